@@ -1,0 +1,1 @@
+"""Comparisons, each with its baseline in the same run. `make bench` runs them all."""

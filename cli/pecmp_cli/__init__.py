@@ -1,0 +1,1 @@
+"""The pecmp command: arguments and rendering."""

@@ -1,0 +1,64 @@
+"""The entry point: collects the commands and turns errors into messages and exit codes."""
+
+import importlib
+import pkgutil
+import sys
+from dataclasses import asdict
+from itertools import takewhile
+
+import typer
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_cli import commands
+from pecmp_cli.output import print_error, print_json
+
+MAX_PROBLEMS_SHOWN = 100
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Programmable ECMP for Linux. Start with `pecmp demo`.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_global_options)
+    for module in pkgutil.iter_modules(commands.__path__):
+        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="pecmp")
+    except PecmpError as error:
+        _report(error)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _report(error: PecmpError) -> None:
+    problems = error.problems if isinstance(error, InputError) else ()
+    for message in problems[:MAX_PROBLEMS_SHOWN] or [error]:
+        print_error(str(message))
+    if len(problems) > MAX_PROBLEMS_SHOWN:
+        print_error(f"and {len(problems) - MAX_PROBLEMS_SHOWN} more")
+    if "--json" in takewhile("--".__ne__, sys.argv[1:]):
+        print_json({"ok": False, "error": str(error), "problems": list(map(asdict, problems))})
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"pecmp {version('pecmp')}")
+        raise typer.Exit
+
+
+def _global_options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    pass

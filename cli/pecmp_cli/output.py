@@ -1,0 +1,42 @@
+"""Printing. Markup is off everywhere, so that a node called `[red]` stays text."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def console(*, stderr: bool = False) -> "Console":
+    from rich.console import Console
+
+    stream = sys.stderr if stderr else sys.stdout
+    width = None if stream.isatty() else 200
+    return Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2, default=str, allow_nan=False))
+
+
+def print_note(message: str) -> None:
+    """Progress and remarks go to standard error, which keeps standard output for the result."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def print_error(message: str) -> None:
+    print_note(f"error: {message}")
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None
+) -> None:
+    from rich import box
+    from rich.table import Table
+
+    table = Table(*headers, title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(str, row))
+    console().print(table)

@@ -1,0 +1,1 @@
+"""The controller: it rolls plans out to switches and hosts."""

@@ -1,0 +1,1 @@
+"""The core of pecmp: topologies, plans and the algorithms between them. No sockets, no root."""

@@ -1,0 +1,42 @@
+"""Errors meant for people. Anything else that escapes is a bug."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+
+class PecmpError(Exception):
+    """A check or an operation failed. The message gives the cause and, if any, the remedy."""
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """One thing wrong with an input."""
+
+    cause: str
+    remedy: str
+    file: str | None = None
+    line: int | None = None
+
+    def __str__(self) -> str:
+        place = ":".join(str(part) for part in (self.file, self.line) if part is not None)
+        return f"{place}{': ' if place else ''}{self.cause}; {self.remedy}"
+
+
+class InputError(PecmpError):
+    """A file or an argument is wrong. Holds every problem found, in file order."""
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(sorted(problems, key=lambda p: (p.file or "", p.line or 0)))
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+    @classmethod
+    def of(cls, cause: str, remedy: str, file: str | None = None, line: int | None = None) -> Self:
+        return cls([Problem(cause, remedy, file, line)])
+
+
+class CompileError(PecmpError):
+    """The fabric is well formed, but its policy does not fit its selectors or tables."""

@@ -1,0 +1,76 @@
+"""Selectors: the numbers by which a sender picks a row, and their code points on the wire.
+
+Selector 0 is an unmarked packet. Offset selectors follow it, then hop selectors. Every selector
+but 0 has one code point in each of two banks, so that two versions can be live at once.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+
+from pecmp.packet import Packet
+
+BANKS = (0, 1)
+MAX_OFFSET_SELECTORS = 64  # with selector 0, so that a set of them fits one machine word
+MAX_SELECTORS = 16384
+
+
+class SelectorField(StrEnum):
+    DSCP = "dscp"
+    FLOW_LABEL = "flow_label"
+
+
+@dataclass(frozen=True)
+class Selectors:
+    field: SelectorField
+    # codes[bank][selector]; codes[bank][0] is 0, which belongs to neither bank.
+    codes: tuple[tuple[int, ...], tuple[int, ...]]
+    # successors[s]: the selectors that leave s's next hop wherever there is a choice.
+    successors: tuple[tuple[int, ...], ...]
+    # A new connection starts on one of these, picked by its symmetric hash.
+    start: tuple[int, ...] = (0,)
+    # How many of the last offset selectors exist only to keep paths stable across an update.
+    spares: int = 0
+
+    @property
+    def count(self) -> int:
+        return len(self.codes[0])
+
+    @property
+    def offsets(self) -> range:
+        """The selectors among which a flow is re-pathed, 0 included."""
+        return range(len(self.successors))
+
+    @property
+    def hops(self) -> range:
+        """The selectors that name a path."""
+        return range(len(self.successors), self.count)
+
+    @cached_property
+    def _by_code(self) -> Mapping[int, tuple[int, int]]:
+        return {
+            code: (bank, selector)
+            for bank in BANKS
+            for selector, code in enumerate(self.codes[bank])
+            if code
+        }
+
+    def decode(self, packet: Packet) -> tuple[int, int] | None:
+        """The packet's bank and selector, or None if it is ordinary traffic."""
+        code = packet.dscp if self.field is SelectorField.DSCP else packet.flow_label
+        return self._by_code.get(code)
+
+    def mark(self, packet: Packet, selector: int, bank: int = 0) -> Packet:
+        code = self.codes[bank][selector]
+        if self.field is SelectorField.DSCP:
+            return replace(packet, dscp=code)
+        return replace(packet, flow_label=code)
+
+    def inherit(self, selector: int) -> int:
+        """Where a connection goes whose offset selector comes from an earlier version."""
+        rows = len(self.successors)
+        if selector < rows:
+            return selector
+        # The spare numbered `rows + s` stood in for the first successor of s.
+        return next(iter(self.successors[selector % rows]), 0)

@@ -1,0 +1,58 @@
+"""One node's share of a plan: what a switch or an agent is sent and installs."""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
+
+from pecmp.hashing import HashSpec
+from pecmp.packet import Prefix
+from pecmp.selectors import Selectors
+
+MAX_GROUP_SLOTS = 4096
+
+Group = tuple[int, ...]
+"""Port indexes, one per slot. A port's weight is the number of slots it holds."""
+
+
+@dataclass(frozen=True, slots=True)
+class Matrix:
+    """The selector picks a row and the flow hash, modulo the row's length, picks a slot."""
+
+    rows: tuple[Group, ...]  # distinct; rows[0] is ordinary ECMP or WCMP
+    row_of: tuple[int, ...] = ()  # by selector; selectors past its end take row 0
+
+    def row_index(self, selector: int) -> int:
+        return self.row_of[selector] if selector < len(self.row_of) else 0
+
+    def row(self, selector: int) -> Group:
+        return self.rows[self.row_index(selector)]
+
+
+@dataclass(frozen=True, slots=True)
+class TablePort:
+    name: str  # the interface
+    peer: str
+    peer_ipv4: IPv4Address
+    peer_ipv6: IPv6Address
+    mtu: int
+    speed: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class TableRoute:
+    prefixes: tuple[Prefix, ...]
+    matrix: Matrix
+    # On a host: both directions share a path, so a receiver may follow its peer's selector.
+    symmetric: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class NodeTable:
+    """A host's matrices pick its NIC, and its routes are the fabric's prefixes."""
+
+    node: str
+    ipv4: IPv4Address
+    ipv6: IPv6Address
+    hash: HashSpec
+    selectors: Selectors
+    ports: tuple[TablePort, ...]
+    routes: tuple[TableRoute, ...]

@@ -1,0 +1,170 @@
+"""A fabric with every default filled in. `pecmp.builder` makes one; nothing changes one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from enum import StrEnum
+from functools import cached_property
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from typing import NamedTuple, Self
+
+from pecmp.errors import InputError
+from pecmp.hashing import HashSpec
+from pecmp.names import natural_key
+from pecmp.selectors import SelectorField
+
+DEFAULT_MTU = 1500
+
+
+class WeightPolicy(StrEnum):
+    EQUAL = "equal"
+    EXPLICIT = "explicit"
+    CAPACITY = "capacity"
+    TE = "te"
+
+
+class OffsetScheme(StrEnum):
+    """How far each offset selector rotates a group; `odd` and `prime` are the paper's sets."""
+
+    SPREAD = "spread"
+    ODD = "odd"
+    PRIME = "prime"
+    SUBSETS = "subsets"
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    offset: bool = True
+    hop: bool = False
+    weights: WeightPolicy = WeightPolicy.EQUAL
+    offsets: OffsetScheme = OffsetScheme.SPREAD
+    auto_drain: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class SelectorSpec:
+    """The header field that carries selectors, and which DSCP values pecmp may use."""
+
+    field: SelectorField = SelectorField.DSCP
+    reserved: tuple[int, ...] = ()
+    granted: tuple[int, ...] | None = None  # None grants all that are not reserved
+
+
+@dataclass(frozen=True, slots=True)
+class TableLimits:
+    """A switch's ECMP table, for both banks together. None is unlimited."""
+
+    groups: int | None = None
+    members: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    name: str
+    tier: int  # 0 for hosts, 1 for their switches, and so on up
+    ipv4: IPv4Address
+    ipv6: IPv6Address
+    hash: HashSpec
+    table: TableLimits = TableLimits()
+    drained: bool = False
+
+    @property
+    def is_host(self) -> bool:
+        return self.tier == 0
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """One full-duplex cable. Ports are interface names."""
+
+    a: str
+    b: str
+    a_port: str
+    b_port: str
+    speed: int | None = None  # bit/s
+    mtu: int = DEFAULT_MTU
+    weight: float | None = None  # for `weights: explicit`
+    drained: bool = False
+
+
+class Port(NamedTuple):
+    """A link as one of its ends sees it."""
+
+    name: str
+    peer: str
+    peer_port: str
+    link: Link
+
+
+@dataclass(frozen=True, slots=True)
+class Subnet:
+    """Address blocks that hold one rack's hosts and no other node, so one route serves them."""
+
+    hosts: tuple[str, ...]
+    ipv4: IPv4Network | None
+    ipv6: IPv6Network | None
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Nodes and links in canonical order: hosts rack by rack, switches by name."""
+
+    name: str
+    hosts: tuple[Node, ...]
+    switches: tuple[Node, ...]
+    links: tuple[Link, ...]
+    subnets: tuple[Subnet, ...] = ()
+    policy: Policy = field(default_factory=Policy)
+    selector: SelectorSpec = field(default_factory=SelectorSpec)
+
+    @cached_property
+    def nodes(self) -> Mapping[str, Node]:
+        return {node.name: node for node in (*self.hosts, *self.switches)}
+
+    @cached_property
+    def ports(self) -> Mapping[str, tuple[Port, ...]]:
+        """Each node's ports by peer name. Groups refer to a port by its index here."""
+        ports: dict[str, list[Port]] = {name: [] for name in self.nodes}
+        for link in self.links:
+            ports[link.a].append(Port(link.a_port, link.b, link.b_port, link))
+            ports[link.b].append(Port(link.b_port, link.a, link.a_port, link))
+        rank = {name: index for index, name in enumerate(sorted(ports, key=natural_key))}
+        # The sort is stable, so both ends list parallel links in the same order.
+        return {name: tuple(sorted(own, key=lambda p: rank[p.peer])) for name, own in ports.items()}
+
+    @property
+    def destinations(self) -> tuple[Node, ...]:
+        """What routes lead to: the hosts or, in a fabric without any, the switches."""
+        return self.hosts or self.switches
+
+    @cached_property
+    def destination_index(self) -> Mapping[str, int]:
+        return {node.name: index for index, node in enumerate(self.destinations)}
+
+    def node(self, name: str) -> Node:
+        """Looks up a name that a user gave."""
+        if name in self.nodes:
+            return self.nodes[name]
+        near = get_close_matches(name, self.nodes, n=3) or list(self.nodes)[:3]
+        raise InputError.of(f"{self.name} has no node {name!r}", f"try {', '.join(near)}")
+
+    def links_between(self, a: str, b: str) -> tuple[Link, ...]:
+        """Looks up a pair that a user gave."""
+        ports, peer = self.ports[self.node(a).name], self.node(b).name
+        if links := tuple(port.link for port in ports if port.peer == peer):
+            return links
+        peers = ", ".join(list(dict.fromkeys(port.peer for port in ports))[:8])
+        raise InputError.of(f"no link joins {a} and {b}", f"{a} is linked to {peers}")
+
+    def in_service(self, link: Link) -> bool:
+        return not (link.drained or self.nodes[link.a].drained or self.nodes[link.b].drained)
+
+    def with_switch_drained(self, name: str, drained: bool = True) -> Self:
+        if self.node(name).is_host:
+            raise InputError.of(f"{name} is a host", "drain a switch or a link")
+        switches = (replace(s, drained=drained) if s.name == name else s for s in self.switches)
+        return replace(self, switches=tuple(switches))
+
+    def with_links_drained(self, links: tuple[Link, ...], drained: bool = True) -> Self:
+        changed = (replace(one, drained=drained) if one in links else one for one in self.links)
+        return replace(self, links=tuple(changed))

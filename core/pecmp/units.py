@@ -1,0 +1,37 @@
+"""Rates and durations, as people write them."""
+
+import re
+from decimal import Decimal
+
+_NUMBER = r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(e[+-]?\d{1,2})?"
+_RATE = re.compile(_NUMBER + r"\s*([kmgt]?)(b|bps|b/s|bits?|bits?/s|bit/sec|be|e)?", re.IGNORECASE)
+_DURATION = re.compile(_NUMBER + r"\s*(ns|us|µs|ms|s|m|min|h)", re.IGNORECASE)
+_SI = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
+
+
+def parse_rate(text: str) -> float:
+    """Bits per second from `10G`, `10 Gbit/s`, `10GbE`, `2.5e9` and the like."""
+    match = _RATE.fullmatch(text.strip())
+    if not match:
+        raise ValueError(f"{text!r} is not a rate such as 100M, 10G or 2.5Gbit/s")
+    digits, exponent, prefix, unit = match.groups("")
+    if unit in ("B", "B/s", "Bps"):
+        raise ValueError(f"{text!r} may mean bytes; write bits, as in {digits}{prefix}bit/s")
+    return float(Decimal(digits + exponent) * _SI[prefix.lower()])
+
+
+def format_rate(bits_per_second: float) -> str:
+    for prefix in "tgmk":
+        if abs(bits_per_second) >= _SI[prefix]:
+            return f"{bits_per_second / _SI[prefix]:.4g}{prefix.upper().replace('K', 'k')}"
+    return f"{bits_per_second:.4g}"
+
+
+def parse_duration(text: str) -> float:
+    """Seconds from `5ms`, `1.5 s` or `20m`. A bare number is refused as ambiguous."""
+    match = _DURATION.fullmatch(text.strip())
+    if not match:
+        raise ValueError(f"{text!r} is not a duration with a unit, such as 5ms or 2s")
+    digits, exponent, unit = match.groups("")
+    return float(digits + exponent) * _SECONDS[unit.lower()]

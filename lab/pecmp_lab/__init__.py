@@ -1,0 +1,1 @@
+"""A fabric in network namespaces, with faults, workloads and experiments."""

@@ -1,0 +1,1 @@
+"""Fixtures for running tests on a lab."""

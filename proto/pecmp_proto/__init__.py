@@ -1,0 +1,1 @@
+"""The pecmp.v1 gRPC API and its conversion to and from core types."""

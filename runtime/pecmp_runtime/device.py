@@ -1,0 +1,45 @@
+"""What the controller drives on a node: a switch's datapath or a host's marker."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from pecmp.table import NodeTable
+
+
+@dataclass(frozen=True, slots=True)
+class BankLabel:
+    """Names a bank's content. It is stored with the tables, so it outlives the daemon."""
+
+    version: int  # 64 bits, from 1
+    cookie: int  # 64 bits: a hash of the table
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceState:
+    banks: tuple[BankLabel | None, BankLabel | None] = (None, None)
+    active: int | None = None
+
+
+class Device(Protocol):
+    """Two banks of tables, one of them active. Every method may be repeated.
+
+    A switch forwards a marked packet by the bank that its code point belongs to, and any other
+    packet by row 0 of the active bank. A host marks packets with the active bank's code points.
+    Failures raise PecmpError and leave the active bank as it was.
+    """
+
+    def state(self) -> DeviceState:
+        """Reads back what is installed, by this process or by an earlier one."""
+
+    async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        """Fills a bank. The label appears last, so a half-written bank reads back as empty.
+
+        Staging the active bank with the label that it has writes nothing; it hands a restarted
+        daemon the table that it adopted. Any other label for the active bank is refused.
+        """
+
+    async def commit(self, bank: int) -> None:
+        """Makes a staged bank the active one, atomically for packets."""
+
+    async def free(self, bank: int) -> None:
+        """Empties the bank that is not active. Its code points become ordinary traffic."""

@@ -1,0 +1,1 @@
+"""The switch emulator: it forwards packets by a plan's group matrices."""
