@@ -65,7 +65,7 @@ def _xor(key: bytes, seed: int) -> int:
     return (state ^ state >> 16) & 0xFFFF
 
 
-PEARSON_TABLE = bytes(sorted(range(256), key=lambda byte: _avalanche(byte + 1)))
+PEARSON_TABLE = bytes(value - 1 for value in sorted(range(1, 257), key=_avalanche))
 
 
 def _pearson(key: bytes, seed: int) -> int:
