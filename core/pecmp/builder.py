@@ -1,14 +1,17 @@
 """Makes a Topology from what a file or a generator states, filling in all that it leaves out."""
 
-from collections import Counter, deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
+from pecmp.errors import InputError
 from pecmp.hashing import HashSpec
-from pecmp.names import natural_key, slug
+from pecmp.names import MAX_INTERFACE_NAME_LENGTH, natural_key, slug
 from pecmp.topology import (
     DEFAULT_MTU,
     Link,
@@ -20,9 +23,14 @@ from pecmp.topology import (
     Topology,
 )
 
-_RACKS_V4, _SWITCHES_V4 = int(IPv4Address("10.0.0.0")), int(IPv4Address("10.254.0.0"))
-_RACKS_V6, _SWITCHES_V6 = int(IPv6Address("fd00:ec::")), int(IPv6Address("fd00:ed::"))
-_INTERFACE_NAME_LENGTH = 15
+_Pool = tuple[IPv4Address, IPv4Address] | tuple[IPv6Address, IPv6Address]
+"""From the first address up to but not including the second."""
+
+_RACKS_V4 = IPv4Address("10.0.0.0"), IPv4Address("10.254.0.0")
+_RACKS_V6 = IPv6Address("fd00:ec::"), IPv6Address("fd00:ed::")
+_SWITCHES_V4 = IPv4Address("10.254.0.0"), IPv4Address("11.0.0.0")
+_SWITCHES_V6 = IPv6Address("fd00:ed::"), IPv6Address("fd00:ee::")
+_UNLIMITED = TableLimits()
 
 HashOverrides = Mapping[str, Any]
 """Fields of a HashSpec, to lay over the defaults."""
@@ -36,7 +44,7 @@ class NodeSpec:
     ipv4: IPv4Address | None = None
     ipv6: IPv6Address | None = None
     hash: HashOverrides = field(default_factory=dict)
-    table: TableLimits = field(default_factory=TableLimits)
+    table: TableLimits = _UNLIMITED
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,29 +67,43 @@ def build_topology(
     selector: SelectorSpec | None = None,
     fabric_hash: HashOverrides | None = None,
     tier_hashes: Mapping[int, HashOverrides] | None = None,
+    fabric_table: TableLimits = _UNLIMITED,
+    tier_tables: Mapping[int, TableLimits] | None = None,
 ) -> Topology:
-    """The result does not depend on the order of `nodes` or `links`."""
+    """The result does not depend on the order of `nodes` or `links`.
+
+    The parts are trusted; `pecmp.formats` checks those that come from a file.
+    """
     specs = {spec.name: spec for spec in sorted(nodes, key=lambda spec: natural_key(spec.name))}
     rank = {name: index for index, name in enumerate(specs)}
     cables = tuple(_name_ports(links, rank))
-    peers: dict[str, set[str]] = {name: set() for name in specs}
+    peers: dict[str, list[str]] = {name: [] for name in specs}
     for link in cables:
-        peers[link.a].add(link.b)
-        peers[link.b].add(link.a)
+        peers[link.a].append(link.b)
+        peers[link.b].append(link.a)
     tiers = _tiers(specs, peers)
+    hashes = {
+        tier: _tier_hash(tier, fabric_hash or {}, (tier_hashes or {}).get(tier, {}))
+        for tier in set(tiers.values())
+    }
 
     def make_node(spec: NodeSpec, ipv4: int, ipv6: int) -> Node:
         tier = tiers[spec.name]
-        hashed = _hash(tier, fabric_hash or {}, (tier_hashes or {}).get(tier, {}), spec.hash)
+        hashed = replace(hashes[tier], **spec.hash) if spec.hash else hashes[tier]
         addresses = spec.ipv4 or IPv4Address(ipv4), spec.ipv6 or IPv6Address(ipv6)
-        return Node(spec.name, tier, *addresses, hashed, spec.table)
+        if spec.is_host:
+            return Node(spec.name, tier, *addresses, hashed, spec.table)
+        table = _limits(spec.table, (tier_tables or {}).get(tier, _UNLIMITED), fabric_table)
+        return Node(spec.name, tier, *addresses, hashed, table)
 
+    given_v4 = [int(spec.ipv4) for spec in specs.values() if spec.ipv4]
+    given_v6 = [int(spec.ipv6) for spec in specs.values() if spec.ipv6]
     racks = _racks([spec for spec in specs.values() if spec.is_host], peers, rank)
     host_bits = max(8, (max(map(len, racks), default=0) + 1).bit_length())
+    blocks = _free(_RACKS_V4, host_bits, given_v4), _free(_RACKS_V6, 64, given_v6)
     hosts: list[Node] = []
     subnets = []
-    for number, rack in enumerate(racks, start=1):
-        ipv4, ipv6 = _RACKS_V4 + (number << host_bits), _RACKS_V6 + (number << 64)
+    for rack, ipv4, ipv6 in zip(racks, *blocks, strict=False):
         hosts += (make_node(spec, ipv4 + i, ipv6 + i) for i, spec in enumerate(rack, start=1))
         subnets.append(
             Subnet(
@@ -90,17 +112,28 @@ def build_topology(
                 None if any(s.ipv6 for s in rack) else IPv6Network((ipv6, 64)),
             )
         )
-    switch_specs = enumerate((spec for spec in specs.values() if not spec.is_host), start=1)
-    switches = tuple(make_node(s, _SWITCHES_V4 + i, _SWITCHES_V6 + i) for i, s in switch_specs)
+    switch_specs = (spec for spec in specs.values() if not spec.is_host)
+    loopbacks = _free(_SWITCHES_V4, 0, given_v4), _free(_SWITCHES_V6, 0, given_v6)
     return Topology(
         name,
         tuple(hosts),
-        switches,
+        tuple(map(make_node, switch_specs, *loopbacks)),
         cables,
         tuple(subnets),
         policy or Policy(),
         selector or SelectorSpec(),
     )
+
+
+def _free(pool: _Pool, bits: int, given: Iterable[int]) -> Iterator[int]:
+    """The pool's blocks of 2**bits addresses, but for the first and any with a given address."""
+    first, stop = pool
+    taken = {address >> bits for address in given}
+    for block in range((int(first) >> bits) + 1, int(stop) >> bits):
+        if block not in taken:
+            yield block << bits
+    cause = f"the automatic addresses from {first} to {stop - 1} are used up"
+    raise InputError.of(cause, "describe a fabric with fewer racks or switches")
 
 
 def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[Link]:
@@ -109,50 +142,68 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
     def oriented(link: LinkSpec) -> LinkSpec:
         if rank[link.a] <= rank[link.b]:
             return link
-        return replace(link, a=link.b, b=link.a, a_port=link.b_port, b_port=link.a_port)
+        return LinkSpec(link.b, link.a, link.b_port, link.a_port, link.speed, link.mtu, link.weight)
 
     def order(link: LinkSpec) -> tuple[Any, ...]:
         ports = link.a_port or "", link.b_port or ""
-        return rank[link.a], rank[link.b], ports, link.speed or 0, link.mtu, link.weight or 0
+        return rank[link.a], rank[link.b], *ports, link.speed or 0, link.mtu, link.weight or 0
 
-    seen: Counter[tuple[str, str]] = Counter()
-    for link in sorted(map(oriented, links), key=order):
-        seen[link.a, link.b] += 1
-        number = seen[link.a, link.b]
-        a_port = link.a_port or _port_toward(link.b, number)
-        b_port = link.b_port or _port_toward(link.a, number)
-        yield Link(link.a, link.b, a_port, b_port, link.speed, link.mtu, link.weight)
+    ordered = sorted(map(oriented, links), key=order)
+    taken: dict[str, set[str | None]] = defaultdict(set)
+    for link in ordered:
+        if link.a_port or link.b_port:
+            taken[link.a].add(link.a_port)
+            taken[link.b].add(link.b_port)
+    port_toward = cache(_port_toward)
+
+    def free_port(node: str, peer: str, number: int) -> str:
+        while (port := port_toward(peer, number)) in taken[node]:
+            number += 1
+        taken[node].add(port)
+        return port
+
+    for (a, b), parallel in groupby(ordered, key=attrgetter("a", "b")):
+        for number, link in enumerate(parallel, start=1):
+            a_port = link.a_port or free_port(a, b, number)
+            b_port = link.b_port or free_port(b, a, number)
+            yield Link(a, b, a_port, b_port, link.speed, link.mtu, link.weight)
 
 
 def _port_toward(peer: str, number: int) -> str:
     suffix = f"_{number}" if number > 1 else ""
     prefix = "to-" if number == 1 else "to_"  # keeps leaf1's second link apart from "leaf1_2"
-    return prefix + slug(peer, _INTERFACE_NAME_LENGTH - len(prefix) - len(suffix)) + suffix
+    room = MAX_INTERFACE_NAME_LENGTH - len(prefix) - len(suffix)
+    return prefix + slug(peer, room) + suffix
 
 
-def _tiers(specs: Mapping[str, NodeSpec], peers: Mapping[str, set[str]]) -> dict[str, int]:
+def _tiers(specs: Mapping[str, NodeSpec], peers: Mapping[str, list[str]]) -> dict[str, int]:
     distance = {name: 0 for name, spec in specs.items() if spec.is_host}
     queue = deque(distance)
     while queue:
         name = queue.popleft()
-        for peer in peers[name] - distance.keys():
-            distance[peer] = distance[name] + 1
-            queue.append(peer)
+        for peer in peers[name]:
+            if peer not in distance:
+                distance[peer] = distance[name] + 1
+                queue.append(peer)
     return {name: spec.tier or distance.get(name, 1) for name, spec in specs.items()}
 
 
 def _racks(
-    hosts: Sequence[NodeSpec], peers: Mapping[str, set[str]], rank: Mapping[str, int]
+    hosts: Sequence[NodeSpec], peers: Mapping[str, list[str]], rank: Mapping[str, int]
 ) -> list[list[NodeSpec]]:
     def switches_of(host: NodeSpec) -> list[int]:
-        return sorted(rank[peer] for peer in peers[host.name])
+        return sorted({rank[peer] for peer in peers[host.name]})
 
     return [list(rack) for _, rack in groupby(sorted(hosts, key=switches_of), key=switches_of)]
 
 
-def _hash(tier: int, fabric: HashOverrides, *narrower: HashOverrides) -> HashSpec:
-    """A fabric's seed is varied by tier; a tier's or a switch's is taken as given."""
-    fields = {**fabric, "seed": (fabric.get("seed", 0) + tier) & 0xFFFFFFFF}
-    for overrides in narrower:
-        fields.update(overrides)
-    return HashSpec(**fields)
+def _tier_hash(tier: int, fabric: HashOverrides, own: HashOverrides) -> HashSpec:
+    """A fabric's seed is varied by tier; a tier's is taken as given."""
+    return HashSpec(**{**fabric, "seed": (fabric.get("seed", 0) + tier) & 0xFFFFFFFF, **own})
+
+
+def _limits(switch: TableLimits, tier: TableLimits, fabric: TableLimits) -> TableLimits:
+    return TableLimits(
+        switch.groups or tier.groups or fabric.groups,
+        switch.members or tier.members or fabric.members,
+    )

@@ -3,6 +3,8 @@
 import re
 from decimal import Decimal
 
+MIN_SPEED, MAX_SPEED = 10**3, 10**15
+
 _NUMBER = r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(e[+-]?\d{1,2})?"
 _RATE = re.compile(_NUMBER + r"\s*([kmgt]?)(b|bps|b/s|bits?|bits?/s|bit/sec|be|e)?", re.IGNORECASE)
 _DURATION = re.compile(_NUMBER + r"\s*(ns|us|µs|ms|s|m|min|h)", re.IGNORECASE)
@@ -19,6 +21,18 @@ def parse_rate(text: str) -> float:
     if unit in ("B", "B/s", "Bps"):
         raise ValueError(f"{text!r} may mean bytes; write bits, as in {digits}{prefix}bit/s")
     return float(Decimal(digits + exponent) * _SI[prefix.lower()])
+
+
+def parse_speed(text: str) -> int:
+    """A link's speed in bit/s."""
+    try:
+        speed = round(parse_rate(text[:80]))
+    except ValueError as error:
+        remedy = "" if "; " in str(error) else "; correct it"
+        raise ValueError(f"{error}{remedy}") from None
+    if not MIN_SPEED <= speed <= MAX_SPEED:
+        raise ValueError(f"{text!r} is not between 1k and 1000T bit/s; add a unit, as in 10G")
+    return speed
 
 
 def format_rate(bits_per_second: float) -> str:

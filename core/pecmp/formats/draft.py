@@ -1,0 +1,148 @@
+"""A fabric as a file states it. Every reader fills a Draft, which checks what they all must."""
+
+from dataclasses import replace
+from ipaddress import IPv4Address, IPv6Address
+from pathlib import PurePath
+from typing import Any
+
+from pecmp.builder import LinkSpec, NodeSpec, build_topology
+from pecmp.errors import InputError
+from pecmp.formats.problems import Problems, counted, listing, quote, suggest
+from pecmp.formats.reach import cut_off_hosts, islands
+from pecmp.names import MAX_NAME_LENGTH, is_interface_name, is_node_name, tidy
+from pecmp.topology import Topology
+from pecmp.units import format_rate
+
+MAX_NODES = 250_000
+MAX_LINKS = 600_000
+
+
+class Draft:
+    """Add the nodes first, then the links, each with its line if that is known."""
+
+    def __init__(self, file: str) -> None:
+        self.problems = Problems(file)
+        self.notes: list[str] = []
+        self.name = tidy(PurePath(file).stem.removesuffix(".clab")) or "fabric"
+        self.nodes: dict[str, NodeSpec] = {}
+        self.links: list[LinkSpec] = []
+        self.settings: dict[str, Any] = {}  # keyword arguments of build_topology
+        self.tier_lines: dict[int, int] = {}  # the tiers that have settings
+        # Set when links were lost to a problem: what they would have joined is not reported too.
+        self.incomplete = False
+        self._lines: dict[str, int | None] = {}
+        self._owners: dict[IPv4Address | IPv6Address, str] = {}
+        self._ports: dict[tuple[str, str], int | None] = {}
+        self._in_bad_links: set[str] = set()
+
+    def rename(self, name: str, line: int | None = None) -> None:
+        self._check_name(name, line)
+        self.name = name
+
+    def check_size(self, nodes: int, links: int, line: int | None = None) -> None:
+        if nodes > MAX_NODES or links > MAX_LINKS:
+            size, limit, what = (
+                (nodes, MAX_NODES, "nodes") if nodes > MAX_NODES else (links, MAX_LINKS, "links")
+            )
+            cause = f"{size:,} {what} are more than the limit of {limit:,}"
+            self.problems.stop(cause, "describe a smaller fabric", line)
+
+    def add_node(self, spec: NodeSpec, line: int | None = None) -> None:
+        if spec.name in self.nodes:
+            cause = f"duplicate name {quote(spec.name)}{_first_on(self._lines[spec.name])}"
+            self.problems.add(cause, "give each host and switch a name of its own", line)
+            return
+        self.check_size(len(self.nodes) + 1, 0, line)
+        self._check_name(spec.name, line)
+        self.replace_node(spec, line)
+
+    def replace_node(self, spec: NodeSpec, line: int | None = None) -> None:
+        self.nodes[spec.name], self._lines[spec.name] = spec, line
+        for address in (spec.ipv4, spec.ipv6):
+            if address and (owner := self._owners.setdefault(address, spec.name)) != spec.name:
+                cause = f"{quote(spec.name)} and {quote(owner)} both have the address {address}"
+                self.problems.add(cause, "change one, or leave it out", line)
+
+    def add_link(self, spec: LinkSpec, line: int | None = None, count: int = 1) -> None:
+        if not self._check_ends(spec, line):
+            self._in_bad_links.update((spec.a, spec.b))
+            return
+        for node, port in ((spec.a, spec.a_port), (spec.b, spec.b_port)):
+            if port is not None:
+                self._check_port(node, port, line)
+        self.check_size(0, len(self.links) + count, line)
+        self.links += [spec] * count
+
+    def finish(self, default_speed: int | None = None) -> Topology:
+        if not self.incomplete:
+            self._check_reach()
+        if not self.nodes and not self.problems:
+            self.problems.add("the fabric has no nodes", "add switches and links", 1)
+        self.problems.raise_if_any()
+        if default_speed:
+            self._fill_speeds(default_speed)
+        try:
+            topology = build_topology(self.name, self.nodes.values(), self.links, **self.settings)
+        except InputError as error:
+            self.problems.stop(error.problems[0].cause, error.problems[0].remedy)
+        tiers = {switch.tier for switch in topology.switches}
+        for tier in self.tier_lines.keys() - tiers:
+            remedy = f"the tiers are {listing([str(one) for one in sorted(tiers)])}"
+            self.problems.add(f"no switch is in tier {tier}", remedy, self.tier_lines[tier])
+        self.problems.raise_if_any()
+        return topology
+
+    def _check_name(self, name: str, line: int | None) -> None:
+        if not is_node_name(name):
+            remedy = f"use 1 to {MAX_NAME_LENGTH} printable characters, with no space at either end"
+            self.problems.add(f"{quote(name)} cannot be a name", remedy, line)
+
+    def _check_ends(self, link: LinkSpec, line: int | None) -> bool:
+        a, b = self.nodes.get(link.a), self.nodes.get(link.b)
+        if a is None or b is None:
+            for name in dict.fromkeys(end for end in (link.a, link.b) if end not in self.nodes):
+                remedy = suggest(name, self.nodes, "declare it as a node")
+                self.problems.add(f"a link ends at the unknown node {quote(name)}", remedy, line)
+        elif a is b:
+            self.problems.add(f"a link joins {quote(a.name)} to itself", "remove it", line)
+        elif a.is_host and b.is_host:
+            cause = f"a link joins two hosts, {quote(a.name)} and {quote(b.name)}"
+            self.problems.add(cause, "put a switch between them", line)
+        else:
+            return True
+        return False
+
+    def _check_port(self, node: str, port: str, line: int | None) -> None:
+        if not is_interface_name(port):
+            remedy = "use 1 to 15 letters, digits, '-', '_' or '.', but not lo, all or default"
+            self.problems.add(f"{quote(port)} cannot name an interface", remedy, line)
+        elif (node, port) in self._ports:
+            cause = (
+                f"port {port} of {quote(node)} has two links{_first_on(self._ports[node, port])}"
+            )
+            self.problems.add(cause, "give each link a port of its own", line)
+        self._ports.setdefault((node, port), line)
+
+    def _check_reach(self) -> None:
+        island_of = islands(self.nodes, self.links)
+        for host, peer in cut_off_hosts(self.nodes, self.links, island_of):
+            if host not in self._in_bad_links:
+                why = f"no path of switches joins it to {quote(peer)}" if peer else "it has no link"
+                cause = f"host {quote(host)} is unreachable: {why}"
+                self.problems.add(cause, "add the missing link, or remove it", self._lines[host])
+        if not any(node.is_host for node in self.nodes.values()):
+            if (parts := len(set(island_of.values()))) > 1:
+                self.notes.append(f"the fabric is in {parts} parts that no link joins")
+        elif idle := self.nodes.keys() - {end for link in self.links for end in (link.a, link.b)}:
+            self.notes.append(f"switches without a link: {listing(sorted(idle))}")
+
+    def _fill_speeds(self, speed: int) -> None:
+        if missing := sum(link.speed is None for link in self.links):
+            self.links = [link if link.speed else replace(link, speed=speed) for link in self.links]
+            self.notes.append(
+                f"gave {counted(missing, 'link')} the default speed, {format_rate(speed)}"
+            )
+
+
+def _first_on(line: int | None) -> str:
+    return f", first on line {line}" if line else ""

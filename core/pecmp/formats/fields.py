@@ -1,0 +1,100 @@
+"""The pieces from which the fabric file's sections are made.
+
+A validator raises ValueError("cause; remedy").
+"""
+
+from abc import abstractmethod
+from ipaddress import IPv4Address, IPv6Address
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    model_validator,
+)
+
+from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.formats.problems import quote
+from pecmp.units import parse_speed
+
+T = TypeVar("T")
+
+
+class Section(BaseModel):
+    """A mapping in the file. An attribute's docstring is its description in the JSON Schema."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the file sets."""
+        return {
+            key: value for key, value in self if key in self.model_fields_set and value is not None
+        }
+
+
+class Generator(Section):
+    """A section that stands for all nodes and links. Add it as a field of `FabricFile`."""
+
+    @abstractmethod
+    def size(self) -> tuple[int, int]:
+        """How many nodes and links at most, by arithmetic: it is checked before any are made."""
+
+    @abstractmethod
+    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
+        """May raise ValueError("cause; remedy")."""
+
+
+def _speed(value: Any) -> int:
+    if not isinstance(value, str | int | float):
+        raise ValueError(f"{quote(value)} is not a speed; write one such as 100M or 10G")
+    return parse_speed(str(value))
+
+
+def _lower(value: Any) -> Any:
+    return value.lower().replace("-", "_") if isinstance(value, str) else value
+
+
+def _hexadecimal(value: Any) -> Any:
+    try:
+        return int(value, 16) if isinstance(value, str) and value[:2].lower() == "0x" else value
+    except ValueError:
+        return value
+
+
+def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
+    special = address.is_multicast or address.is_loopback or address.is_link_local
+    if special or address.is_unspecified or address.is_reserved or "%" in str(address):
+        raise ValueError(f"{address} cannot be routed to a node; give an ordinary unicast address")
+    return address
+
+
+AnyCase = Annotated[T, BeforeValidator(_lower)]
+"""For an enumeration, so that `CRC32` reads as `crc32`."""
+
+Name = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
+Speed = Annotated[
+    int,
+    BeforeValidator(_speed),
+    WithJsonSchema({"type": ["string", "number"], "examples": ["100M", "10G", "2.5 Gbit/s"]}),
+]
+Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
+Mtu = Annotated[int, Field(ge=1280, le=65535)]  # every link carries IPv6, which needs 1280
+Seed = Annotated[int, Field(ge=0, le=0xFFFFFFFF), BeforeValidator(_hexadecimal)]
+Dscp = Annotated[int, Field(ge=0, le=63), BeforeValidator(_hexadecimal)]
+Ipv4 = Annotated[IPv4Address, AfterValidator(_unicast)]
+Ipv6 = Annotated[IPv6Address, AfterValidator(_unicast)]

@@ -1,0 +1,149 @@
+"""Reads pecmp's own fabric file."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pecmp.builder import NodeSpec
+from pecmp.formats.document import Document
+from pecmp.formats.draft import Draft
+from pecmp.formats.fields import Generator
+from pecmp.formats.problems import quote, suggest
+from pecmp.formats.schema import (
+    FORMAT_VERSION,
+    FabricFile,
+    HostSection,
+    LinkSection,
+    SwitchSection,
+)
+from pecmp.selectors import SelectorField
+from pecmp.topology import TableLimits
+
+
+def read_native(document: Document, draft: Draft) -> None:
+    _check_kind_of_file(document)
+    file = document.check(FabricFile, document.root) or FabricFile()
+    if file.name is not None:
+        draft.rename(file.name, document.line("name"))
+    _read_settings(document, file, draft)
+    forms = [key for key in FabricFile.generators() if key in document.root]
+    if forms:
+        for key in [*forms[1:], *document.root.keys() & {"links"}]:
+            document.complain(f"{forms[0]} and {key} both give the links", "keep only one", key)
+        _generate(document, getattr(file, forms[0]), forms[0], draft)
+        for spec, line in _nodes(document, file):
+            _refine(draft, spec, line, forms[0])
+    else:
+        for spec, line in _nodes(document, file):
+            draft.add_node(spec, line)
+        _read_links(document, file.links, draft)
+
+
+def _check_kind_of_file(document: Document) -> None:
+    remedy = "give hosts, switches and links, or a clos section"
+    if not document.root:
+        document.problems.stop("the file is empty", remedy, 1)
+    if not isinstance(document.root, dict):
+        cause = "this is not a fabric in pecmp's YAML, containerlab, DOT or GraphML"
+        document.problems.stop(cause, remedy, 1)
+    version = document.root.get("version", str(FORMAT_VERSION))
+    if version != str(FORMAT_VERSION):
+        cause = f"format version {quote(version)} is not known"
+        remedy = f"write version: {FORMAT_VERSION}, or upgrade pecmp"
+        document.problems.stop(cause, remedy, document.line("version"))
+
+
+def _read_settings(document: Document, file: FabricFile, draft: Draft) -> None:
+    draft.settings.update(
+        policy=file.policy.policy(),
+        selector=file.selector.spec(),
+        fabric_hash=file.hash.given(),
+        fabric_table=TableLimits(**file.table.given()),
+        tier_hashes={tier: own.hash.given() for tier, own in file.tiers.items()},
+        tier_tables={tier: TableLimits(**own.table.given()) for tier, own in file.tiers.items()},
+    )
+    draft.tier_lines = {tier: document.line("tiers", str(tier)) for tier in file.tiers}
+    if file.selector.field is SelectorField.FLOW_LABEL and file.hash.flow_label:
+        cause = "the flow label cannot both carry the selector and be hashed"
+        document.complain(cause, "remove hash.flow_label", "hash", "flow_label")
+
+
+def _generate(document: Document, generator: Generator | None, key: str, draft: Draft) -> None:
+    line = document.line(key)
+    if generator is None:
+        if document.root[key] is None:
+            document.complain(f"{key} is empty", "give its sizes", key)
+        draft.incomplete = True
+        return
+    draft.check_size(*generator.size(), line)
+    try:
+        nodes, links = generator.parts()
+    except ValueError as error:
+        cause, _, remedy = str(error).partition("; ")
+        document.problems.stop(f"{key}: {cause}", remedy or "change its sizes", line)
+    for node in nodes:
+        draft.add_node(node, line)
+    for link in links:
+        draft.add_link(link, line)
+
+
+def _refine(draft: Draft, spec: NodeSpec, line: int, form: str) -> None:
+    """Beside a generated form, `hosts` and `switches` give settings to the nodes that it made."""
+    made = draft.nodes.get(spec.name)
+    if made and made.is_host == spec.is_host:
+        draft.replace_node(replace(spec, tier=spec.tier or made.tier), line)
+    elif not draft.incomplete:
+        kin = (name for name, node in draft.nodes.items() if node.is_host == spec.is_host)
+        cause = f"{form} makes no {'host' if spec.is_host else 'switch'} {quote(spec.name)}"
+        draft.problems.add(cause, suggest(spec.name, kin, "remove it"), line)
+
+
+def _nodes(document: Document, file: FabricFile) -> Iterator[tuple[NodeSpec, int]]:
+    for name, value, at in _entries(document, "hosts", file.hosts):
+        host = document.check(HostSection, value, *at) or HostSection()
+        yield NodeSpec(name, True, None, host.ipv4, host.ipv6), document.line(*at)
+    for name, value, at in _entries(document, "switches", file.switches):
+        own = document.check(SwitchSection, value, *at) or SwitchSection()
+        table = TableLimits(**own.table.given())
+        spec = NodeSpec(name, False, own.tier, own.ipv4, own.ipv6, own.hash.given(), table)
+        yield spec, document.line(*at)
+
+
+def _entries(
+    document: Document, key: str, value: Any
+) -> Iterator[tuple[str, Any, tuple[str, str | int]]]:
+    """Each node's name, settings and place, from a list of names or a mapping."""
+    remedy = "give a list of names, or a mapping from each name to its settings"
+    if isinstance(value, dict):
+        yield from ((name, settings, (key, name)) for name, settings in value.items())
+    elif isinstance(value, list):
+        for index, name in enumerate(value):
+            if isinstance(name, str):
+                yield name, None, (key, index)
+            else:
+                document.complain(f"{key} holds {quote(name)}, not a name", remedy, key, index)
+    elif value is not None:
+        document.complain(f"{key} cannot be {quote(value)}", remedy, key)
+
+
+def _read_links(document: Document, links: Any, draft: Draft) -> None:
+    remedy = "write each link as `- [a, b]` or `- {ends: [a, b], speed: 10G}`"
+    if not isinstance(links, list | None):
+        document.complain(f"links cannot be {quote(links)}", remedy, "links")
+        draft.incomplete = True
+        return
+    for index, value in enumerate(links or ()):
+        line, link = document.line("links", index), None
+        if isinstance(value, dict | list):
+            keys = value if isinstance(value, dict) else {"ends": value}
+            link = document.check(LinkSection, keys, "links", index)
+        else:
+            document.problems.add(f"a link cannot be {quote(value)}", remedy, line)
+        if link is None:
+            draft.incomplete = True
+        elif link.count > 1 and link.ports:
+            cause = "parallel links cannot share their ports"
+            document.problems.add(cause, "list them one by one, or leave out ports", line)
+            draft.add_link(link.spec(), line)
+        else:
+            draft.add_link(link.spec(), line, link.count)

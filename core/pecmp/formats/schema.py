@@ -1,0 +1,223 @@
+"""The sections of pecmp's own fabric file. The published JSON Schema is made from them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, SkipValidation, field_validator, model_validator
+
+from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.clos import Clos, Homing
+from pecmp.formats.fields import (
+    AnyCase,
+    Count,
+    Dscp,
+    Generator,
+    Ipv4,
+    Ipv6,
+    Mtu,
+    Name,
+    Section,
+    Seed,
+    Speed,
+)
+from pecmp.formats.problems import quote
+from pecmp.hashing import HashFunction
+from pecmp.selectors import SelectorField
+from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, WeightPolicy
+
+FORMAT_VERSION = 1
+MAX_PARALLEL_LINKS = 256
+
+Tier = Annotated[int, Field(ge=1, le=64)]
+
+
+class HashSection(Section):
+    """The flow hash. A switch's keys override its tier's, and those the fabric's."""
+
+    function: AnyCase[HashFunction] = HashFunction.MIX
+    seed: Seed = 0
+    """The fabric's seed is varied by tier; a tier's or a switch's is taken as given."""
+    symmetric: bool = True
+    """Both directions of a flow hash alike."""
+    flow_label: bool = False
+    """Hash the IPv6 flow label too, which Linux redraws at each timeout."""
+
+
+class TableSection(Section):
+    """The size of a switch's ECMP table, for both banks together. Unlimited by default."""
+
+    groups: Count | None = None
+    members: Count | None = None
+
+
+class TierSection(Section):
+    """Settings for all switches of a tier."""
+
+    hash: HashSection = Field(default_factory=HashSection)
+    table: TableSection = Field(default_factory=TableSection)
+
+
+class HostSection(Section):
+    """A host's addresses, which are assigned automatically unless given."""
+
+    ipv4: Ipv4 | None = None
+    ipv6: Ipv6 | None = None
+
+
+class SwitchSection(TierSection, HostSection):
+    """Settings for one switch."""
+
+    tier: Tier | None = None
+    """By default, the distance from the nearest host."""
+
+
+class LinkSection(Section):
+    """A full-duplex link, or several parallel ones."""
+
+    ends: Annotated[list[Name], Field(min_length=2, max_length=2)]
+    ports: Annotated[list[Name | None], Field(min_length=2, max_length=2)] | None = None
+    """The interface at each end. By default it is named after the peer."""
+    speed: Speed | None = None
+    """In bit/s. A lab shapes only the links that have a speed."""
+    mtu: Mtu = DEFAULT_MTU
+    count: Annotated[int, Field(ge=1, le=MAX_PARALLEL_LINKS)] = 1
+    """The number of parallel links."""
+    weight: Annotated[float, Field(ge=1e-6, le=1e15)] | None = None
+    """The share of each of these links under `weights: explicit`."""
+
+    def spec(self) -> LinkSpec:
+        (a, b), (a_port, b_port) = self.ends, self.ports or (None, None)
+        return LinkSpec(a, b, a_port, b_port, self.speed, self.mtu, self.weight)
+
+
+class ClosSection(Generator):
+    """A Clos fabric of two or three tiers. Leaf i of every pod joins spine plane i."""
+
+    pods: Count = 1
+    racks_per_pod: Count = 2
+    hosts_per_rack: Annotated[int, Field(ge=0, le=1_000_000_000)] = 1
+    leaves_per_pod: Count = 2
+    spines_per_plane: Annotated[int, Field(ge=0, le=1_000_000_000)] = 0
+    dual_homed: bool | Literal["shared"] = False
+    """Two ToRs per rack: in separate planes if true, under the same leaves if `shared`."""
+    speed: Speed | None = None
+    """The speed of all links that have none below."""
+    host_speed: Speed | None = None
+    """From a host to a ToR."""
+    leaf_speed: Speed | None = None
+    """From a ToR to a leaf."""
+    spine_speed: Speed | None = None
+    """From a leaf to a spine."""
+    mtu: Mtu = DEFAULT_MTU
+
+    @field_validator("dual_homed", mode="wrap")
+    @classmethod
+    def _one_error_for_both_types(cls, value: Any, validate: Any) -> Any:
+        try:
+            return validate(value.lower() if isinstance(value, str) else value)
+        except ValueError:
+            raise ValueError(f"{quote(value)} is not known; give true, false or shared") from None
+
+    @model_validator(mode="after")
+    def _pods_are_joined(self) -> Self:
+        if self.pods > 1 and not self.spines_per_plane:
+            raise ValueError(f"nothing joins the {self.pods} pods; set spines_per_plane")
+        return self
+
+    def size(self) -> tuple[int, int]:
+        return self._clos().size()
+
+    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
+        return self._clos().parts()
+
+    def _clos(self) -> Clos:
+        homing = {False: Homing.SINGLE, True: Homing.PLANES, "shared": Homing.SHARED}
+        return Clos(
+            self.pods,
+            self.racks_per_pod,
+            self.hosts_per_rack,
+            self.leaves_per_pod,
+            self.spines_per_plane,
+            homing[self.dual_homed],
+            self.host_speed or self.speed,
+            self.leaf_speed or self.speed,
+            self.spine_speed or self.speed,
+            self.mtu,
+        )
+
+
+class PolicySection(Section):
+    """Which rows are compiled, and how traffic is shared."""
+
+    offset: bool = True
+    """Offset rows, by which a flow leaves its path."""
+    hop: bool = False
+    """Hop rows, by which a sender names a path."""
+    weights: AnyCase[WeightPolicy] = WeightPolicy.EQUAL
+    offsets: AnyCase[OffsetScheme] = OffsetScheme.SPREAD
+    auto_drain: bool = False
+    """Let the controller locate and drain faults by itself."""
+
+    def policy(self) -> Policy:
+        return Policy(**self.given())
+
+
+class SelectorSection(Section):
+    """The header field that carries selectors."""
+
+    field: AnyCase[SelectorField] = SelectorField.DSCP
+    reserved: list[Dscp] = Field(default_factory=list)
+    """DSCP values in use for something else."""
+    granted: list[Dscp] | None = None
+    """The only DSCP values that pecmp may use. By default, all that are not reserved."""
+
+    @model_validator(mode="after")
+    def _granted_are_free(self) -> Self:
+        if clash := sorted({0, *self.reserved}.intersection(self.granted or ())):
+            why = "marks ordinary traffic" if clash[0] == 0 else "is also reserved"
+            raise ValueError(f"the granted code point {clash[0]} {why}; remove it from granted")
+        return self
+
+    def spec(self) -> SelectorSpec:
+        granted = None if self.granted is None else tuple(sorted(set(self.granted)))
+        return SelectorSpec(self.field, tuple(sorted(set(self.reserved))), granted)
+
+
+class FabricFile(Section):
+    """A fabric for pecmp: either hosts, switches and links, or one generated form."""
+
+    version: Annotated[int, Field(json_schema_extra={"const": FORMAT_VERSION})] = FORMAT_VERSION
+    """The version of this file format."""
+    name: Name | None = None
+    """By default, the file's name."""
+
+    # These are checked item by item, so that one bad item hides no other problem.
+    hosts: SkipValidation[list[Name] | dict[str, HostSection | None] | None] = None
+    switches: SkipValidation[list[Name] | dict[str, SwitchSection | None] | None] = None
+    links: SkipValidation[list[tuple[Name, Name] | LinkSection] | None] = None
+
+    # Generated forms: any field whose type is a Generator.
+    clos: ClosSection | None = None
+
+    policy: PolicySection = Field(default_factory=PolicySection)
+    selector: SelectorSection = Field(default_factory=SelectorSection)
+    hash: HashSection = Field(default_factory=HashSection)
+    table: TableSection = Field(default_factory=TableSection)
+    tiers: dict[Tier, TierSection] = Field(default_factory=dict)
+    """Settings by tier; a host's own switches are tier 1."""
+
+    @classmethod
+    def generators(cls) -> list[str]:
+        return [
+            key
+            for key, field in cls.model_fields.items()
+            if any(_is_generator(kind) for kind in getattr(field.annotation, "__args__", ()))
+        ]
+
+
+def _is_generator(kind: object) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Generator)
+
+
+def json_schema() -> dict[str, Any]:
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return dialect | FabricFile.model_json_schema() | {"title": "pecmp fabric file"}

@@ -1,0 +1,138 @@
+"""YAML as lists, mappings and text that remember their lines.
+
+Scalars stay text, so a node called `no` or `1.10` keeps its name; the schema gives them types.
+The tree is built from the parser's events, which lets the limits stop a hostile file early.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from pecmp.formats.problems import Problems, quote
+
+MAX_DEPTH = 32
+MAX_VALUES = 1_000_000  # an alias counts as everything that it stands for
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
+_MERGE = "<<"
+
+
+class YamlList(list[Any]):
+    __slots__ = ("lines",)
+    lines: list[int]
+
+
+class YamlMapping(dict[str, Any]):
+    __slots__ = ("lines",)
+    lines: dict[str, int]
+
+
+def parse_yaml(text: str, problems: Problems) -> Any:
+    """The file's one document, or None if it is empty."""
+    try:
+        return _Composer(yaml.parse(text, _LOADER), problems).document()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        remedy = "check the indentation, brackets and quotes"
+        if error.context and error.context_mark and error.context_mark.line + 1 != line:
+            remedy += f" from line {error.context_mark.line + 1} on"
+        if "".join(text.split("\n", line)[line - 1 : line]).lstrip(" ").startswith("\t"):
+            remedy = "indent with spaces, not tabs"
+        problems.stop(f"not valid YAML: {error.problem}", remedy, line)
+    except yaml.reader.ReaderError as error:
+        index = text.find(chr(error.character))
+        cause = f"YAML does not allow the character U+{error.character:04X}"
+        problems.stop(cause, "remove it", text.count("\n", 0, max(index, 0)) + 1)
+
+
+class _Composer:
+    def __init__(self, events: Iterator[Any], problems: Problems) -> None:
+        self._events = events
+        self._problems = problems
+        self._anchors: dict[str, tuple[Any, int]] = {}  # the value, and how many it holds
+        self._values = 0
+
+    def document(self) -> Any:
+        root = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._value(event, 0)
+                if root is not None and value is not None:
+                    cause = "a second YAML document starts here"
+                    self._problems.stop(cause, "keep one document in a file", _line(event))
+                root = root if value is None else value
+        return root
+
+    def _value(self, event: Any, depth: int) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event)
+        before = self._values
+        self._count(1, event)
+        value: Any
+        if isinstance(event, yaml.ScalarEvent):
+            value = None if not event.style and event.value in _NULLS else event.value
+        elif depth == MAX_DEPTH:
+            cause = f"nesting is deeper than the limit of {MAX_DEPTH}"
+            self._problems.stop(cause, "check the brackets and the indentation", _line(event))
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._list(depth + 1)
+        else:
+            value = self._mapping(depth + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            cause = f"the alias {quote(event.anchor)} has no complete anchor before it"
+            self._problems.stop(cause, "define the anchor first, or quote the text", _line(event))
+        value, size = self._anchors[event.anchor]
+        self._count(size, event)
+        return value
+
+    def _count(self, values: int, event: Any) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            cause = f"with aliases expanded there are more values than the limit of {MAX_VALUES:,}"
+            self._problems.stop(cause, "use fewer aliases, or a generated form", _line(event))
+
+    def _list(self, depth: int) -> YamlList:
+        items = YamlList()
+        items.lines = []
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            items.append(self._value(event, depth))
+            items.lines.append(_line(event))
+        return items
+
+    def _mapping(self, depth: int) -> YamlMapping:
+        mapping = YamlMapping()
+        mapping.lines = {}
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            key, value = self._value(event, depth), self._value(next(self._events), depth)
+            if not isinstance(key, str):
+                cause = f"a key must be text, not {quote(key)}"
+                self._problems.add(cause, "put it in quotes", _line(event))
+            elif key in mapping:
+                cause = f"duplicate key {quote(key)}, first on line {mapping.lines[key]}"
+                self._problems.add(cause, "rename or remove one", _line(event))
+            else:
+                mapping[key], mapping.lines[key] = value, _line(event)
+        if _MERGE in mapping:
+            self._merge(mapping)
+        return mapping
+
+    def _merge(self, mapping: YamlMapping) -> None:
+        sources, line = mapping.pop(_MERGE), mapping.lines.pop(_MERGE)
+        for source in sources if isinstance(sources, list) else [sources]:
+            if not isinstance(source, YamlMapping):
+                self._problems.add(f"cannot merge {quote(source)}", "merge only mappings", line)
+                continue
+            for key, value in source.items():
+                if key not in mapping:
+                    mapping[key], mapping.lines[key] = value, source.lines[key]
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
