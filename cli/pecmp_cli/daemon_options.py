@@ -1,0 +1,56 @@
+"""Options that the daemons share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DEFAULT_CONTROLLER = "unix:/run/pecmp/controller.sock"
+DEFAULT_METRICS = "127.0.0.1:0"
+
+Controller = Annotated[
+    str,
+    typer.Option(
+        "--controller",
+        metavar="ADDRESS",
+        envvar="PECMP_CONTROLLER",
+        help="The controller: unix:PATH or HOST:PORT.",
+    ),
+]
+Nodes = Annotated[
+    list[str], typer.Option("--node", metavar="NAME", help="A node to serve; may be repeated.")
+]
+Netns = Annotated[
+    str | None,
+    typer.Option(
+        "--netns", metavar="TEMPLATE", help="Each node's network namespace, as /run/netns/{node}."
+    ),
+]
+Tls = Annotated[
+    Path | None,
+    typer.Option(
+        "--tls",
+        metavar="PATH",
+        help="Use mutual TLS: a folder from `pecmp certs`, or one identity's file in it.",
+    ),
+]
+Insecure = Annotated[
+    bool, typer.Option("--insecure", help="Allow an address beyond loopback without TLS.")
+]
+Metrics = Annotated[
+    str,
+    typer.Option(
+        "--metrics", metavar="HOST:PORT", help="Where to serve metrics; port 0 picks a free one."
+    ),
+]
+ReadyFile = Annotated[
+    Path | None,
+    typer.Option("--ready-file", metavar="FILE", help="Written, as JSON, once the daemon serves."),
+]
+LogLevel = Annotated[
+    str, typer.Option("--log-level", metavar="LEVEL", help="debug, info, warning or error.")
+]
+LogFormat = Annotated[
+    str,
+    typer.Option("--log-format", metavar="FORMAT", help="text, json, or auto: text on a terminal."),
+]

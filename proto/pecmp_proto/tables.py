@@ -1,0 +1,116 @@
+"""Converts node tables to and from their messages."""
+
+import hashlib
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+
+from pecmp.errors import PecmpError
+from pecmp.hashing import HashFunction, HashSpec
+from pecmp.packet import Prefix
+from pecmp.selectors import SelectorField, Selectors
+from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
+from pecmp_proto.v1 import table_pb2 as pb
+
+__all__ = ["cookie_of", "decode_table", "encode_table"]
+
+
+def encode_table(table: NodeTable) -> pb.NodeTable:
+    spec = table.hash
+    return pb.NodeTable(
+        node=table.node,
+        ipv4=table.ipv4.packed,
+        ipv6=table.ipv6.packed,
+        hash=pb.HashSpec(
+            function=spec.function,
+            seed=spec.seed,
+            symmetric=spec.symmetric,
+            flow_label=spec.flow_label,
+        ),
+        selectors=_encode_selectors(table.selectors),
+        ports=map(_encode_port, table.ports),
+        routes=map(_encode_route, table.routes),
+    )
+
+
+def decode_table(message: pb.NodeTable) -> NodeTable:
+    spec = message.hash
+    try:
+        return NodeTable(
+            node=message.node,
+            ipv4=IPv4Address(message.ipv4),
+            ipv6=IPv6Address(message.ipv6),
+            hash=HashSpec(HashFunction(spec.function), spec.seed, spec.symmetric, spec.flow_label),
+            selectors=_decode_selectors(message.selectors),
+            ports=tuple(map(_decode_port, message.ports)),
+            routes=tuple(map(_decode_route, message.routes)),
+        )
+    except ValueError as error:
+        raise PecmpError(f"the table is malformed: {error}") from error
+
+
+def cookie_of(message: pb.NodeTable) -> int:
+    """A 64-bit name for the table's content."""
+    content = message.SerializeToString(deterministic=True)
+    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
+
+
+@lru_cache(maxsize=2)  # all tables of a plan share their selectors
+def _encode_selectors(selectors: Selectors) -> pb.Selectors:
+    return pb.Selectors(
+        field=selectors.field,
+        codes=(pb.Numbers(values=codes) for codes in selectors.codes),
+        successors=(pb.Numbers(values=following) for following in selectors.successors),
+        start=selectors.start,
+        spares=selectors.spares,
+    )
+
+
+def _decode_selectors(message: pb.Selectors) -> Selectors:
+    if len(message.codes) != 2:
+        raise ValueError(f"it has code points for {len(message.codes)} banks, not 2")
+    return Selectors(
+        SelectorField(message.field),
+        (tuple(message.codes[0].values), tuple(message.codes[1].values)),
+        tuple(tuple(following.values) for following in message.successors),
+        tuple(message.start),
+        message.spares,
+    )
+
+
+def _encode_port(port: TablePort) -> pb.Port:
+    return pb.Port(
+        name=port.name,
+        peer=port.peer,
+        peer_ipv4=port.peer_ipv4.packed,
+        peer_ipv6=port.peer_ipv6.packed,
+        mtu=port.mtu,
+        speed=port.speed,
+    )
+
+
+def _decode_port(port: pb.Port) -> TablePort:
+    addresses = IPv4Address(port.peer_ipv4), IPv6Address(port.peer_ipv6)
+    speed = port.speed if port.HasField("speed") else None
+    return TablePort(port.name, port.peer, *addresses, port.mtu, speed)
+
+
+def _encode_route(route: TableRoute) -> pb.Route:
+    return pb.Route(
+        prefixes=(
+            pb.Prefix(address=prefix.network_address.packed, length=prefix.prefixlen)
+            for prefix in route.prefixes
+        ),
+        rows=(pb.Numbers(values=row) for row in route.matrix.rows),
+        row_of=route.matrix.row_of,
+        symmetric=route.symmetric,
+    )
+
+
+def _decode_route(route: pb.Route) -> TableRoute:
+    matrix = Matrix(tuple(tuple(row.values) for row in route.rows), tuple(route.row_of))
+    return TableRoute(tuple(map(_decode_prefix, route.prefixes)), matrix, route.symmetric)
+
+
+def _decode_prefix(prefix: pb.Prefix) -> Prefix:
+    network = IPv4Network if len(prefix.address) == 4 else IPv6Network
+    return network((prefix.address, prefix.length))

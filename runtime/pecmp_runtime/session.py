@@ -1,0 +1,192 @@
+"""Connects a node's Device to the controller, and keeps it connected."""
+
+import asyncio
+import random
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import TYPE_CHECKING
+
+import grpc
+
+from pecmp.errors import PecmpError
+from pecmp_proto.delta import apply_update
+from pecmp_proto.tables import decode_table
+from pecmp_proto.v1 import node_pb2 as pb
+from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
+from pecmp_proto.v1.table_pb2 import NodeTable
+from pecmp_runtime.device import Device, DeviceState
+from pecmp_runtime.endpoint import Endpoint
+from pecmp_runtime.follower import Commit, Directive, Follower, Free, Stage, Step
+from pecmp_runtime.identity import Identity, Role
+from pecmp_runtime.logs import get_logger
+from pecmp_runtime.rpc import explain
+from pecmp_runtime.validation import validate_table
+from pecmp_runtime.wire import decode_state, encode_state
+
+if TYPE_CHECKING:
+    from pecmp.paths import HopPath
+
+__all__ = ["NodeSession", "connected"]
+
+log = get_logger(__name__)
+
+FIRST_BACKOFF = 0.05
+MAX_BACKOFF = 2.0
+_CALL_TIMEOUT = 30.0
+_MAX_ERROR_LENGTH = 1000
+_KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
+
+
+@asynccontextmanager
+async def connected(
+    endpoint: Endpoint, role: Role, devices: Mapping[str, Device]
+) -> AsyncIterator[dict[str, "NodeSession"]]:
+    """Runs a session for each device while the block lasts. The controller need not be up yet."""
+    async with AsyncExitStack() as stack:
+        sessions: dict[str, NodeSession] = {}
+        channel = None
+        for node, device in devices.items():
+            identity = Identity(role, node)
+            if endpoint.tls:  # a connection has one identity
+                channel = endpoint.channel(identity.file(endpoint.tls).name)
+                await stack.enter_async_context(channel)
+            channel = channel or await stack.enter_async_context(endpoint.channel())
+            sessions[node] = NodeSession(identity, device, channel, endpoint.address)
+        tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
+        try:
+            yield sessions
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+
+class NodeSession:
+    """Losing the controller changes nothing on the device."""
+
+    def __init__(
+        self, identity: Identity, device: Device, channel: grpc.aio.Channel, address: str
+    ) -> None:
+        self.node = identity.name
+        self.connected = False  # and accepted: the controller has sent a directive
+        self._kind = _KINDS[identity.role]
+        self._device = device
+        self._address = address
+        self._stub = NodeServiceStub(channel)
+        self._follower = Follower()
+        self._tables: dict[int, NodeTable] = {}  # by cookie
+        self._carrier = pb.Carrier()
+        self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
+
+    def report_carrier(self, down: Iterable[str]) -> None:
+        """Names every port that now has no carrier."""
+        carrier = pb.Carrier(down=sorted(down))
+        if carrier != self._carrier:
+            self._carrier = carrier
+            self._send(pb.NodeMessage(carrier=carrier))
+
+    async def hop_paths(self, version: int, destination: str) -> list["HopPath"]:
+        """The paths that hop selectors name toward `destination`, a name or an address."""
+        from pecmp.paths import HopPath
+
+        request = pb.ListHopPathsRequest(node=self.node, version=version, destination=destination)
+        try:
+            answer = await self._stub.ListHopPaths(request, timeout=_CALL_TIMEOUT)
+        except grpc.aio.AioRpcError as error:
+            raise explain(error, self._address) from None
+        return [HopPath(p.selector, tuple(p.nodes), tuple(p.ports)) for p in answer.paths]
+
+    async def run(self) -> None:
+        backoff, last_complaint = FIRST_BACKOFF, ""
+        while True:
+            try:
+                await self._converse()
+                complaint = "the controller ended the session"
+            except grpc.aio.AioRpcError as error:
+                complaint = str(explain(error, self._address))
+            except PecmpError as error:
+                complaint = str(error)
+            except Exception as error:  # a bug here must not cut the node off for good
+                log.exception("session failed", node=self.node)
+                complaint = repr(error)
+            if self.connected:
+                self.connected, backoff, last_complaint = False, FIRST_BACKOFF, ""
+            if complaint != last_complaint:
+                log.warning("not connected; forwarding goes on", node=self.node, cause=complaint)
+            await asyncio.sleep(backoff * random.uniform(0.5, 1))
+            backoff, last_complaint = min(2 * backoff, MAX_BACKOFF), complaint
+
+    def _send(self, message: pb.NodeMessage) -> None:
+        if self._outbox is not None:
+            self._outbox.put_nowait(message)
+
+    async def _converse(self) -> None:
+        state = encode_state(self._device.state())
+        hello = pb.Hello(node=self.node, kind=self._kind, state=state, cookies=self._tables)
+        self._outbox = asyncio.Queue()
+        self._send(pb.NodeMessage(hello=hello))
+        if self._kind == pb.NODE_KIND_SWITCH:
+            self._send(pb.NodeMessage(carrier=self._carrier))
+        call = self._stub.Session()
+        writer = asyncio.create_task(_write(call, self._outbox))
+        try:
+            async for message in call:
+                if not self.connected:
+                    self.connected = True
+                    log.info("connected", node=self.node, controller=self._address)
+                if message.HasField("directive"):
+                    await self._obey(message.directive)
+        finally:
+            self._outbox = None
+            writer.cancel()
+            call.cancel()
+
+    async def _obey(self, message: pb.Directive) -> None:
+        goal = decode_state(message.goal)
+        self._receive_tables(message, goal)
+        directive = Directive(message.election_id, message.sequence, goal, message.take_over)
+        report = pb.Report(sequence=message.sequence)
+        try:
+            for step in self._follower.steps(directive, self._device.state()):
+                await self._perform(step)
+        except Exception as error:
+            expected = isinstance(error, PecmpError)
+            report.error = (str(error) if expected else repr(error))[:_MAX_ERROR_LENGTH]
+            complain = log.warning if expected else log.exception
+            complain("directive failed", node=self.node, error=report.error)
+        report.state.CopyFrom(encode_state(self._device.state()))
+        self._send(pb.NodeMessage(report=report))
+
+    def _receive_tables(self, message: pb.Directive, goal: DeviceState) -> None:
+        """Keeps exactly the goal's tables, which is what the controller assumes."""
+        known, self._tables = self._tables, {}  # after an error, the next hello asks for all
+        for update in message.tables:
+            base = known.get(update.base_cookie) if update.HasField("base_cookie") else None
+            known[update.cookie] = apply_update(update, base)
+        cookies = {label.cookie for label in goal.banks if label}
+        if not cookies <= known.keys():
+            raise PecmpError("the controller named a table that it never sent")
+        self._tables = {cookie: known[cookie] for cookie in cookies}
+
+    async def _perform(self, step: Step) -> None:
+        match step:
+            case Stage(bank, label):
+                table = decode_table(self._tables[label.cookie])
+                validate_table(table, self.node)
+                await self._device.stage(bank, label, table)
+                log.debug("staged", node=self.node, bank=bank, version=label.version)
+            case Commit(bank):
+                await self._device.commit(bank)
+                log.debug("committed", node=self.node, bank=bank)
+            case Free(bank):
+                await self._device.free(bank)
+                log.debug("freed", node=self.node, bank=bank)
+
+
+async def _write(
+    call: "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]",
+    outbox: asyncio.Queue[pb.NodeMessage],
+) -> None:
+    with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the reader sees why
+        while True:
+            await call.write(await outbox.get())

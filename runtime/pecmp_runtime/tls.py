@@ -1,0 +1,75 @@
+"""Reads TLS credentials, and explains what is wrong with them before a handshake fails."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import serialization
+
+from pecmp.errors import InputError
+from pecmp.text import read_text
+from pecmp_runtime.identity import AUTHORITY_FILE
+
+__all__ = ["MAX_PEM_BYTES", "Credentials", "load_credentials"]
+
+MAX_PEM_BYTES = 2**20
+_REMEDY = "issue a new one with `pecmp certs`"
+
+
+@dataclass(frozen=True, repr=False)
+class Credentials:
+    """All in PEM."""
+
+    authorities: bytes
+    key: bytes
+    chain: bytes
+
+
+def load_credentials(file: Path) -> Credentials:
+    """Reads a certificate with its key, and the authorities in `ca.pem` beside it."""
+    authority_file = file.with_name(AUTHORITY_FILE)
+    authorities = _certificates(_read(authority_file), authority_file)
+    content = _read(file)
+    chain = _certificates(content, file)
+    try:
+        key = serialization.load_pem_private_key(content, password=None)
+    except (ValueError, TypeError) as error:
+        raise InputError.of("holds no unencrypted private key", _REMEDY, str(file)) from error
+    if key.public_key() != chain[0].public_key():
+        raise InputError.of("its key is not its certificate's", _REMEDY, str(file))
+    if flaw := _flaw(chain, authorities):
+        raise InputError.of(f"the certificate {flaw}", _REMEDY, str(file))
+    pem = serialization.Encoding.PEM
+    return Credentials(
+        b"".join(authority.public_bytes(pem) for authority in authorities),
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()),
+        b"".join(certificate.public_bytes(pem) for certificate in chain),
+    )
+
+
+def _read(file: Path) -> bytes:
+    return read_text(file, MAX_PEM_BYTES).encode()
+
+
+def _certificates(content: bytes, file: Path) -> list[x509.Certificate]:
+    try:
+        return x509.load_pem_x509_certificates(content)
+    except ValueError as error:
+        raise InputError.of("holds no PEM certificate", _REMEDY, str(file)) from error
+
+
+def _flaw(chain: list[x509.Certificate], authorities: list[x509.Certificate]) -> str | None:
+    now, own = datetime.now(UTC), chain[0]
+    if now > own.not_valid_after_utc:
+        return f"expired on {own.not_valid_after_utc:%Y-%m-%d}"
+    if now < own.not_valid_before_utc:
+        return f"is not valid before {own.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
+    for authority in authorities:
+        try:
+            chain[-1].verify_directly_issued_by(authority)
+        except (ValueError, TypeError, InvalidSignature):
+            continue
+        return None
+    return f"was not signed by the {AUTHORITY_FILE} beside it"
