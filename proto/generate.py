@@ -12,7 +12,10 @@ def generate(target: Path) -> None:
     scripts = Path(sysconfig.get_path("scripts"))
     sources = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("pecmp_proto/v1/*.proto"))
     services = [source for source in sources if "\nservice " in (ROOT / source).read_text()]
-    for files, generators in ((sources, ("python", "mypy")), (services, ("grpc_python", "mypy_grpc"))):
+    for files, generators in (
+        (sources, ("python", "mypy")),
+        (services, ("grpc_python", "mypy_grpc")),
+    ):
         command = [sys.executable, "-m", "grpc_tools.protoc", "-I."]
         command += [f"--plugin={scripts / f'protoc-gen-{name}'}" for name in ("mypy", "mypy_grpc")]
         command += [f"--{generator}_out={target.resolve()}" for generator in generators]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from pathlib import Path
 from typing import Self
 from urllib.parse import quote, unquote
 
@@ -41,9 +40,10 @@ class Identity:
             return cls(Role(role), unquote(name))
         return None
 
-    def file(self, folder: Path) -> Path:
-        """Holds both the certificate and its key."""
-        return folder / f"{self.role}-{slug(self.name)}.pem"
+    @property
+    def file_name(self) -> str:
+        """The file holds both the certificate and its key."""
+        return f"{self.role}-{slug(self.name)}.pem"
 
     def __str__(self) -> str:
         return f"{self.role} {self.name}"

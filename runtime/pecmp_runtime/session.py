@@ -44,13 +44,11 @@ async def connected(
     """Runs a session for each device while the block lasts. The controller need not be up yet."""
     async with AsyncExitStack() as stack:
         sessions: dict[str, NodeSession] = {}
-        channel = None
         for node, device in devices.items():
             identity = Identity(role, node)
-            if endpoint.tls:  # a connection has one identity
-                channel = endpoint.channel(identity.file(endpoint.tls).name)
+            if endpoint.tls or not sessions:  # with TLS, a connection has one identity
+                channel = endpoint.channel(identity.file_name)
                 await stack.enter_async_context(channel)
-            channel = channel or await stack.enter_async_context(endpoint.channel())
             sessions[node] = NodeSession(identity, device, channel, endpoint.address)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
         try:
