@@ -20,6 +20,7 @@ from pecmp.formats.fields import (
     Speed,
 )
 from pecmp.formats.problems import quote
+from pecmp.formats.uneven import SpineFreeSection, StripedSection
 from pecmp.hashing import HashFunction
 from pecmp.selectors import SelectorField
 from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, WeightPolicy
@@ -197,6 +198,8 @@ class FabricFile(Section):
 
     # Generated forms: any field whose type is a Generator.
     clos: ClosSection | None = None
+    striped: StripedSection | None = None
+    spine_free: SpineFreeSection | None = None
 
     policy: PolicySection = Field(default_factory=PolicySection)
     selector: SelectorSection = Field(default_factory=SelectorSection)
