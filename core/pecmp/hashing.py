@@ -27,6 +27,11 @@ class HashSpec:
     # Linux redraws the label at each timeout, so hashing it gives random re-pathing (PRR).
     flow_label: bool = False
 
+    def pack(self) -> bytes:
+        """As `struct hash_spec`, for a BPF program."""
+        function = list(HashFunction).index(self.function)
+        return struct.pack("=IB??x", self.seed, function, self.symmetric, self.flow_label)
+
 
 def flow_key(spec: HashSpec, packet: Packet) -> bytes:
     """Two addresses, two ports, the flow label in 24 bits and the protocol, in network order."""

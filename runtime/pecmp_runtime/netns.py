@@ -9,6 +9,7 @@ from os import PathLike
 from pecmp.errors import PecmpError
 
 _CLONE_NEWNET = 0x40000000
+_OWN = "/proc/thread-self/ns/net"
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -21,7 +22,7 @@ def entered(netns: str | PathLike[str] | None) -> Iterator[None]:
     if netns is None:
         yield
         return
-    with open("/proc/thread-self/ns/net", "rb") as home:
+    with open(_OWN, "rb") as home:
         enter(netns)
         try:
             yield
@@ -38,7 +39,23 @@ def enter(netns: str | PathLike[str]) -> None:
         raise PecmpError(f"cannot enter network namespace {netns}: {error.strerror}") from error
 
 
+@contextmanager
+def temporary() -> Iterator[str]:
+    """The path of a new, nameless namespace, which cannot outlive this process."""
+    with entered(_OWN):
+        _check(_libc.unshare(_CLONE_NEWNET))
+        descriptor = os.open(_OWN, os.O_RDONLY)
+    try:
+        yield f"/proc/{os.getpid()}/fd/{descriptor}"
+    finally:
+        os.close(descriptor)
+
+
 def _setns(descriptor: int) -> None:
-    if _libc.setns(descriptor, _CLONE_NEWNET):
+    _check(_libc.setns(descriptor, _CLONE_NEWNET))
+
+
+def _check(result: int) -> None:
+    if result:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code))
