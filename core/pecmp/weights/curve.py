@@ -25,6 +25,14 @@ class Curve:
     def extend(self) -> None:
         self._compute(2 * self.horizon)
 
+    def size_within(self, limit: float, slots: int) -> int:
+        """The least size within the limit, or else the best. Exceeds `slots` if that does."""
+        while self.errors[-1] > limit and not self.complete:
+            if self.horizon >= slots:
+                return self.horizon + 1
+            self.extend()
+        return int(self.sizes[min((self.errors > limit).sum(), len(self.sizes) - 1)])
+
     def weights(self, size: int) -> Weights:
         added = np.bincount(self._order[: size - self._min_size], minlength=len(self._floor))
         return tuple((self._floor + added).tolist())

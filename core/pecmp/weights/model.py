@@ -33,6 +33,7 @@ class Reduction:
     entries: int  # a shared group counts once
     distinct: int  # groups left after sharing
     pruned: int  # ports that had a weight and lost it
+    timed_out: bool = False  # `dmir` might have done better with more time
 
     @property
     def worst(self) -> float:

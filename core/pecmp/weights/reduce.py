@@ -3,16 +3,14 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any
 
-from pecmp.errors import InputError, Problem
 from pecmp.table import MAX_GROUP_SLOTS
 from pecmp.weights.checks import (
     SMALLEST,
+    check_groups,
+    check_limits,
     exact_ratio,
-    group_problems,
-    number_fault,
-    require_count,
+    find_algorithm,
 )
 from pecmp.weights.model import (
     ROUNDING,
@@ -43,7 +41,7 @@ def reduce_groups(
     max_group_size: int | None = None,
     max_groups: int | None = None,
     target: float = 1.0,
-    time_limit: float = 30.0,
+    time_limit: float = 10.0,
 ) -> Reduction:
     """Integer weights for every group, in at most `table_size` entries (None is unlimited).
 
@@ -58,9 +56,9 @@ def reduce_groups(
 
     Raises InputError for bad arguments, and TableTooSmallError rather than drop a group.
     """
-    algorithm = _algorithm(algorithm)
-    _check_limits(table_size, min_ports, max_group_size, max_groups, target, time_limit)
-    _check_groups(groups, ports, volumes, copies)
+    algorithm = find_algorithm(algorithm)
+    check_limits(table_size, min_ports, max_group_size, max_groups, target, time_limit)
+    check_groups(groups, ports, volumes, copies)
     default_size = MAX_GROUP_SLOTS if table_size is None else MAX_GROUP_SIZE
     max_size = min(max_group_size or default_size, MAX_GROUP_SIZE)
 
@@ -87,7 +85,7 @@ def reduce_groups(
     if table_size is None:
         table_size = max_size * sum(group.copies for group in distinct)
     table = int(table_size), max_groups or len(distinct)
-    reduced = _fit(distinct, *table, algorithm, share, target, time_limit)
+    reduced, timed_out = _fit(distinct, *table, algorithm, share, target, time_limit)
     errors = [oversubscription(g.exact, w) for g, w in zip(distinct, reduced, strict=True)]
     entries, installed = _usage(distinct, reduced)
     return Reduction(
@@ -96,6 +94,7 @@ def reduce_groups(
         entries,
         installed,
         sum(reduced[place].count(0) for place in places),
+        timed_out,
     )
 
 
@@ -107,7 +106,9 @@ def _fit(
     share: bool,
     target: float,
     time_limit: float,
-) -> Sequence[Weights]:
+) -> tuple[Sequence[Weights], bool]:
+    """The weights, and whether the algorithm ran out of time."""
+
     def fits(reduced: Sequence[Weights]) -> bool:
         entries, installed = _usage(groups, reduced)
         return entries <= table_size and installed <= max_groups
@@ -115,12 +116,14 @@ def _fit(
     exact = [group.exact for group in groups]
     # Checked first because it is the usual case in a fabric, and needs no NumPy.
     if all(_is_final(group, target) for group in groups) and fits(exact):
-        return exact
+        return exact, False
 
     smallest = [group.smallest for group in groups]
     least = entries_used(groups, smallest)
     room = min(table_size, least + MAX_SLOTS_SEARCHED * max(group.copies for group in groups))
-    best = _run(algorithm, groups, room, target, time_limit) if least <= room else smallest
+    best, timed_out = smallest, False
+    if least <= room:
+        best, timed_out = _run(algorithm, groups, room, target, time_limit)
     crowded = not fits(best) or _usage(groups, best)[1] < len(groups)
     if algorithm is Algorithm.OPTIMAL and share and crowded:
         from pecmp.weights.sharing import search, worst_error
@@ -131,7 +134,7 @@ def _fit(
             best = shared
     for candidate in (best, smallest):
         if fits(candidate):
-            return candidate
+            return candidate, timed_out
     raise _too_small(groups, table_size, max_groups)
 
 
@@ -144,10 +147,15 @@ def _is_final(group: Group, target: float) -> bool:
 
 def _run(
     algorithm: Algorithm, groups: Sequence[Group], table_size: int, target: float, seconds: float
-) -> list[Weights]:
-    from pecmp.weights import optimal
+) -> tuple[list[Weights], bool]:
+    if algorithm is Algorithm.DMIR:
+        from pecmp.weights import dmir
 
-    return optimal.fit(groups, table_size, target)
+        return dmir.fit(groups, table_size, seconds)
+    from pecmp.weights import igr, optimal, wcmp
+
+    fit = {Algorithm.OPTIMAL: optimal.fit, Algorithm.WCMP: wcmp.fit, Algorithm.IGR: igr.fit}
+    return fit[algorithm](groups, table_size, target), False
 
 
 def _merge_equal(groups: Sequence[Group], add_volumes: bool) -> tuple[list[Group], list[int]]:
@@ -187,65 +195,3 @@ def _too_small(groups: Sequence[Group], table_size: int, max_groups: int) -> Tab
     if entries <= table_size:
         need = f"{installed} groups, and the table has {max_groups}"
     return TableTooSmallError(f"at their smallest the groups need {need}; {remedy}")
-
-
-def _algorithm(name: str) -> Algorithm:
-    try:
-        return Algorithm(name)
-    except ValueError:
-        raise InputError.of(
-            f"no algorithm is called {name!r}", f"use {', '.join(Algorithm)}"
-        ) from None
-
-
-def _check_limits(
-    table_size: int | None,
-    min_ports: int,
-    max_group_size: int | None,
-    max_groups: int | None,
-    target: float,
-    time_limit: float,
-) -> None:
-    counts = {
-        "the table size": table_size,
-        "the least number of ports": min_ports,
-        "the largest group size": max_group_size,
-        "the largest number of groups": max_groups,
-    }
-    for name, value in counts.items():
-        if value is not None:
-            require_count(name, value)
-    if number_fault(target) or target < 1:
-        raise InputError.of(f"the target is {target!r}", "give 1 (exact) or more, such as 1.05")
-    if number_fault(time_limit) or not time_limit:
-        raise InputError.of(f"the time limit is {time_limit!r}", "give a positive time")
-
-
-def _check_groups(
-    groups: Sequence[Sequence[float]],
-    ports: Sequence[Sequence[Hashable]] | None,
-    volumes: Sequence[float] | None,
-    copies: Sequence[int] | None,
-) -> None:
-    per_group: dict[str, Sequence[Any] | None] = {
-        "ports": ports,
-        "volumes": volumes,
-        "copies": copies,
-    }
-    for name, values in per_group.items():
-        if values is not None and len(values) != len(groups):
-            cause = f"there are {len(groups)} groups but {name} for {len(values)}"
-            raise InputError.of(cause, "give one for each group")
-    problems: list[Problem] = []
-    for index, weights in enumerate(groups):
-        number = index + 1
-        problems += group_problems(number, weights)
-        if volumes is not None and (fault := number_fault(volumes[index])):
-            problems.append(Problem(f"the volume of group {number} {fault}", "give 0 or more"))
-        if ports is not None and not len(weights) == len(ports[index]) == len(set(ports[index])):
-            cause = f"the ports of group {number} do not match its weights"
-            problems.append(Problem(cause, "name one port for each weight, each once"))
-        if copies is not None:
-            require_count(f"the number of copies of group {number}", copies[index])
-    if problems:
-        raise InputError(problems)

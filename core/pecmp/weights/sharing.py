@@ -12,7 +12,7 @@ import numpy as np
 from pecmp.weights.curve import Curve
 from pecmp.weights.model import ROUNDING, Group, Weights, oversubscription
 
-_BISECTIONS = 16
+_BISECTIONS = 20
 _CANDIDATES = 256  # installed groups that others may adopt; keeps the search linear
 
 
@@ -30,11 +30,12 @@ def search(
     if best is None:
         return None
     high = worst_error(groups, best)
-    low = high * 1e-9
+    low = min(high, *(group.volume for group in groups)) * 1e-6
     for _ in range(_BISECTIONS):
         bound = (low * high) ** 0.5
-        if found := cover.within(bound):
-            best, high = found, min(bound, worst_error(groups, found))
+        found = cover.within(bound)
+        if found and (error := worst_error(groups, found)) < high:
+            best, high = found, error
         else:
             low = bound
     return best
@@ -67,19 +68,13 @@ class _Cover:
             if usable.any():
                 reduced.append(tuple(rows[np.where(usable, errors, np.inf).argmin()].tolist()))
                 continue
-            own = _smallest_within(self._curves[index], limit, room // group.copies)
-            if own is None or count == self._max_groups:
+            slots = self._curves[index].size_within(limit, room // group.copies)
+            if slots * group.copies > room or count == self._max_groups:
                 return None
+            own = self._curves[index].weights(slots)
             if count < _CANDIDATES:
                 installed[count, self._columns[index]] = own
-                sizes[count], copies[count] = sum(own), group.copies
-            count, room = count + 1, room - sum(own) * group.copies
+                sizes[count], copies[count] = slots, group.copies
+            count, room = count + 1, room - slots * group.copies
             reduced.append(own)
         return reduced
-
-
-def _smallest_within(curve: Curve, limit: float, slots: int) -> Weights | None:
-    while curve.errors[-1] > limit and not curve.complete and curve.horizon < slots:
-        curve.extend()
-    sizes = curve.sizes[curve.errors <= limit]
-    return curve.weights(sizes[0]) if len(sizes) and sizes[0] <= slots else None

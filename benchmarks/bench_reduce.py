@@ -1,0 +1,74 @@
+"""Weight reduction without pruning, into a table of four entries for each port.
+
+Shares are log-normal (σ = 1), and so are the groups' totals, around 20,000. The baseline is
+Algorithm 4 of the WCMP paper as printed, in plain Python. On 64 groups of 64 ports it is stopped
+after 5 s, so there the true ratio is smaller than the one given.
+"""
+
+import contextlib
+
+import numpy as np
+
+from benchmarks import literal_wcmp
+from benchmarks.harness import Figure, alternate, seconds
+from pecmp.weights import reduce_groups
+
+PATIENCE = 5.0
+
+
+def run() -> list[Figure]:
+    small, usual, large = _groups(12, 12), _groups(64, 64), _groups(640, 64)
+    _ours(small)  # imports
+    finished = alternate({"ours": lambda: _ours(small), "literal": lambda: _literal(small)}, 3)
+    scaling = alternate({"usual": lambda: _ours(usual), "large": lambda: _ours(large)}, 15)
+    cut_short = [_literal(usual, PATIENCE)]
+    return [
+        Figure(
+            "Reduce 12 groups of 12 ports",
+            "literal Algorithm 4",
+            "s",
+            finished["ours"],
+            finished["literal"],
+            at_most=0.01,
+        ),
+        Figure(
+            "Reduce 64 groups of 64 ports",
+            "literal Algorithm 4, stopped unfinished",
+            "s",
+            scaling["usual"],
+            cut_short,
+            at_most=0.01,
+        ),
+        Figure(
+            "Reduce 640 groups of 64 ports",
+            "64 groups",
+            "s",
+            scaling["large"],
+            scaling["usual"],
+            at_most=12,
+        ),
+    ]
+
+
+def _groups(count: int, ports: int) -> list[list[int]]:
+    random = np.random.default_rng(1)
+    totals = random.lognormal(np.log(20_000), 1, (count, 1))
+    shares = random.lognormal(0, 1, (count, ports))
+    weights = np.rint(totals * shares / shares.sum(axis=1, keepdims=True))
+    return np.maximum(weights, 1).astype(int).tolist()
+
+
+def _table_size(groups: list[list[int]]) -> int:
+    return 4 * sum(map(len, groups))
+
+
+def _ours(groups: list[list[int]]) -> float:
+    return seconds(lambda: reduce_groups(groups, _table_size(groups), prune=False))
+
+
+def _literal(groups: list[list[int]], patience: float = np.inf) -> float:
+    def work() -> None:
+        with contextlib.suppress(TimeoutError):
+            literal_wcmp.fit_table(groups, _table_size(groups), patience)
+
+    return seconds(work)
