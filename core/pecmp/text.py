@@ -1,9 +1,13 @@
-"""The one place where a user's file becomes text."""
+"""The one place where a user's file becomes text, and where text becomes a file."""
 
 import codecs
+import os
+import re
+from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 
-from pecmp.errors import InputError
+from pecmp.errors import InputError, PecmpError
 
 MAX_FILE_BYTES = 16 * 2**20
 
@@ -15,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_XML_ENCODING = re.compile(rb"""<\?xml [^>]{0,80}encoding=["'](iso-8859-\d+|windows-125\d)""", re.I)
 
 
 def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
@@ -48,6 +53,39 @@ def read_text(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> str:
     return decode(read_bytes(path, limit), str(path))
 
 
+def make_folder(path: Path) -> None:
+    """Makes sure that files can be written in `path`."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = f"cannot be made a folder ({error.strerror})"
+        raise InputError.of(cause, "choose another place", str(path)) from error
+    if not os.access(path, os.W_OK | os.X_OK):
+        raise InputError.of("is not writable", "choose another place", str(path))
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replaces a file in one step, so that a full disk leaves the old one as it was."""
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+            path.write_text(text, encoding="utf-8")
+        else:
+            make_folder(path.parent)
+            _replace(path.resolve(), text)
+    except OSError as error:
+        raise PecmpError(f"cannot write {path} ({error.strerror}); choose another place") from error
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_name(f".{os.urandom(8).hex()}.part")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def _encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -55,4 +93,7 @@ def _encoding_of(data: bytes) -> str:
     # Every format starts with an ASCII character, so a zero byte gives unmarked UTF-16 away.
     if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if declared := _XML_ENCODING.match(data):
+        with suppress(LookupError):
+            return codecs.lookup(declared[1].decode()).name
     return "utf-8"

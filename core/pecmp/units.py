@@ -1,5 +1,6 @@
 """Rates and durations, as people write them."""
 
+import math
 import re
 from decimal import Decimal
 
@@ -10,6 +11,9 @@ _RATE = re.compile(_NUMBER + r"\s*([kmgt]?)(b|bps|b/s|bits?|bits?/s|bit/sec|be|e
 _DURATION = re.compile(_NUMBER + r"\s*(ns|us|µs|ms|s|m|min|h)", re.IGNORECASE)
 _SI = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
+_LARGE = {1: "", 1e3: "k", 1e6: "M", 1e9: "G", 1e12: "T"}
+_PREFIXES = {"s": {1e-9: "n", 1e-6: "µ", 1e-3: "m", 1: ""}, "bit/s": _LARGE, "B": _LARGE}
+_NOT_FINITE = {"inf": "∞", "-inf": "-∞", "nan": "–"}
 
 
 def parse_rate(text: str) -> float:
@@ -49,3 +53,24 @@ def parse_duration(text: str) -> float:
         raise ValueError(f"{text!r} is not a duration with a unit, such as 5ms or 2s")
     digits, exponent, unit = match.groups("")
     return float(digits + exponent) * _SECONDS[unit.lower()]
+
+
+def format_quantity(value: float, unit: str = "") -> str:
+    """A value in base units, to three digits: `16.2 ms`, `1.5 Gbit/s`, `25%` for 0.25."""
+    if not math.isfinite(value):
+        return "never" if value == math.inf and unit in ("s", "") else _NOT_FINITE[str(value)]
+    factor, suffix = display_unit(float(f"{value:.3g}"), unit)
+    scaled = value / factor
+    whole = abs(scaled) >= 100 or float(scaled).is_integer()
+    return (f"{scaled:,.0f}" if whole else f"{scaled:.3g}") + suffix
+
+
+def display_unit(value: float, unit: str) -> tuple[float, str]:
+    """What to divide values of this size by, and the suffix to show after them."""
+    if unit == "%":
+        return 0.01, "%"
+    if unit not in _PREFIXES or not value:
+        return 1, unit if unit in ("", "×") else f" {unit}"
+    prefixes = _PREFIXES[unit]
+    factor = max((one for one in prefixes if one <= abs(value)), default=min(prefixes))
+    return factor, f" {prefixes[factor]}{unit}"

@@ -54,7 +54,7 @@ class Headline:
 
 @dataclass(frozen=True)
 class Result:
-    """A series keeps its colour in every figure, so use the same names throughout."""
+    """A series keeps its colour in every figure. List baselines first: the last one stands out."""
 
     title: str
     summary: str  # the finding, in a sentence or two
