@@ -93,7 +93,7 @@ def build_topology(
         addresses = spec.ipv4 or IPv4Address(ipv4), spec.ipv6 or IPv6Address(ipv6)
         if spec.is_host:
             return Node(spec.name, tier, *addresses, hashed, spec.table)
-        table = _limits(spec.table, (tier_tables or {}).get(tier, _UNLIMITED), fabric_table)
+        table = first_limits(spec.table, (tier_tables or {}).get(tier, _UNLIMITED), fabric_table)
         return Node(spec.name, tier, *addresses, hashed, table)
 
     given_v4 = [int(spec.ipv4) for spec in specs.values() if spec.ipv4]
@@ -202,8 +202,9 @@ def _tier_hash(tier: int, fabric: HashOverrides, own: HashOverrides) -> HashSpec
     return HashSpec(**{**fabric, "seed": (fabric.get("seed", 0) + tier) & 0xFFFFFFFF, **own})
 
 
-def _limits(switch: TableLimits, tier: TableLimits, fabric: TableLimits) -> TableLimits:
+def first_limits(*layers: TableLimits) -> TableLimits:
+    """Each limit from the first layer that sets it."""
     return TableLimits(
-        switch.groups or tier.groups or fabric.groups,
-        switch.members or tier.members or fabric.members,
+        next((layer.groups for layer in layers if layer.groups), None),
+        next((layer.members for layer in layers if layer.members), None),
     )

@@ -5,37 +5,44 @@ import re
 from decimal import Decimal
 
 MIN_SPEED, MAX_SPEED = 10**3, 10**15
+_LEAST_WITHOUT_UNIT = 10**6
 
 _NUMBER = r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(e[+-]?\d{1,2})?"
-_RATE = re.compile(_NUMBER + r"\s*([kmgt]?)(b|bps|b/s|bits?|bits?/s|bit/sec|be|e)?", re.IGNORECASE)
+_RATE = re.compile(
+    _NUMBER + r"\s*(kilo|mega|giga?|tera|[kmgt]?)\s?(b|bps|be|e|(?:b|bits?)/s(?:ec)?|bits?)?",
+    re.IGNORECASE,
+)
+_DIGIT_SEPARATOR = re.compile(r"(?<=\d)_(?=\d)")
 _DURATION = re.compile(_NUMBER + r"\s*(ns|us|µs|ms|s|m|min|h)", re.IGNORECASE)
 _SI = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
 _LARGE = {1: "", 1e3: "k", 1e6: "M", 1e9: "G", 1e12: "T"}
 _PREFIXES = {"s": {1e-9: "n", 1e-6: "µ", 1e-3: "m", 1: ""}, "bit/s": _LARGE, "B": _LARGE}
 _NOT_FINITE = {"inf": "∞", "-inf": "-∞", "nan": "–"}
 
 
+class NoUnitError(ValueError):
+    """A bare number that is as likely to mean Mbit/s or Gbit/s as bit/s."""
+
+
 def parse_rate(text: str) -> float:
     """Bits per second from `10G`, `10 Gbit/s`, `10GbE`, `2.5e9` and the like."""
-    match = _RATE.fullmatch(text.strip())
+    match = _RATE.fullmatch(_DIGIT_SEPARATOR.sub("", text.strip()))
     if not match:
-        raise ValueError(f"{text!r} is not a rate such as 100M, 10G or 2.5Gbit/s")
+        raise ValueError(f"{text[:60]!r} is not a rate; write one such as 100M, 10G or 2.5Gbit/s")
     digits, exponent, prefix, unit = match.groups("")
     if unit in ("B", "B/s", "Bps"):
         raise ValueError(f"{text!r} may mean bytes; write bits, as in {digits}{prefix}bit/s")
-    return float(Decimal(digits + exponent) * _SI[prefix.lower()])
+    return float(Decimal(digits + exponent) * _SI[prefix[:1].casefold()])
 
 
 def parse_speed(text: str) -> int:
-    """A link's speed in bit/s."""
-    try:
-        speed = round(parse_rate(text[:80]))
-    except ValueError as error:
-        remedy = "" if "; " in str(error) else "; correct it"
-        raise ValueError(f"{error}{remedy}") from None
+    """A link's speed in bit/s. The error's message is "cause; remedy"."""
+    speed, text = round(parse_rate(text)), text.strip()
+    if speed < _LEAST_WITHOUT_UNIT and not text[-1].isalpha():
+        raise NoUnitError(f"{text!r} has no unit; add one, as in {text}M or {text}G")
     if not MIN_SPEED <= speed <= MAX_SPEED:
-        raise ValueError(f"{text!r} is not between 1k and 1000T bit/s; add a unit, as in 10G")
+        raise ValueError(f"{text!r} is out of range; give a speed from 1k to 1000T")
     return speed
 
 
@@ -52,7 +59,7 @@ def parse_duration(text: str) -> float:
     if not match:
         raise ValueError(f"{text!r} is not a duration with a unit, such as 5ms or 2s")
     digits, exponent, unit = match.groups("")
-    return float(digits + exponent) * _SECONDS[unit.lower()]
+    return float(digits + exponent) * _SECONDS[unit.casefold()]  # folds both mus
 
 
 def format_quantity(value: float, unit: str = "") -> str:

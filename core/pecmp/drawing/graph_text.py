@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from pecmp.drawing.figures import FabricView
 from pecmp.drawing.svg import BLUE, ORANGE, RED
 from pecmp.topology import DEFAULT_MTU, Link
-from pecmp.units import format_rate
+from pecmp.units import format_rate, parse_rate
 
 _BOTH = "#12a182"
 
@@ -31,7 +31,7 @@ def to_dot(view: FabricView) -> str:
         ends = [(link.a, link.a_port), (link.b, link.b_port)]
         (a, a_port), (b, b_port) = sorted(ends, key=lambda end: -topology.nodes[end[0]].tier)
         attributes = [f"ports={_quoted(f'{a_port} {b_port}')}"]
-        attributes += [f"speed={link.speed}"] if link.speed else []
+        attributes += [f'speed="{_exact_rate(link.speed)}"'] if link.speed else []
         attributes += [f"mtu={link.mtu}"] if link.mtu != DEFAULT_MTU else []
         attributes += [f'color="{colour}", penwidth=3'] if colour else []
         attributes += ["style=dashed"] if dashed else []
@@ -67,6 +67,11 @@ def _styled_links(view: FabricView) -> Iterator[tuple[Link, str | None, bool]]:
         ends = frozenset((link.a, link.b))
         colour = RED if ends in faulty else colours.get((ends in before, ends in after))
         yield link, colour, ends in before and ends not in after
+
+
+def _exact_rate(speed: int) -> str:
+    short = format_rate(speed)
+    return short if parse_rate(short) == speed else f"{speed}bit/s"
 
 
 def _quoted(text: str) -> str:

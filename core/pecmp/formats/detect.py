@@ -1,5 +1,6 @@
-"""Tells the formats apart. A reader is imported only when a file needs it."""
+"""Tells the formats apart by their content. A reader is imported only when a file needs it."""
 
+import re
 from collections.abc import Callable
 
 from pecmp.formats.draft import Draft
@@ -7,13 +8,30 @@ from pecmp.formats.draft import Draft
 Reader = Callable[[str, Draft], None]
 """Adds what the text states, and what is wrong with it, to the draft."""
 
+_XML = re.compile(r"\s*+<(?!<)")
+_DOT = re.compile(
+    r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(?:strict\s++)?(?:di)?graph\b(?!\s*:)",
+    re.IGNORECASE | re.DOTALL,
+)
+
 
 def reader_for(text: str, file: str) -> Reader:
+    if _XML.match(text):
+        from pecmp.formats.graphml import read_graphml
+
+        return read_graphml
+    if _DOT.match(text) or (file.lower().endswith((".dot", ".gv")) and text.strip()):
+        from pecmp.formats.dot import read_dot
+
+        return read_dot
     return _read_yaml
 
 
 def _read_yaml(text: str, draft: Draft) -> None:
+    from pecmp.formats.containerlab import read_containerlab
     from pecmp.formats.document import Document
     from pecmp.formats.native import read_native
 
-    read_native(Document(text, draft.problems), draft)
+    document = Document(text, draft.problems)
+    is_containerlab = isinstance(document.root, dict) and "topology" in document.root
+    (read_containerlab if is_containerlab else read_native)(document, draft)

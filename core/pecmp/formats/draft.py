@@ -1,5 +1,6 @@
 """A fabric as a file states it. Every reader fills a Draft, which checks what they all must."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
 from pathlib import PurePath
@@ -38,6 +39,16 @@ class Draft:
     def rename(self, name: str, line: int | None = None) -> None:
         self._check_name(name, line)
         self.name = name
+
+    def note(self, what: str, items: Collection[str]) -> None:
+        if items:
+            self.notes.append(f"{what}: {listing(items)}")
+
+    def unknown_ends(self, ends: Iterable[str], known: Collection[str], line: int | None) -> None:
+        for name in ends:
+            if name not in known:
+                remedy = suggest(name, known, "declare it as a node")
+                self.problems.add(f"a link ends at the unknown node {quote(name)}", remedy, line)
 
     def check_size(self, nodes: int, links: int, line: int | None = None) -> None:
         if nodes > MAX_NODES or links > MAX_LINKS:
@@ -100,9 +111,7 @@ class Draft:
     def _check_ends(self, link: LinkSpec, line: int | None) -> bool:
         a, b = self.nodes.get(link.a), self.nodes.get(link.b)
         if a is None or b is None:
-            for name in dict.fromkeys(end for end in (link.a, link.b) if end not in self.nodes):
-                remedy = suggest(name, self.nodes, "declare it as a node")
-                self.problems.add(f"a link ends at the unknown node {quote(name)}", remedy, line)
+            self.unknown_ends((link.a, link.b), self.nodes, line)
         elif a is b:
             self.problems.add(f"a link joins {quote(a.name)} to itself", "remove it", line)
         elif a.is_host and b.is_host:
@@ -133,8 +142,10 @@ class Draft:
         if not any(node.is_host for node in self.nodes.values()):
             if (parts := len(set(island_of.values()))) > 1:
                 self.notes.append(f"the fabric is in {parts} parts that no link joins")
-        elif idle := self.nodes.keys() - {end for link in self.links for end in (link.a, link.b)}:
-            self.notes.append(f"switches without a link: {listing(sorted(idle))}")
+        else:
+            linked = {end for link in self.links for end in (link.a, link.b)}
+            idle = (name for name, node in self.nodes.items() if not node.is_host)
+            self.note("switches without a link", [name for name in idle if name not in linked])
 
     def _fill_speeds(self, speed: int) -> None:
         if missing := sum(link.speed is None for link in self.links):

@@ -21,6 +21,9 @@ from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.formats.problems import quote
 from pecmp.units import parse_speed
 
+MIN_MTU, MAX_MTU = 1280, 65535  # every link carries IPv6, which needs 1280
+MAX_TIER = 64
+
 T = TypeVar("T")
 
 
@@ -93,7 +96,8 @@ Speed = Annotated[
     WithJsonSchema({"type": ["string", "number"], "examples": ["100M", "10G", "2.5 Gbit/s"]}),
 ]
 Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
-Mtu = Annotated[int, Field(ge=1280, le=65535)]  # every link carries IPv6, which needs 1280
+Mtu = Annotated[int, Field(ge=MIN_MTU, le=MAX_MTU)]
+Tier = Annotated[int, Field(ge=1, le=MAX_TIER)]
 Seed = Annotated[int, Field(ge=0, le=0xFFFFFFFF), BeforeValidator(_hexadecimal)]
 Dscp = Annotated[int, Field(ge=0, le=63), BeforeValidator(_hexadecimal)]
 Ipv4 = Annotated[IPv4Address, AfterValidator(_unicast)]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from pecmp.builder import NodeSpec
+from pecmp.builder import NodeSpec, first_limits
 from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import Generator
@@ -91,7 +91,10 @@ def _refine(draft: Draft, spec: NodeSpec, line: int, form: str) -> None:
     """Beside a generated form, `hosts` and `switches` give settings to the nodes that it made."""
     made = draft.nodes.get(spec.name)
     if made and made.is_host == spec.is_host:
-        draft.replace_node(replace(spec, tier=spec.tier or made.tier), line)
+        table, hashed = first_limits(spec.table, made.table), {**made.hash, **spec.hash}
+        draft.replace_node(
+            replace(spec, tier=spec.tier or made.tier, table=table, hash=hashed), line
+        )
     elif not draft.incomplete:
         kin = (name for name, node in draft.nodes.items() if node.is_host == spec.is_host)
         cause = f"{form} makes no {'host' if spec.is_host else 'switch'} {quote(spec.name)}"

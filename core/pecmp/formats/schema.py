@@ -18,6 +18,7 @@ from pecmp.formats.fields import (
     Section,
     Seed,
     Speed,
+    Tier,
 )
 from pecmp.formats.problems import quote
 from pecmp.formats.uneven import SpineFreeSection, StripedSection
@@ -27,8 +28,6 @@ from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, Weig
 
 FORMAT_VERSION = 1
 MAX_PARALLEL_LINKS = 256
-
-Tier = Annotated[int, Field(ge=1, le=64)]
 
 
 class HashSection(Section):
