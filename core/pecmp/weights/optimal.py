@@ -21,21 +21,40 @@ def fit(groups: Sequence[Group], table_size: int, target: float) -> list[Weights
     room = table_size - sum(group.copies * group.min_size for group in groups)
     climbers = everyone
     while climbers := [one for one in climbers if len(one.costs) and one.costs[0] <= room]:
-        counts = np.array([len(one.costs) for one in climbers])
-        order = np.argsort(-np.concatenate([one.urgency for one in climbers]), kind="stable")
-        spent = np.concatenate([one.costs for one in climbers])[order].cumsum()
-        affordable = order[: spent.searchsorted(room, side="right")]
-        owner = np.repeat(np.arange(len(climbers)), counts)
-        taken = np.bincount(owner[affordable], minlength=len(climbers)).tolist()
+        costs = np.concatenate([one.costs for one in climbers])
+        affordable = _most_urgent(np.concatenate([one.urgency for one in climbers]), costs, room)
+        starts = np.cumsum([0] + [len(one.costs) for one in climbers[:-1]])
+        taken = np.add.reduceat(affordable, starts, dtype=int).tolist()
         moves = [(one, steps) for one, steps in zip(climbers, taken, strict=True) if steps]
         if short_sighted := [one for one, steps in moves if one.passes_horizon(steps)]:
             for one in short_sighted:
                 one.look_further()
             continue
-        room -= int(spent[len(affordable) - 1])
+        room -= int(costs[affordable].sum())
         for one, steps in moves:
             one.climb(steps)
     return [one.weights() for one in everyone]
+
+
+def _most_urgent(
+    urgency: NDArray[np.float64], costs: NDArray[np.int_], room: int
+) -> NDArray[np.bool_]:
+    """Marks steps, most urgent first, until one does not fit. Halving takes linear time."""
+    levels, prices, cutoff = urgency, costs, -np.inf
+    while len(levels):
+        middle = np.partition(levels, len(levels) // 2)[len(levels) // 2]
+        above, below = levels > middle, levels < middle
+        if prices @ above > room:
+            levels, prices = levels[above], prices[above]
+        elif (spent := prices @ ~below) <= room:
+            levels, prices, room = levels[below], prices[below], room - spent
+        else:
+            cutoff, room = middle, room - prices @ above
+            break
+    chosen = urgency > cutoff
+    (ties,) = np.nonzero(urgency == cutoff)
+    chosen[ties[costs[ties].cumsum() <= room]] = True
+    return chosen
 
 
 class _Climber:
