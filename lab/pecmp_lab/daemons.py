@@ -1,0 +1,166 @@
+"""A lab's background processes: which it needs, and starting and stopping each."""
+
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Self
+
+from pecmp.errors import PecmpError
+from pecmp.names import slug
+from pecmp.topology import Topology
+from pecmp_lab import cgroups
+from pecmp_lab.helpers import helper_command
+from pecmp_lab.options import EMULATED, LabOptions
+from pecmp_lab.registry import LabRecord, write_json
+from pecmp_lab.waiting import until
+
+# -P keeps the caller's working directory out of a root process's import path.
+PYTHON = (sys.executable, "-P", "-m")
+READY_FILE = "{ready-file}"
+"""Stands in a command for a file that the daemon writes once it serves."""
+
+
+class Daemon:
+    """All its state is in the lab's folder and cgroup, so any process can control it."""
+
+    def __init__(self, record: LabRecord, name: str) -> None:
+        self.name = name
+        folder = record.folder / "daemons"
+        self._command_file = folder / f"{name}.json"
+        self._ready_file = folder / f"{name}.ready"
+        self.log_file = folder / f"{name}.log"
+        self._cgroup = record.cgroup / "daemons" / name
+        self._child: subprocess.Popen[bytes] | None = None
+
+    @classmethod
+    def define(cls, record: LabRecord, name: str, command: Sequence[object]) -> Self:
+        daemon = cls(record, name)
+        daemon._cgroup.mkdir(parents=True, exist_ok=True)
+        daemon._command_file.parent.mkdir(exist_ok=True)
+        write_json(daemon._command_file, list(map(str, command)))
+        return daemon
+
+    @classmethod
+    def all_of(cls, record: LabRecord) -> dict[str, Self]:
+        files = sorted(record.folder.glob("daemons/*.json"))
+        return {file.stem: cls(record, file.stem) for file in files}
+
+    @property
+    def command(self) -> list[str]:
+        return list(json.loads(self._command_file.read_text()))
+
+    @property
+    def pid(self) -> int | None:
+        """None unless it runs."""
+        return min(cgroups.members(self._cgroup), default=None)
+
+    @property
+    def log(self) -> str:
+        return self.log_file.read_text(errors="replace") if self.log_file.exists() else ""
+
+    @property
+    def metrics_url(self) -> str | None:
+        """Where it serves metrics. The port changes at each start."""
+        with suppress(FileNotFoundError):
+            url: str | None = json.loads(self._ready_file.read_text()).get("metrics")
+            return url if self.pid else None
+        return None
+
+    async def start(self) -> None:
+        """Returns once it serves."""
+        if self.pid:
+            raise PecmpError(f"{self.name} runs already")
+        self._ready_file.unlink(missing_ok=True)
+        command = [str(self._ready_file) if part == READY_FILE else part for part in self.command]
+        with self.log_file.open("ab") as log:
+            self._child = subprocess.Popen(
+                helper_command("enter", self._cgroup, "", "", *command),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        announces = READY_FILE in self.command
+
+        def serves() -> bool:
+            self.check_alive()
+            return self._ready_file.exists() if announces else self.pid is not None
+
+        await until(serves, f"{self.name} to start")
+
+    async def stop(self) -> None:
+        """Asks it to end, with SIGTERM, and waits."""
+        cgroups.send_signal(self._cgroup, signal.SIGTERM)
+        await until(lambda: self.pid is None, f"{self.name} to stop")
+        self.reap()
+
+    async def kill(self) -> None:
+        """Ends it with SIGKILL, as a crash would."""
+        cgroups.kill(self._cgroup)
+        self.reap()
+
+    async def restart(self) -> None:
+        """Kills it if it runs, and starts it again."""
+        await self.kill()
+        await self.start()
+
+    def pause(self) -> None:
+        cgroups.send_signal(self._cgroup, signal.SIGSTOP)
+
+    def resume(self) -> None:
+        cgroups.send_signal(self._cgroup, signal.SIGCONT)
+
+    def check_alive(self) -> None:
+        if self._child and (code := self._child.poll()) is not None:
+            last_words = "\n".join(self.log.splitlines()[-20:])
+            raise PecmpError(f"{self.name} exited with {code}; its log ends:\n{last_words}")
+
+    def reap(self) -> None:
+        if self._child:
+            self._child.kill()
+            self._child.wait()
+            self._child = None
+
+    def forget(self) -> None:
+        """Kills it and removes it from the lab."""
+        cgroups.remove(self._cgroup)
+        self.reap()
+        for file in (self._command_file, self._ready_file, self.log_file):
+            file.unlink(missing_ok=True)
+
+
+def standard_daemons(
+    record: LabRecord, topology: Topology, options: LabOptions
+) -> Iterator[tuple[str, list[object]]]:
+    """The name and command line of each daemon that a lab starts with."""
+    if options.datapath not in EMULATED:
+        return
+
+    def pecmp(kind: str, name: str, *arguments: object) -> tuple[str, list[object]]:
+        shared = "--metrics", "127.0.0.1:0", "--ready-file", READY_FILE
+        keys = dict.fromkeys((kind, name))
+        extra = [argument for key in keys for argument in options.arguments.get(key, ())]
+        return name, [*PYTHON, "pecmp_cli", kind, *arguments, *shared, *extra]
+
+    store = "--store", record.folder / "controller.db", "--fabric", record.plan_file
+    yield pecmp("controller", "controller", "--listen", record.controller, *store)
+
+    placement = "--controller", record.controller, "--netns", record.namespaces / "{node}"
+    for name, nodes in _processes("switchemu", [s.name for s in topology.switches], options):
+        yield pecmp("switchemu", name, *placement, *nodes, "--datapath", options.datapath)
+
+    scope = "--cgroup", record.node_cgroups / "{node}", "--min-rto", f"{options.min_rto}s"
+    for name, nodes in _processes("agent", options.protected_hosts(topology), options):
+        yield pecmp("agent", name, *placement, *nodes, *scope)
+
+
+def _processes(kind: str, nodes: Sequence[str], options: LabOptions) -> list[tuple[str, list[str]]]:
+    """Shares nodes out among processes, and gives each its --node arguments."""
+    shares: dict[str, list[str]] = {}
+    for node in nodes:
+        name = f"{kind}-{slug(node)}" if node in options.separate else kind
+        shares.setdefault(name, []).append(f"--node={node}")
+    return list(shares.items())

@@ -1,0 +1,198 @@
+"""A running lab."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from typing import TYPE_CHECKING, Any, Self
+
+from pyroute2 import NetlinkError
+
+from pecmp.errors import PecmpError
+from pecmp.plan import Plan
+from pecmp_lab import doctor, startup
+from pecmp_lab.capture import Capture
+from pecmp_lab.daemons import Daemon
+from pecmp_lab.faults import Fault
+from pecmp_lab.injection import ActiveFault, Injector
+from pecmp_lab.node import Node
+from pecmp_lab.options import EMULATED, LabOptions
+from pecmp_lab.reachability import wait_for_traffic
+from pecmp_lab.recorder import PathRecorder
+from pecmp_lab.registry import LabRecord, find_lab, locked
+from pecmp_lab.startup import Fabric
+from pecmp_lab.teardown import Janitor, remove_lab
+
+if TYPE_CHECKING:
+    from pecmp_lab.metrics import Metrics
+    from pecmp_runtime.operator import Operator
+
+
+class Lab:
+    """Get one from `running_lab`, `Lab.up` or `Lab.attach`. It is tied to no event loop."""
+
+    def __init__(self, record: LabRecord, plan: Plan) -> None:
+        self.name = record.name
+        self.record = record
+        self.topology = plan.topology
+        self.nodes = {name: Node(record, self.topology, name) for name in self.topology.nodes}
+        self.hosts = [node for node in self.nodes.values() if node.is_host]
+        self.daemons = Daemon.all_of(record)
+        self._first_plan = plan
+        self._injector = Injector(record, plan)
+        self._instruments = ExitStack()
+        self._janitor: Janitor | None = None
+
+    @classmethod
+    async def up(
+        cls, fabric: Fabric, name: str | None = None, *, detach: bool = False, **options: Any
+    ) -> Self:
+        """Returns once traffic flows; `options` are the fields of LabOptions.
+
+        The lab ends with this process, however that ends, unless `detach` is set.
+        """
+        plan = startup.plan_for(fabric)
+        settings = LabOptions(**options).settled(plan.topology)
+        doctor.require_lab_support()
+        lab = cls(startup.new_record(name, plan.topology, settings), plan)
+        try:
+            with locked(lab.record.folder):
+                lab.record.save()
+                lab._janitor = None if detach else Janitor(lab.record)
+                await lab._start(settings)
+                lab.record.mark_up()
+        except BaseException as error:
+            lab.close()
+            if isinstance(error, OSError | NetlinkError) and not isinstance(error, PecmpError):
+                raise PecmpError(f"cannot build the lab: {error}; see `pecmp doctor`") from error
+            raise
+        return lab
+
+    @classmethod
+    def attach(cls, name: str | None = None) -> Self:
+        """A lab that another process started."""
+        record = find_lab(name)
+        return cls(record, record.first_plan())
+
+    def __getitem__(self, name: str) -> Node:
+        return self.nodes[self.topology.node(name).name]
+
+    @property
+    def controller(self) -> str:
+        """The controller's address, as `--controller` takes it."""
+        return self.record.controller
+
+    def operator(self) -> "Operator":
+        """A client of the controller, for `async with`: apply, drain, status and so on."""
+        from pecmp_runtime.endpoint import Endpoint
+        from pecmp_runtime.operator import Operator
+
+        return Operator(Endpoint(self.controller))
+
+    async def plan(self) -> Plan:
+        """The plan that is live now."""
+        if self.record.datapath not in EMULATED:
+            return self._first_plan
+        async with self.operator() as operator:
+            return await operator.plan()
+
+    async def inject(self, fault: Fault) -> ActiveFault:
+        return await self._injector.inject(fault)
+
+    async def heal(self, fault: ActiveFault | int | None = None) -> list[Fault]:
+        """Ends one fault, or all, and returns what it ended."""
+        return await self._injector.heal(fault.number if isinstance(fault, ActiveFault) else fault)
+
+    @property
+    def faults(self) -> dict[int, Fault]:
+        """The faults in force, by number, whichever process injected them."""
+        return self._injector.in_force()
+
+    def record_paths(self) -> PathRecorder:
+        """Starts noting which links each flow really crosses. Use it with `with`."""
+        return self._instruments.enter_context(PathRecorder(self.record, self.topology))
+
+    def capture(self, node: str, port: str | None = None) -> Capture:
+        """Starts capturing on one port of a node, or on all. Use it with `with`."""
+        return self._instruments.enter_context(Capture(self[node], port))
+
+    @property
+    def metrics_urls(self) -> dict[str, str]:
+        """By daemon, for those that run."""
+        return {name: url for name, daemon in self.daemons.items() if (url := daemon.metrics_url)}
+
+    async def metrics(self, *daemons: str) -> "Metrics":
+        """Scrapes the daemons named, or all that run."""
+        from pecmp_lab.metrics import scrape
+
+        urls = self.metrics_urls
+        if silent := set(daemons) - urls.keys():
+            raise PecmpError(f"{', '.join(sorted(silent))} serves no metrics in lab {self.name}")
+        return await scrape(urls[name] for name in daemons or urls)
+
+    async def add_daemon(self, name: str, command: Sequence[object]) -> Daemon:
+        """Runs a program beside the fabric, in the caller's network namespace, until `down`."""
+        if name in self.daemons:
+            raise PecmpError(f"lab {self.name} has a daemon {name} already")
+        daemon = self.daemons[name] = Daemon.define(self.record, name, command)
+        await daemon.start()
+        return daemon
+
+    async def wait_for_traffic(self) -> None:
+        """Waits until hosts reach each other, as after healing or restarting a daemon."""
+        await wait_for_traffic(self.hosts)
+
+    async def reset(self) -> None:
+        """Heals every fault, and ends all programs, sockets, captures and recordings."""
+        await self.heal()
+        await self._hang_up()
+        self._release()
+        for node in self.nodes.values():
+            node.kill_programs()
+
+    async def down(self) -> None:
+        try:
+            await self._hang_up()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """`down`, for where no event loop runs. It may be repeated."""
+        try:
+            self._release()
+        finally:
+            remove_lab(self.record.folder, self.record.cgroup)
+            for daemon in self.daemons.values():
+                daemon.reap()
+            self._injector.reap()
+            if self._janitor:
+                self._janitor.dismiss()
+
+    async def _start(self, options: LabOptions) -> None:
+        await startup.wire(self.record, self._first_plan, options)
+        self.daemons = startup.define_daemons(self.record, self.topology, options)
+        await startup.start_daemons(self.daemons.values())
+        await startup.wait_converged(self.record, self.topology, options)
+        if options.datapath != "none":
+            await self.wait_for_traffic()
+
+    async def _hang_up(self) -> None:
+        for node in self.nodes.values():
+            node.close_streams()
+        await asyncio.sleep(0)  # asyncio lets go of their sockets in its next round
+
+    def _release(self) -> None:
+        self._instruments.close()
+        for node in self.nodes.values():
+            node.release()
+
+
+@asynccontextmanager
+async def running_lab(
+    fabric: Fabric, name: str | None = None, **options: Any
+) -> AsyncIterator[Lab]:
+    """A lab for the length of a block; `options` are the fields of LabOptions."""
+    lab = await Lab.up(fabric, name, **options)
+    try:
+        yield lab
+    finally:
+        await lab.down()

@@ -1,0 +1,61 @@
+"""How a lab is to run its fabric."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from pecmp.errors import InputError
+from pecmp.topology import Topology
+
+EMULATED = ("bpf", "scapy")
+DATAPATHS = (*EMULATED, "kernel", "none")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabOptions:
+    # `kernel` is Linux's own multipath routing; `none` only lays the cables. Neither has daemons.
+    datapath: str | None = None  # by default bpf, and scapy for a rotor fabric
+    # Every host, no host, or the hosts named.
+    agent: bool | Sequence[str] = True
+    min_rto: float | None = None  # seconds; by default 5 ms, and 200 ms for a rotor fabric
+    # Added to the command line of a daemon, by its name or its kind.
+    arguments: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # Nodes whose daemon runs in a process of its own.
+    separate: Sequence[str] = ()
+    # Set on every host, as in {"net.ipv4.tcp_congestion_control": "cubic"}.
+    sysctls: Mapping[str, str | int] = field(default_factory=dict)
+
+    def settled(self, topology: Topology) -> Self:
+        """These options, checked, with the defaults that depend on the fabric filled in."""
+        rotor = getattr(topology, "rotor", None) is not None
+        datapath, min_rto = ("scapy", 0.2) if rotor else ("bpf", 0.005)
+        min_rto = min_rto if self.min_rto is None else self.min_rto
+        options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)
+        if rotor and options.datapath in ("bpf", "kernel"):
+            cause = f"the {options.datapath} datapath cannot hold packets until their slice"
+            raise InputError.of(cause, "use --datapath scapy")
+        options._check(topology)
+        return options
+
+    def protected_hosts(self, topology: Topology) -> list[str]:
+        if self.datapath not in EMULATED:
+            return []
+        if isinstance(self.agent, bool):
+            return [host.name for host in topology.hosts if self.agent]
+        return list(self.agent)
+
+    def _check(self, topology: Topology) -> None:
+        if self.datapath not in DATAPATHS:
+            remedy = f"choose {', '.join(DATAPATHS)}"
+            raise InputError.of(f"there is no datapath {self.datapath!r}", remedy)
+        if not 0 < (self.min_rto or 0) <= 0.2:
+            raise InputError.of(f"the minimum RTO cannot be {self.min_rto} s", "give up to 200ms")
+        for name in self.separate:
+            topology.node(name)
+        for name in self.protected_hosts(topology):
+            if not topology.node(name).is_host:
+                raise InputError.of(f"{name} is a switch", "agents run on hosts")
+        for key in self.sysctls:
+            if not key.startswith("net."):
+                cause = f"sysctl {key} would change the whole machine"
+                raise InputError.of(cause, "set only those under net.")

@@ -1,0 +1,109 @@
+"""Which links flows really cross, as seen at the receiving end of each."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Self
+
+from pecmp.errors import PecmpError
+from pecmp.packet import Packet
+from pecmp.topology import Topology
+from pecmp_lab.faults import End
+from pecmp_lab.registry import LabRecord
+from pecmp_lab.sightings import PROGRAMS, FlowLike, Sighting, flow_of, read_sightings
+from pecmp_lab.wiring import indexed_ends
+from pecmp_runtime import bpf
+from pecmp_runtime.netns import entered
+
+_PRIORITIES = range(1, 10)  # ahead of the faults
+
+
+@dataclass(frozen=True, slots=True)
+class Journey:
+    """The packets of one flow that carried one marking. Times are those of time.monotonic."""
+
+    packet: Packet  # with its DSCP and flow label
+    nodes: tuple[str, ...]  # as far as any packet came; the latest way, if there were several
+    ports: tuple[str, ...]  # by which it left each node but the last
+    first: float
+    last: float
+    sent: int  # a segmentation-offload burst counts once
+
+
+class PathRecorder:
+    """What it has seen can still be read after it is closed."""
+
+    def __init__(self, record: LabRecord, topology: Topology) -> None:
+        self._record = record
+        self._ends = indexed_ends(topology)
+        self._loaded = bpf.load(PROGRAMS / "record.bpf.o")
+        self._priority: int | None = self._free_priority()
+        program = self._loaded.programs["pecmp_record"]
+        for index, end in self._ends.items():
+            with entered(record.netns(end.node)):
+                bpf.tc.attach(program, index, bpf.tc.INGRESS, self._priority)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def journeys(self) -> dict[Packet, list[Journey]]:
+        """By flow (a packet without its marking), in the order in which markings first appeared."""
+        marked: dict[Packet, list[Sighting]] = defaultdict(list)
+        for sighting in read_sightings(self._loaded):
+            marked[sighting.packet].append(sighting)
+        flows: dict[Packet, list[Journey]] = {}
+        for packet, sightings in marked.items():
+            flows.setdefault(flow_of(packet), []).append(self._journey(sightings))
+        return flows
+
+    def paths(self) -> dict[Packet, tuple[str, ...]]:
+        """The nodes that each flow's latest packets crossed."""
+        flows = self.journeys().items()
+        return {flow: max(ways, key=lambda way: way.last).nodes for flow, ways in flows}
+
+    def path(self, flow: FlowLike) -> tuple[str, ...]:
+        """The same for one flow, given as a packet or as a connected socket."""
+        wanted = flow_of(flow)
+        if found := self.paths().get(wanted):
+            return found
+        ends = f"{wanted.src} port {wanted.src_port} to {wanted.dst} port {wanted.dst_port}"
+        raise PecmpError(f"no packet from {ends} has been seen since the recording began")
+
+    def close(self) -> None:
+        priority, self._priority = self._priority, None
+        if priority is None or not self._record.namespaces.exists():
+            return
+        for index, end in self._ends.items():
+            with entered(self._record.netns(end.node)):
+                bpf.tc.detach(index, bpf.tc.INGRESS, priority)
+
+    def _free_priority(self) -> int:
+        index, end = next(iter(self._ends.items()))
+        with entered(self._record.netns(end.node)):
+            for priority in _PRIORITIES:
+                if not bpf.tc.attached(index, bpf.tc.INGRESS, priority):
+                    return priority
+        raise PecmpError(f"a lab can have {len(_PRIORITIES)} path recordings at once; close one")
+
+    def _journey(self, sightings: list[Sighting]) -> Journey:
+        def sender(sighting: Sighting) -> End:
+            return self._ends[sighting.ifindex].far
+
+        leaving = {sender(s).node: s for s in sorted(sightings, key=lambda s: s.last)}
+        entered_nodes = {self._ends[sighting.ifindex].node for sighting in sightings}
+        origin = next((n for n in leaving if n not in entered_nodes), sender(sightings[0]).node)
+        departures = [sighting for sighting in sightings if sender(sighting).node == origin]
+        nodes, ports = [origin], []
+        while hop := leaving.pop(nodes[-1], None):
+            ports.append(sender(hop).port)
+            nodes.append(self._ends[hop.ifindex].node)
+        return Journey(
+            sightings[0].packet,
+            tuple(nodes),
+            tuple(ports),
+            first=sightings[0].first,
+            last=max(departure.last for departure in departures),
+            sent=sum(departure.packets for departure in departures),
+        )

@@ -1,0 +1,176 @@
+"""Which labs exist. Each has a folder that names all it made, written before it is made."""
+
+import fcntl
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from pecmp.errors import InputError, PecmpError
+from pecmp.names import slug
+from pecmp_lab.helpers import helper_command
+
+if TYPE_CHECKING:
+    from pecmp.plan import Plan
+
+FORMAT = 1
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,47}")
+
+
+@dataclass(frozen=True)
+class LabRecord:
+    name: str
+    folder: Path
+    cgroup: Path
+    fabric: str
+    datapath: str
+
+    @property
+    def controller(self) -> str:
+        return f"unix:{self.folder / 'controller.sock'}"
+
+    @property
+    def plan_file(self) -> Path:
+        """The plan that the lab started with. Its topology is what is wired."""
+        return self.folder / "plan.json"
+
+    @property
+    def hosts_file(self) -> Path:
+        return self.folder / "hosts"
+
+    @property
+    def namespaces(self) -> Path:
+        return self.folder / "netns"
+
+    @property
+    def node_cgroups(self) -> Path:
+        return self.cgroup / "nodes"
+
+    def netns(self, node: str) -> Path:
+        return self.namespaces / slug(node)
+
+    def node_cgroup(self, node: str) -> Path:
+        return self.node_cgroups / slug(node)
+
+    def launcher(self, node: str) -> list[str]:
+        """What to put before a command to run it on a node."""
+        return helper_command("enter", self.node_cgroup(node), self.netns(node), self.hosts_file)
+
+    def first_plan(self) -> "Plan":
+        from pecmp import planfile
+
+        return planfile.loads(self.plan_file.read_text(), str(self.plan_file))
+
+    def mark_up(self) -> None:
+        (self.folder / "up").touch()
+
+    def save(self) -> None:
+        fields = {"cgroup": str(self.cgroup), "fabric": self.fabric, "datapath": self.datapath}
+        write_json(self.folder / "lab.json", {"format": FORMAT, **fields})
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        """None if the lab was stopped before it made anything but its folder."""
+        try:
+            saved = json.loads((folder / "lab.json").read_text())
+        except FileNotFoundError:
+            return None
+        if saved["format"] != FORMAT:
+            raise PecmpError(f"another version of pecmp made lab {folder.name}; use that one")
+        return cls(folder.name, folder, Path(saved["cgroup"]), saved["fabric"], saved["datapath"])
+
+
+def labs_folder() -> Path:
+    return Path(os.environ.get("PECMP_LAB_DIR") or "/run/pecmp-lab").absolute()
+
+
+def lab_folder(name: str) -> Path:
+    if not _NAME.fullmatch(name):
+        remedy = "use up to 48 letters, digits and . _ -, starting with a letter or digit"
+        raise InputError.of(f"{name!r} cannot name a lab", remedy)
+    return labs_folder() / name
+
+
+def default_name(fabric: str) -> str:
+    return slug(fabric, 48).lstrip("_.-") or "lab"
+
+
+def lab_names() -> list[str]:
+    try:
+        return sorted(filter(_NAME.fullmatch, os.listdir(labs_folder())))
+    except FileNotFoundError:
+        return []
+
+
+def only_lab() -> str | None:
+    """The lab that is meant when none is named."""
+    names = lab_names()
+    if len(names) > 1:
+        raise InputError.of(f"several labs run ({', '.join(names)})", "name one with --lab")
+    return next(iter(names), None)
+
+
+def find_lab(name: str | None = None) -> LabRecord:
+    """The running lab of that name, or the only one."""
+    name = only_lab() if name is None else name
+    if name is None:
+        raise InputError.of("no lab runs", "start one with `pecmp lab up FILE`")
+    folder = lab_folder(name)
+    if not folder.exists():
+        raise InputError.of(f"there is no lab {name!r}", "see `pecmp lab list`")
+    record, state = LabRecord.load(folder), lab_state(name)
+    if record is None or state != "up":
+        remedy = "wait for it" if state == "busy" else f"run `pecmp lab down --lab {name}`"
+        raise PecmpError(f"lab {name} is {state}; {remedy}")
+    return record
+
+
+def lab_state(name: str) -> str:
+    """`up`; `busy` while it starts or stops; `incomplete` if either was cut short."""
+    folder = lab_folder(name)
+    if (folder / "up").exists():
+        return "up"
+    try:
+        with locked(folder, fcntl.LOCK_SH | fcntl.LOCK_NB):
+            return "incomplete"
+    except (BlockingIOError, FileNotFoundError):
+        return "busy"
+
+
+def claim(name: str) -> Path:
+    """Makes the lab's folder, which no second caller can."""
+    folder = lab_folder(name)
+    while True:
+        # The last lab to go removes the parent, and may do so between these two calls.
+        with suppress(FileNotFoundError):
+            with suppress(FileExistsError):
+                folder.parent.mkdir(parents=True)
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                remedy = f"choose another name with --lab, or run `pecmp lab down --lab {name}`"
+                raise PecmpError(f"lab {name} exists already; {remedy}") from None
+            return folder
+
+
+@contextmanager
+def locked(folder: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
+    """Held while a lab starts or stops. The kernel releases it if the holder is killed."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, mode)
+        if not os.path.samestat(os.fstat(descriptor), folder.stat()):
+            raise FileNotFoundError(f"{folder} now belongs to another lab")
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def write_json(path: Path, document: Any) -> None:
+    draft = path.with_suffix(".draft")
+    draft.write_text(json.dumps(document))
+    draft.replace(path)

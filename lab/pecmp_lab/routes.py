@@ -1,0 +1,93 @@
+"""The kernel's routes on each node."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from ipaddress import ip_network
+from typing import Any, NamedTuple
+
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
+
+from pecmp.packet import Address, Prefix
+from pecmp.plan import Plan
+from pecmp.topology import Node, Topology
+from pecmp_lab.netlink import route_socket
+from pecmp_lab.node import FAMILIES
+from pecmp_lab.registry import LabRecord
+
+_ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
+_MAX_WEIGHT = 256
+_DEFAULTS = ip_network("0.0.0.0/0"), ip_network("::/0")
+
+
+class KernelRoute(NamedTuple):
+    prefix: Prefix
+    weights: Mapping[int, int]  # by position in the node's ports; none for a black hole
+
+
+def kernel_routes(plan: Plan, name: str, datapath: str) -> Iterator[KernelRoute]:
+    topology = plan.topology
+    ports = topology.ports[name]
+    if topology.nodes[name].is_host:
+        for everything in _DEFAULTS:
+            yield KernelRoute(everything, dict.fromkeys(range(len(ports)), 1))
+    elif datapath == "kernel":
+        for route in plan.table(name).routes:
+            for prefix in route.prefixes:
+                yield KernelRoute(prefix, Counter(route.matrix.rows[0]))
+    else:
+        # The kernel also sees what the Scapy datapath forwards, and must not report it unroutable.
+        yield from (KernelRoute(everything, {}) for everything in _DEFAULTS)
+        # These only let a switch answer its own hosts.
+        hosts = {port.peer: i for i, port in enumerate(ports) if topology.nodes[port.peer].is_host}
+        for peer, position in hosts.items():
+            for version in FAMILIES:
+                address = _address(topology.nodes[peer], version)
+                yield KernelRoute(ip_network(address), {position: 1})
+
+
+async def install_routes(
+    record: LabRecord,
+    plan: Plan,
+    name: str,
+    indexes: Mapping[tuple[str, str], int],
+) -> None:
+    """May be repeated. Ports that are set down are left out, since the kernel refuses them."""
+    ports = plan.topology.ports[name]
+    routes = list(kernel_routes(plan, name, record.datapath))
+    async with route_socket(record.netns(name)) as netlink:
+        up = {link["index"] async for link in await netlink.link("dump") if link["flags"] & IFF_UP}
+        usable = {i for i, port in enumerate(ports) if indexes[name, port.name] in up}
+        for prefix, weights in routes:
+            live = {position: weight for position, weight in weights.items() if position in usable}
+            if live or not weights:
+                fields = _fields(plan.topology, name, KernelRoute(prefix, live), indexes)
+                await netlink.route("replace", **fields)
+
+
+def _fields(
+    topology: Topology, name: str, route: KernelRoute, indexes: Mapping[tuple[str, str], int]
+) -> dict[str, Any]:
+    version = route.prefix.version
+    target = {
+        "family": FAMILIES[version],
+        "dst": str(route.prefix.network_address),
+        "dst_len": route.prefix.prefixlen,
+    }
+    if not route.weights:
+        return {**target, "type": "blackhole"}
+    scale = min(1, _MAX_WEIGHT / max(route.weights.values()))
+    hops = []
+    for position, weight in route.weights.items():
+        port = topology.ports[name][position]
+        hop = {
+            "oif": indexes[name, port.name],
+            "gateway": str(_address(topology.nodes[port.peer], version)),
+            "flags": _ONLINK,
+            "hops": max(1, round(weight * scale)) - 1,
+        }
+        hops.append(hop)
+    return {**target, "prefsrc": str(_address(topology.nodes[name], version)), "multipath": hops}
+
+
+def _address(node: Node, version: int) -> Address:
+    return node.ipv4 if version == 4 else node.ipv6

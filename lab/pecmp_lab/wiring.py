@@ -1,0 +1,139 @@
+"""Builds the fabric: a namespace per node, a veth pair per link, addresses and shapers."""
+
+import array
+import asyncio
+import fcntl
+import socket
+import struct
+from contextlib import suppress
+from pathlib import Path
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST
+from pyroute2.netlink.rtnl import RTM_NEWLINK, TC_H_ROOT
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, IFA_F_NOPREFIXROUTE
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+
+from pecmp.names import slug
+from pecmp.plan import Plan
+from pecmp.topology import Link, Node, Topology
+from pecmp_lab import namespaces
+from pecmp_lab.faults import MAX_SPEED, End
+from pecmp_lab.netlink import route_socket
+from pecmp_lab.options import LabOptions
+from pecmp_lab.registry import LabRecord
+from pecmp_lab.routes import install_routes
+from pecmp_lab.sysctls import node_sysctls
+from pecmp_runtime.netns import entered
+
+QUEUE_SECONDS = 0.02
+_BURST_SECONDS = 0.001
+_MIN_QUEUE_FRAMES = 64
+_ETHERNET_HEADER = 14
+_LOOPBACK = 1
+_FIRST_INDEX = 100  # above the tunnels that some kernels put in every namespace
+_SIOCETHTOOL = 0x8946
+_OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
+
+
+def indexed_ends(topology: Topology) -> dict[int, End]:
+    """By interface index. These are unique in the lab, so that one number names a place."""
+    firsts = (End(link.a, link.a_port, link) for link in topology.links)
+    return dict(enumerate((end for a in firsts for end in (a, a.far)), start=_FIRST_INDEX))
+
+
+def interface_indexes(topology: Topology) -> dict[tuple[str, str], int]:
+    return {(end.node, end.port): index for index, end in indexed_ends(topology).items()}
+
+
+async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
+    topology = plan.topology
+    indexes = interface_indexes(topology)
+    record.namespaces.mkdir()
+    (record.folder / "sys").mkdir()  # a mount point for helpers/enter.py
+    record.hosts_file.write_text(_hosts_file(topology))
+    for node in topology.nodes.values():
+        namespaces.create(record.netns(node.name))
+        namespaces.set_sysctls(record.netns(node.name), node_sysctls(node, options))
+        await asyncio.sleep(0)  # lets Ctrl-C in
+    wired: set[str] = set()
+    for node in topology.nodes.values():
+        netns, ports = record.netns(node.name), topology.ports[node.name]
+        async with route_socket(netns) as netlink:
+            await netlink.link("set", index=_LOOPBACK, state="up")
+            await netlink.addr("add", index=_LOOPBACK, address=str(node.ipv4), prefixlen=32)
+            await _add_ipv6(netlink, _LOOPBACK, node)
+            for port in ports:
+                index = indexes[node.name, port.name]
+                if port.peer not in wired:
+                    end = End(node.name, port.name, port.link)
+                    await _add_cable(netlink, end, record.netns(port.peer), indexes)
+                await netlink.link("set", index=index, state="up")
+                # Unlike ARP, neighbour discovery answers only for the port's own addresses.
+                await _add_ipv6(netlink, index, node)
+                if port.link.speed:
+                    await shape(netlink, index, port.link, port.link.speed)
+        wired.add(node.name)
+        if options.datapath == "scapy":
+            _turn_offloads_off(netns, [port.name for port in ports])
+    for name in topology.nodes:
+        await install_routes(record, plan, name, indexes)
+
+
+async def shape(netlink: AsyncIPRoute, index: int, link: Link, speed: float | None) -> None:
+    """Limits what leaves a port. A speed beyond the shaper's range is beyond a veth's too."""
+    if speed is None or speed > MAX_SPEED:
+        with suppress(NetlinkError):  # it had no shaper
+            await netlink.tc("del", index=index, handle=0, parent=TC_H_ROOT)
+        return
+    frame, bytes_per_second = link.mtu + _ETHERNET_HEADER, speed / 8
+    await netlink.tc(
+        "replace",
+        "tbf",
+        index,
+        0x10000,
+        rate=f"{round(speed)}bit",
+        burst=max(2 * frame, round(bytes_per_second * _BURST_SECONDS)),
+        limit=max(_MIN_QUEUE_FRAMES * frame, round(bytes_per_second * QUEUE_SECONDS)),
+    )
+
+
+async def _add_cable(
+    netlink: AsyncIPRoute, end: End, far_netns: Path, indexes: dict[tuple[str, str], int]
+) -> None:
+    """Both ends are born in their namespaces; neither ever appears in the machine's own."""
+
+    def interface(of: End, *more: tuple[str, object]) -> dict[str, object]:
+        queues = ("IFLA_NUM_TX_QUEUES", 1), ("IFLA_NUM_RX_QUEUES", 1)
+        attrs = [("IFLA_IFNAME", of.port), ("IFLA_MTU", of.link.mtu), *queues, *more]
+        return {"index": indexes[of.node, of.port], "attrs": attrs}
+
+    peer = interface(end.far, ("IFLA_NET_NS_FD", str(far_netns)))
+    veth = [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", {"attrs": [("VETH_INFO_PEER", peer)]})]
+    # pyroute2's link() cannot give the peer an index.
+    message = ifinfmsg()
+    message.update(interface(end, ("IFLA_LINKINFO", {"attrs": veth})))
+    flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL
+    async for _ in await netlink.nlm_request(message, RTM_NEWLINK, flags):
+        pass
+
+
+async def _add_ipv6(netlink: AsyncIPRoute, index: int, node: Node) -> None:
+    flags = IFA_F_NODAD | IFA_F_NOPREFIXROUTE
+    await netlink.addr("add", index=index, address=str(node.ipv6), prefixlen=128, flags=flags)
+
+
+def _turn_offloads_off(netns: Path, ports: list[str]) -> None:
+    """A datapath in user space needs whole frames with finished checksums."""
+    with entered(netns), socket.socket(type=socket.SOCK_DGRAM) as control:
+        for port in ports:
+            for command in _OFFLOADS.values():
+                setting = array.array("I", (command, 0))
+                request = struct.pack("16sP16x", port.encode(), setting.buffer_info()[0])
+                fcntl.ioctl(control, _SIOCETHTOOL, request)
+
+
+def _hosts_file(topology: Topology) -> str:
+    nodes = topology.nodes.values()
+    lines = [f"{address} {slug(n.name)}" for n in nodes for address in (n.ipv4, n.ipv6)]
+    return "\n".join(["127.0.0.1 localhost", "::1 localhost", *lines, ""])
