@@ -26,12 +26,14 @@ def forward(plan: Plan, switch: str, packet: Packet, down: Container[str] = ()) 
 
 
 def forward_by_table(
-    table: NodeTable, packet: Packet, down: Container[str] = ()
+    table: NodeTable, packet: Packet, down: Container[str] = (), selector: int | None = None
 ) -> Decision | None:
+    """A switch that holds two banks passes the `selector` that it has decoded itself."""
     route = longest_match(table, packet.dst)
     if route is None:
         return None
-    _, selector = table.selectors.decode(packet) or (0, 0)
+    if selector is None:
+        _, selector = table.selectors.decode(packet) or (0, 0)
     value = flow_hash(table.hash, packet)
     # A row with no live member, such as a hop row, falls back on ordinary ECMP.
     for row in (route.matrix.row_index(selector), 0):

@@ -1,0 +1,1 @@
+"""The BPF datapath: a tc program on every port, which forwards without the daemon."""

@@ -1,0 +1,188 @@
+"""Loads, fills and adopts the BPF program. All that it needs to forward is in its maps."""
+
+import errno
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from ctypes import sizeof
+from pathlib import Path
+
+from pecmp.errors import PecmpError
+from pecmp.table import NodeTable
+from pecmp_runtime import bpf, netns
+from pecmp_runtime.bpf import tc
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.logs import get_logger
+from pecmp_switchemu.bpf import layout
+from pecmp_switchemu.bpf.image import encode
+from pecmp_switchemu.bpf.layout import CELL, LAYOUT, MAX_PORTS, NO_BANK
+from pecmp_switchemu.bpf.port_slots import PortSlots
+from pecmp_switchemu.counters import Counters, Drop
+from pecmp_switchemu.frames import source_mac
+from pecmp_switchemu.ports import Port
+from pecmp_switchemu.reference.datapath import SlowPath
+
+log = get_logger(__name__)
+
+MAX_BANK_BYTES = 64 << 20
+
+_OBJECT = Path(__file__).with_name("datapath.bpf.o")
+_PROGRAM = "pecmp_switch"
+_ONLY_KEY = bytes(4)
+
+
+class BpfDatapath:
+    def __init__(self, node: str, namespace: str | None, ifindexes: Iterable[int]) -> None:
+        """Adopts the maps of a program on any of these interfaces."""
+        self._node = node
+        self._namespace = namespace
+        found = _attached_programs(namespace, ifindexes)
+        # A daemon that died while it moved to a larger map left two, and either is whole.
+        maps = _shared_maps(next(iter(found.values())).maps()) if found else {}
+        if maps and not _is_our_layout(maps):
+            log.warning("another release's tables are installed; starting empty", node=node)
+            maps = {}
+        self._load(maps)
+        self._state = layout.State.from_buffer(self._maps["state"].memory())
+        if not maps:
+            self._state.active, self._state.layout = NO_BANK, LAYOUT
+        self._ports = PortSlots(self._state)
+        self._attached: set[int] = set()
+        self._attach(found)  # this release's code takes over, between two packets
+        self.slow_path = SlowPath(namespace)
+        if self._state.active != NO_BANK:
+            self.slow_path.activate(self._state.active)
+            log.info("adopted", node=node, version=self._state.banks[self._state.active].version)
+
+    def state(self) -> DeviceState:
+        banks, active = self._state.banks, self._state.active
+        first, second = (BankLabel(b.version, b.cookie) if b.staged else None for b in banks)
+        return DeviceState((first, second), None if active == NO_BANK else active)
+
+    def adopted_ports(self) -> list[Port]:
+        ports = list(self._ports.read())
+        self.set_ports({port.spec.name: port for port in ports})
+        return ports
+
+    def check(self, table: NodeTable) -> None:
+        needed = len(self._ports.slots.keys() | {port.name for port in table.ports})
+        if needed > MAX_PORTS:
+            raise PecmpError(
+                f"{self._node} needs {needed} ports, and the BPF datapath has {MAX_PORTS}; "
+                "use --datapath scapy"
+            )
+
+    def set_ports(self, ports: Mapping[str, Port]) -> None:
+        self._ports.keep_only(ports)
+        for port in ports.values():
+            self._ports.write(port)
+        wanted = {port.ifindex for port in ports.values() if port.ifindex}
+        self._attach(wanted - self._attached)
+        _detach(self._namespace, self._attached - wanted)
+        self._attached &= wanted
+        self.slow_path.set_ports(ports)
+
+    def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        if self.state().banks[bank] != label:
+            image = encode(table, bank, [self._ports.slots[port.name] for port in table.ports])
+            header = image.header
+            header.version, header.cookie = label.version, label.cookie
+            header.source_mac[:] = source_mac(label.version)
+            header.base = self._make_room(bank, header.size)
+            self._state.banks[bank].staged = False
+            self._cells[header.base * CELL : (header.base + header.size) * CELL] = image.cells
+            self._state.banks[bank] = header
+            self._state.banks[bank].staged = True
+        self.slow_path.write(bank, label, table)
+
+    def activate(self, bank: int) -> None:
+        self._state.active = bank
+        self.slow_path.activate(bank)
+
+    def clear(self, bank: int) -> None:
+        self._state.banks[bank].staged = False
+        self.slow_path.clear(bank)
+
+    def counters(self) -> Counters:
+        total, slots, now = self.slow_path.counters(), self._ports.slots, time.monotonic_ns()
+        for value in self._maps["counters"].lookup_per_cpu(_ONLY_KEY):
+            counted = layout.Counters.from_buffer_copy(value)
+            total.punts += counted.punts
+            for reason in (Drop.MALFORMED, Drop.NOT_FOR_US, Drop.NO_LIVE_PORT):
+                total.drops[reason] += getattr(counted, reason)
+            total.rows.update({row: count for row, count in enumerate(counted.rows) if count})
+            for name, slot in slots.items():
+                total.packets[name] += counted.ports[slot].packets
+                total.bytes[name] += counted.ports[slot].bytes
+                total.marks[name] += counted.ports[slot].marks
+        for name, slot in slots.items():
+            total.queue_bytes[name] = self._ports.queue_bytes(slot, now)
+        return total
+
+    async def close(self) -> None:
+        await self.slow_path.close()
+
+    def _load(self, maps: Mapping[str, bpf.Map]) -> None:
+        loaded = bpf.load(_OBJECT, reuse=maps)
+        self.program = loaded.programs[_PROGRAM]
+        self._maps = _shared_maps(loaded.maps)
+        self._cells = self._maps["cells"].memory()
+
+    def _attach(self, ifindexes: Iterable[int]) -> None:
+        for ifindex in list(ifindexes):
+            try:
+                with netns.entered(self._namespace):
+                    tc.attach(self.program, ifindex, tc.INGRESS)
+                self._attached.add(ifindex)
+            except bpf.BpfError as error:
+                if error.errno != errno.ENODEV:  # the event that says so is on its way
+                    raise
+
+    def _make_room(self, bank: int, size: int) -> int:
+        """The first cell of a place for `size` of them, clear of the other bank."""
+        if size * CELL > MAX_BANK_BYTES:
+            raise PecmpError(
+                f"the table of {self._node} takes {size * CELL >> 20} MiB, and a bank holds "
+                f"{MAX_BANK_BYTES >> 20}; use fewer routes or hop selectors"
+            )
+        other = self._state.banks[1 - bank]
+        base: int = other.base + other.size if other.staged and size > other.base else 0
+        if base + size > self._maps["cells"].max_entries:
+            self._grow(max(base + size, 2 * size) * 5 // 4)
+        return base
+
+    def _grow(self, capacity: int) -> None:
+        """Every cell keeps its place, so the old program and the new forward alike."""
+        larger = bpf.Map.create(bpf.Map.ARRAY, "cells", 4, CELL, capacity, bpf.Map.MMAPABLE)
+        larger.memory()[: len(self._cells)] = self._cells[:]
+        self._load(self._maps | {"cells": larger})
+        self._attach(self._attached)
+
+
+def remove_program(namespace: str | None, ifindexes: Iterable[int]) -> None:
+    with suppress(bpf.BpfError):  # without libbpf or privileges, nobody attached one either
+        _detach(namespace, _attached_programs(namespace, ifindexes))
+
+
+def _attached_programs(namespace: str | None, ifindexes: Iterable[int]) -> dict[int, bpf.Program]:
+    with netns.entered(namespace):
+        programs = {ifindex: tc.attached(ifindex, tc.INGRESS) for ifindex in ifindexes}
+    return {ifindex: p for ifindex, p in programs.items() if p and p.name == _PROGRAM}
+
+
+def _detach(namespace: str | None, ifindexes: Iterable[int]) -> None:
+    for ifindex in ifindexes:
+        with netns.entered(namespace):
+            tc.detach(ifindex, tc.INGRESS)
+
+
+def _is_our_layout(maps: dict[str, bpf.Map]) -> bool:
+    state = maps.get("state")
+    if state is None or state.value_size != sizeof(layout.State):
+        return False
+    return bool(layout.State.from_buffer_copy(state.memory()).layout == LAYOUT)
+
+
+def _shared_maps(maps: Mapping[str, bpf.Map]) -> dict[str, bpf.Map]:
+    """Without the program's constants."""
+    return {name: found for name, found in maps.items() if "." not in name}

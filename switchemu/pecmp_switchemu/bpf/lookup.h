@@ -1,0 +1,134 @@
+/* From a packet to its bank, row and port, as pecmp.forwarding has it. */
+#pragma once
+
+#include "layout.h"
+
+#define SEARCH_STEPS 22 /* enough for as many ranges as a bank may hold */
+#define RANGE_CELLS (sizeof(struct range) / sizeof(__u64))
+#define NO_PORT (-1)
+
+HELPER(long, loop, __u32 count, void *step, void *context, __u64 flags);
+
+INLINE __u64 cell(__u32 number)
+{
+	const __u64 *found = bpf_map_lookup_elem(&cells, &number);
+
+	return found ? *found : 0;
+}
+
+/* The value of the last range that starts at or below the key. */
+GLOBAL __u32 search(__u32 first, __u32 count, __u64 high, __u64 low)
+{
+	for (int step = 0; step < SEARCH_STEPS && count > 1; step++) {
+		__u32 half = count / 2, middle = first + half * RANGE_CELLS;
+		__u64 start = cell(middle);
+
+		if (start < high || (start == high && cell(middle + 1) <= low))
+			first = middle;
+		count -= half;
+	}
+	return cell(first + 2);
+}
+
+INLINE __u32 find(const struct bank *bank, const struct ranges *ranges, __u64 high, __u64 low)
+{
+	return search(bank->base + ranges->first, ranges->count, high, low);
+}
+
+/* The packet's selector if its code point belongs to this bank, else 0. */
+INLINE __u32 decode(const struct bank *bank, const struct flow *flow)
+{
+	if (!READ_ONCE(bank->staged))
+		return 0;
+	if (bank->flow_labels.count)
+		return flow->flow_label ? find(bank, &bank->flow_labels, flow->flow_label, 0) : 0;
+	return bank->selector_of_dscp[flow->tos >> 2];
+}
+
+/* The bank that owns the packet's code point or, if none does, the active one, if any. */
+INLINE const struct bank *select_bank(const struct state *now, const struct flow *flow,
+				      __u32 *selector)
+{
+	__u32 active = READ_ONCE(now->active);
+	const struct bank *first = &now->banks[active & 1], *second = &now->banks[~active & 1];
+
+	if ((*selector = decode(first, flow)))
+		return first;
+	if ((*selector = decode(second, flow)))
+		return second;
+	return active == NO_BANK ? NULL : first;
+}
+
+INLINE __u64 join(const __be32 *words)
+{
+	return (__u64)bpf_ntohl(words[0]) << 32 | bpf_ntohl(words[1]);
+}
+
+/* The matrix of the longest matching prefix, or 0. */
+INLINE __u32 find_matrix(const struct bank *bank, const struct flow *flow)
+{
+	const struct ranges *routes = flow->ipv6 ? &bank->ipv6_routes : &bank->ipv4_routes;
+
+	return find(bank, routes, join(flow->dst), join(flow->dst + 2));
+}
+
+INLINE struct row row_at(__u32 number)
+{
+	__u64 packed = cell(number);
+
+	return (struct row){ .first = packed, .slots = packed >> 32, .selectors = packed >> 48 };
+}
+
+struct scan {
+	const struct state *now;
+	__u32 first, slots, column;
+	int port;
+};
+
+INLINE bool take_if_live(struct scan *scan, __u32 column)
+{
+	__u8 port = cell(scan->first + column / 8) >> column % 8 * 8;
+
+	if (!READ_ONCE(scan->now->ports[port].live))
+		return false;
+	scan->port = port;
+	return true;
+}
+
+static long scan_step(__u32 step, struct scan *scan)
+{
+	return take_if_live(scan, (scan->column + step) % scan->slots);
+}
+
+/* The hashed slot's port or, if that is down, the next slot's that is up. */
+GLOBAL int live_port(__u32 first, __u32 slots, __u32 hash)
+{
+	__u32 zero = 0;
+	struct scan scan = { bpf_map_lookup_elem(&state, &zero), first, slots, 0, NO_PORT };
+
+	if (!scan.now || !slots)
+		return NO_PORT;
+	scan.column = hash % slots;
+	if (unlikely(!take_if_live(&scan, scan.column)))
+		bpf_loop(slots, scan_step, &scan, 0);
+	return scan.port;
+}
+
+INLINE int port_in_row(const struct bank *bank, struct row row, const struct flow *flow)
+{
+	__u32 hash = row.slots > 1 ? flow_hash(&bank->hash, flow) : 0;
+
+	return live_port(bank->base + row.first, row.slots, hash);
+}
+
+/* A row with no live member, such as a hop row, falls back on ordinary ECMP. */
+INLINE int choose_port(const struct bank *bank, __u32 matrix, __u32 selector,
+		       const struct flow *flow)
+{
+	struct row ordinary = row_at(bank->base + matrix);
+	int port = NO_PORT;
+
+	if (selector < ordinary.selectors)
+		port = port_in_row(bank, row_at(bank->base + matrix + 1 + selector), flow);
+	return port != NO_PORT ? port : port_in_row(bank, ordinary, flow);
+}

@@ -1,0 +1,58 @@
+"""`pecmp switchemu`: any number of switches in one process."""
+
+import asyncio
+import resource
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from pecmp.errors import InputError
+from pecmp_runtime.daemon import Daemon, expand
+from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.session import connected
+from pecmp_switchemu.metrics import SwitchCollector
+from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
+from pecmp_switchemu.switch import Switch, open_switch
+
+__all__ = ["SwitchOptions", "serve"]
+
+
+@dataclass(frozen=True)
+class SwitchOptions:
+    controller: Endpoint
+    nodes: Sequence[str]
+    netns: str | None = None  # a template with {node}
+    datapath: str = "bpf"
+    ecn_threshold: float = DEFAULT_ECN_THRESHOLD  # seconds of queue
+
+    def __post_init__(self) -> None:
+        if len(set(self.nodes)) > 1 and "{node}" not in (self.netns or ""):
+            raise InputError.of(
+                "each switch needs a network namespace of its own",
+                "give --netns a template, such as /run/netns/{node}",
+            )
+
+
+async def serve(options: SwitchOptions, daemon: Daemon) -> None:
+    _allow_many_descriptors()
+    stacks = {node: AsyncExitStack() for node in options.nodes}
+    try:
+        switches: dict[str, Switch] = {}
+        for node, stack in stacks.items():
+            namespace = expand(options.netns, node) if options.netns else None
+            opening = open_switch(node, namespace, options.datapath, options.ecn_threshold)
+            switches[node] = await stack.enter_async_context(opening)
+        daemon.registry.register(SwitchCollector(list(switches.values()), options.datapath))
+        async with connected(options.controller, Role.SWITCH, switches) as sessions:
+            for node, switch in switches.items():
+                switch.report_carrier_to(sessions[node].report_carrier)
+            await daemon.serve()
+    finally:
+        # Together, because the kernel takes an RCU grace period to close a packet socket.
+        await asyncio.gather(*(stack.aclose() for stack in stacks.values()))
+
+
+def _allow_many_descriptors() -> None:
+    """A switch holds a dozen, and the usual soft limit is 1,024."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -1,0 +1,154 @@
+"""The pipeline joined to packet sockets: a datapath by itself, and the BPF program's slow path."""
+
+import asyncio
+import socket
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from pecmp.table import NodeTable
+from pecmp_runtime import netns
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_switchemu.counters import Counters, Drop
+from pecmp_switchemu.frames import Frame
+from pecmp_switchemu.ports import Port
+from pecmp_switchemu.reference.state import Bank, Configuration
+from pecmp_switchemu.reference.wire import Wire
+
+if TYPE_CHECKING:
+    from pecmp_switchemu.reference.pipeline import Pipeline
+
+_BACKLOG = 256  # frames kept while Scapy loads
+
+
+def load_pipeline() -> "type[Pipeline]":
+    """Imports Scapy, which takes longer and more memory than all the rest of the daemon."""
+    from pecmp_switchemu.reference.pipeline import Pipeline
+
+    return Pipeline
+
+
+class SoftwarePath:
+    """Tables, sockets and counters. Subclasses say which frames it takes."""
+
+    def __init__(self, namespace: str | None) -> None:
+        self.config = Configuration()
+        self._counters = Counters()
+        self._pipeline: Pipeline | None = None
+        with netns.entered(namespace):
+            self._wire = Wire(self.receive)
+
+    def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
+        raise NotImplementedError
+
+    def start(self, pipeline: "type[Pipeline]") -> None:
+        self._pipeline = pipeline(self._counters)
+
+    def process(self, frame: Frame, now: int) -> Iterator[tuple[str, Frame]]:
+        """What would be sent, and where."""
+        assert self._pipeline
+        return self._pipeline.process(self.config, frame, now)
+
+    def set_ports(self, ports: Mapping[str, Port]) -> None:
+        self._configure(replace(self.config, ports=ports))
+
+    def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        self._fill(bank, Bank(label, table))
+
+    def activate(self, bank: int) -> None:
+        self._configure(replace(self.config, active=bank))
+
+    def clear(self, bank: int) -> None:
+        self._fill(bank, None)
+
+    def counters(self) -> Counters:
+        counters = self._counters.copy()
+        counters.drops[Drop.OVERLOAD] += self._wire.overflows()
+        return counters
+
+    async def close(self) -> None:
+        await self._wire.close()
+
+    def _fill(self, number: int, bank: Bank | None) -> None:
+        first, second = self.config.banks
+        self._configure(replace(self.config, banks=(first, bank) if number else (bank, second)))
+
+    def _configure(self, config: Configuration) -> None:
+        self.config = config
+
+    def _forward(self, frame: Frame) -> None:
+        for port, output in self.process(frame, time.monotonic_ns()):
+            if not self._wire.send(port, output):
+                self._counters.drops[Drop.SEND_FAILED] += 1
+
+
+class ScapyDatapath(SoftwarePath):
+    """Forwards every frame, and so only while its process lives."""
+
+    def __init__(self, node: str, namespace: str | None, pipeline: "type[Pipeline]") -> None:
+        super().__init__(namespace)
+        self.start(pipeline)
+
+    def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
+        if interface not in self.config.ports:
+            return
+        if packet_type == socket.PACKET_HOST:
+            self._forward(frame)
+        elif packet_type == socket.PACKET_OTHERHOST:
+            self._counters.drops[Drop.NOT_FOR_US] += 1
+
+    def state(self) -> DeviceState:
+        config = self.config
+        first, second = (bank.label if bank else None for bank in config.banks)
+        return DeviceState((first, second), config.active)
+
+    def adopted_ports(self) -> list[Port]:
+        return []
+
+    def check(self, table: NodeTable) -> None:
+        """Any table will do."""
+
+    def counters(self) -> Counters:
+        assert self._pipeline
+        counters, now = super().counters(), time.monotonic_ns()
+        for name, port in self.config.ports.items():
+            if port.queue:
+                busy_until = self._pipeline.busy_until.get(name, 0)
+                counters.queue_bytes[name] = port.queue.depth(busy_until, now)
+        return counters
+
+
+class SlowPath(SoftwarePath):
+    """Takes what the BPF program punts: frames that need an ICMP error or fragmenting.
+
+    Most daemons never see one, so Scapy is loaded when the first arrives.
+    """
+
+    def __init__(self, namespace: str | None) -> None:
+        super().__init__(namespace)
+        self._backlog: deque[Frame] = deque()
+        self._loading: asyncio.Task[None] | None = None
+
+    def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
+        # The program gives punts this type, so that the kernel's own IP stack ignores them.
+        if packet_type != socket.PACKET_OTHERHOST or interface not in self.config.ports:
+            return
+        if self._pipeline:
+            self._forward(frame)
+        elif len(self._backlog) < _BACKLOG:
+            self._backlog.append(frame)
+            self._loading = self._loading or asyncio.create_task(self._load())
+        else:
+            self._counters.drops[Drop.OVERLOAD] += 1
+
+    async def close(self) -> None:
+        if self._loading:
+            self._loading.cancel()
+        await super().close()
+
+    async def _load(self) -> None:
+        self.start(await asyncio.to_thread(load_pipeline))
+        while self._backlog:
+            self._forward(self._backlog.popleft())

@@ -1,0 +1,144 @@
+"""One emulated switch: the Device that the controller drives."""
+
+import errno
+import socket
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+
+from pecmp.errors import PecmpError
+from pecmp.selectors import BANKS
+from pecmp.table import NodeTable, TablePort
+from pecmp_runtime import netns
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.logs import get_logger
+from pecmp_runtime.netlink import Netlink
+from pecmp_switchemu.bpf.datapath import BpfDatapath, remove_program
+from pecmp_switchemu.datapath import Datapath
+from pecmp_switchemu.ports import Port, PortWatcher
+from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
+from pecmp_switchemu.reference.datapath import ScapyDatapath, load_pipeline
+
+__all__ = ["Switch", "open_switch"]
+
+log = get_logger(__name__)
+
+NEIGHBOUR_PATIENCE = 1.0  # seconds that staging waits for the peers of new ports
+
+
+class Switch:
+    def __init__(
+        self, node: str, datapath: Datapath, netlink: Netlink, ecn_threshold: float
+    ) -> None:
+        self.node = node
+        self.datapath = datapath
+        # None for an empty bank, and for an adopted one until the controller sends its table.
+        self.tables: list[NodeTable | None] = [None, None]
+        self._report_carrier: Callable[[Iterable[str]], None] = lambda down: None
+        adopted = datapath.adopted_ports()
+        self._watcher = PortWatcher(netlink, adopted, ecn_threshold, self._ports_changed)
+        if adopted:
+            self._watcher.refresh()
+
+    @property
+    def ports(self) -> Mapping[str, Port]:
+        return self._watcher.ports
+
+    def report_carrier_to(self, report: Callable[[Iterable[str]], None]) -> None:
+        """`report` gets the names of the ports without carrier, now and at every change."""
+        self._report_carrier = report
+        report(_without_carrier(self.ports))
+
+    def state(self) -> DeviceState:
+        return self.datapath.state()
+
+    async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        state = self.state()
+        if bank == state.active and label != state.banks[bank]:
+            raise PecmpError(f"bank {bank} of {self.node} is active; stage the other one")
+        self.datapath.check(table)
+        new = {port.name: port for port in table.ports if port.name not in self.ports}
+        try:
+            self._watcher.watch({name: port.spec for name, port in self.ports.items()} | new)
+            await self._watcher.resolved(new, NEIGHBOUR_PATIENCE)
+            self.datapath.write(bank, label, table)
+            self.tables[bank] = table
+        finally:
+            self._watch_ports_in_use()
+
+    async def commit(self, bank: int) -> None:
+        if self.state().banks[bank] is None:
+            raise PecmpError(f"bank {bank} of {self.node} is empty; stage it first")
+        self.datapath.activate(bank)
+        self._watch_ports_in_use()
+
+    async def free(self, bank: int) -> None:
+        if bank == self.state().active:
+            raise PecmpError(f"bank {bank} of {self.node} is active; commit the other one first")
+        self.datapath.clear(bank)
+        self.tables[bank] = None
+        self._watch_ports_in_use()
+
+    def close(self) -> None:
+        self._watcher.close()
+
+    def _watch_ports_in_use(self) -> None:
+        state = self.state()
+        specs: dict[str, TablePort] = {}
+        for bank in sorted(BANKS, key=lambda bank: bank == state.active):  # the active bank wins
+            if table := self.tables[bank]:
+                specs |= {port.name: port for port in table.ports}
+            elif state.banks[bank]:
+                specs |= {name: port.spec for name, port in self.ports.items()}
+        self._watcher.watch(specs)
+
+    def _ports_changed(self, ports: Mapping[str, Port]) -> None:
+        self.datapath.set_ports(ports)
+        self._report_carrier(_without_carrier(ports))
+        for name, port in ports.items():
+            before = self.ports.get(name)
+            if not port.ifindex and (before is None or before.ifindex):
+                log.warning("no such interface; its port stays down", node=self.node, port=name)
+            elif before and before.carrier != port.carrier:
+                log.info("carrier changed", node=self.node, port=name, carrier=port.carrier)
+
+
+@asynccontextmanager
+async def open_switch(
+    node: str,
+    namespace: str | None = None,
+    datapath: str = "bpf",
+    ecn_threshold: float = DEFAULT_ECN_THRESHOLD,
+) -> AsyncIterator[Switch]:
+    """Takes charge of the namespace's switch, with whatever an earlier process installed."""
+    async with AsyncExitStack() as stack:
+        with netns.entered(namespace):
+            stack.enter_context(_claim(node))
+            netlink = stack.enter_context(closing(Netlink()))
+        ifindexes = [interface.index for interface in netlink.interfaces().values()]
+        path: Datapath
+        if datapath == "bpf":
+            path = BpfDatapath(node, namespace, ifindexes)
+        else:
+            remove_program(namespace, ifindexes)  # or it would go on forwarding by an old table
+            path = ScapyDatapath(node, namespace, load_pipeline())
+        stack.push_async_callback(path.close)
+        yield stack.enter_context(closing(Switch(node, path, netlink, ecn_threshold)))
+
+
+def _claim(node: str) -> socket.socket:
+    """An abstract socket's name is unique in its network namespace, and dies with its owner."""
+    claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    try:
+        claim.bind("\0pecmp-switchemu")
+    except OSError as error:
+        claim.close()
+        if error.errno != errno.EADDRINUSE:
+            raise
+        raise PecmpError(
+            f"a switch already runs in the network namespace of {node}; stop it, or check --netns"
+        ) from None
+    return claim
+
+
+def _without_carrier(ports: Mapping[str, Port]) -> list[str]:
+    return [name for name, port in ports.items() if not port.carrier]
