@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 
 from pecmp.errors import InputError, Problem
 
+MAX_DEMANDS = 2_000_000
+MAX_RATE = 1e18
 MAX_PATHS = 256
 MAX_PARTITIONS = 4096
 
@@ -35,6 +37,13 @@ class PathKind(StrEnum):
     DISJOINT = "disjoint"
     SHORTEST = "shortest"
     TRANSIT = "transit"
+
+
+class TrafficModel(StrEnum):
+    GRAVITY = "gravity"
+    UNIFORM = "uniform"
+    BIMODAL = "bimodal"
+    POISSON = "poisson"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

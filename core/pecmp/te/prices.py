@@ -1,0 +1,144 @@
+"""Solves by putting a price on each edge.
+
+The path LP has a variable per path, but its dual has only one per edge. Given prices, each demand
+picks its paths alone; what is hard is that the choice jumps. So demands choose softly, with odds
+that fall exponentially in a path's price. The dual is then smooth, its gradient is capacity less
+load, and L-BFGS minimises it at the cost of two sparse products a step. Lowering the temperature
+of the choice leads to the LP's optimum, and `FlowProblem.bound` says when that is near enough.
+"""
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from pecmp.te.network import Floats
+from pecmp.te.problem import Answer, FlowProblem
+from pecmp.te.repair import feasible, refill
+from pecmp.te.runner import Runner
+
+# The temperature, in units of a typical path's price, and the steps to take at it.
+_SCHEDULE = [(0.06 * 0.3**stage, int(25 * 1.5**stage)) for stage in range(7)]
+_NO_OPTION = -1e12  # the score of padding; finite, so that differences stay numbers
+_NO_ODDS = -60.0  # exp() is slow where it underflows
+_CRUMB = 1e-4  # a share of a demand that is not worth a path
+
+
+def solve_by_prices(problem: FlowProblem, gap: float, runner: Runner, stage: str) -> Answer:
+    """Cools until the answer is within `gap` of its bound, or time or the schedule runs out."""
+    market = _Market(problem)
+    better = -1 if problem.carry_all else 1
+    prices = 1 / problem.capacity if problem.carry_all else np.zeros(len(problem.capacity))
+    best_flow, best_prices, best_bound = None, prices, problem.bound(prices)
+    for number, (temperature, steps) in enumerate(_SCHEDULE):
+        runner.progress(stage, number, None)
+        prices = market.settle(prices, temperature, steps, runner)
+        flow = market.flow(prices, temperature)
+        best_flow = flow if best_flow is None else _best_mix(problem, best_flow, flow)
+        if better * (bound := problem.bound(prices)) < better * best_bound:
+            best_prices, best_bound = prices, bound
+        if runner.expired or problem.gap(problem.value(best_flow), best_bound) <= gap:
+            break
+    assert best_flow is not None
+    return Answer(best_flow, best_prices)
+
+
+def _best_mix(problem: FlowProblem, old: Floats, new: Floats) -> Floats:
+    """Two flows seldom share their worst edge, so a mix can beat both. Totals gain nothing so."""
+    if not problem.carry_all:
+        return max(old, new, key=problem.value)
+    mixes = np.linspace(0, 1, 11)
+    loads = np.outer(1 - mixes, problem.load(old)) + np.outer(mixes, problem.load(new))
+    mix = float(mixes[(loads / problem.capacity).max(axis=1).argmin()])
+    return (1 - mix) * old + mix * new
+
+
+class _Market:
+    """The smoothed dual, with total demand as the unit of flow.
+
+    Demands are the columns of a table and their paths its rows. The last row is the option to
+    send nothing, which gains 0 where sending gains 1; `carry_all` has no such option.
+    """
+
+    def __init__(self, problem: FlowProblem) -> None:
+        self._problem = problem
+        owner, count = problem.paths.owner, len(problem.demand)
+        rank = np.arange(len(owner)) - problem.first_path[owner]
+        self._cells = rank * count + owner
+        self._blank = np.full((rank.max() + 2, count), _NO_OPTION)
+        self._blank[-1] = _NO_OPTION if problem.carry_all else 0
+        self._most = np.ones_like(self._blank)
+        self._most.flat[self._cells] = problem.limit / problem.demand[owner]
+        self._weight = problem.demand / problem.demand.sum()
+        self._path_weight = self._weight[owner]
+        self._capacity = problem.capacity / problem.demand.sum()
+
+    def settle(self, prices: Floats, temperature: float, steps: int, runner: Runner) -> Floats:
+        """Prices at which the soft choices come closer to fitting."""
+        problem, worth_at_start = self._problem, 1.0
+        if problem.carry_all:
+            # Only ratios of prices matter here. Make the mean demand's cheapest path cost 1.
+            cheapest = np.minimum.reduceat(problem.incidence @ prices, problem.first_path)
+            prices = prices / (cheapest @ self._weight or prices.max())
+            worth_at_start = prices @ self._capacity
+        scale = np.sqrt(temperature / self._capacity)  # evens out the curvature
+
+        def dual(scaled: Floats) -> tuple[float, Floats]:
+            shares, surplus = self._choose(scaled * scale, temperature)
+            rent, slope = (scaled * scale) @ self._capacity, 1.0
+            if problem.carry_all:  # the dual of minimising half the utilisation squared
+                rent, slope = (rent / worth_at_start) ** 2 / 2, rent / worth_at_start**2
+            load = problem.load(shares * self._path_weight)
+            return surplus + rent, (slope * self._capacity - load) * scale
+
+        def stop_in_time(_: object) -> None:
+            if runner.expired:
+                raise StopIteration
+
+        result = minimize(
+            dual,
+            prices / scale,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(0, np.inf),
+            callback=stop_in_time,
+            options={"maxiter": steps, "maxfun": 2 * steps, "maxcor": 20, "ftol": 0, "gtol": 0},
+        )
+        return np.asarray(result.x * scale) if result.x.any() else prices
+
+    def flow(self, prices: Floats, temperature: float) -> Floats:
+        problem = self._problem
+        shares, _ = self._choose(prices, temperature)
+        shares[shares < _CRUMB] = 0
+        flow = feasible(problem, shares * problem.demand[problem.paths.owner])
+        return flow if problem.carry_all else refill(problem, flow)
+
+    def _choose(self, prices: Floats, temperature: float) -> tuple[Floats, float]:
+        """Each path's share of its demand, and what the demands gain in all."""
+        gain = (not self._problem.carry_all) - self._problem.incidence @ prices
+        score = self._blank.copy()
+        score.reshape(-1)[self._cells] = gain / temperature
+        shares, surplus = self._capped(score) if self._problem.spread else _softmax(score)
+        return shares.reshape(-1)[self._cells], temperature * float(surplus @ self._weight)
+
+    def _capped(self, score: Floats) -> tuple[Floats, Floats]:
+        """Softmax in which an option that wants more than its limit leaves the rest to others."""
+        capped = np.zeros(score.shape, bool)
+        while True:
+            left = np.maximum(1 - (self._most * capped).sum(axis=0), 1e-300)
+            shares, level = _softmax(np.where(capped, _NO_OPTION, score))
+            shares *= left
+            over = ~capped & (shares > self._most * (1 + 1e-9))
+            if not over.any():
+                break
+            capped |= over
+        fixed = (capped * self._most * (score - np.log(self._most))).sum(axis=0)
+        return np.where(capped, self._most, shares), fixed + left * (level - np.log(left))
+
+
+def _softmax(score: Floats) -> tuple[Floats, Floats]:
+    """Each column's shares and its log-sum-exp. Overwrites `score`."""
+    top = score.max(axis=0)
+    score -= top
+    odds = np.exp(np.maximum(score, _NO_ODDS, out=score), out=score)
+    total = odds.sum(axis=0)
+    odds /= total
+    return odds, top + np.log(total)

@@ -1,0 +1,102 @@
+"""A multi-commodity flow problem over given paths: numbers only, so that it travels well."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pecmp.te.network import Floats, Ints, Paths
+
+
+@dataclass(frozen=True, eq=False)
+class FlowProblem:
+    """Either carry the most within capacity or, with `carry_all`, load the worst edge least.
+
+    Concurrent flow is the second kind, scaled down until it fits. Every demand is positive and
+    owns at least one path, its shortest first.
+    """
+
+    capacity: Floats
+    demand: Floats
+    paths: Paths
+    carry_all: bool
+    spread: float = 0.0
+
+    @cached_property
+    def incidence(self) -> csr_array:
+        return self.paths.incidence(len(self.capacity))
+
+    @cached_property
+    def first_path(self) -> Ints:
+        return np.searchsorted(self.paths.owner, np.arange(len(self.demand)))
+
+    @cached_property
+    def even_share(self) -> Floats:
+        """Each path's bottleneck capacity as a share of its demand's."""
+        width = self.paths.smallest(self.capacity)
+        return width / self.by_demand(width)[self.paths.owner]
+
+    @cached_property
+    def limit(self) -> Floats:
+        """The most that each path may carry."""
+        share = np.minimum(1, self.even_share / self.spread) if self.spread else 1.0
+        return self.demand[self.paths.owner] * share
+
+    def by_demand(self, by_path: Floats) -> Floats:
+        sums = np.bincount(self.paths.owner, by_path, len(self.demand))
+        return sums.astype(float, copy=False)
+
+    def load(self, flow: Floats) -> Floats:
+        return np.asarray(self.incidence.T @ flow)
+
+    def value(self, flow: Floats) -> float:
+        """The total flow or, with `carry_all`, the highest utilisation."""
+        if self.carry_all:
+            return float((self.load(flow) / self.capacity).max(initial=0))
+        return float(flow.sum())
+
+    def part(self, owners: Ints, demand: Floats, capacity_share: float) -> "FlowProblem":
+        paths = self.paths.of_owners(owners)
+        return FlowProblem(
+            self.capacity * capacity_share, demand, paths, self.carry_all, self.spread
+        )
+
+    def in_order(self, cost: Floats | Ints, wanted: Floats, room: Floats) -> Floats:
+        """Pours what each demand wants into the room on its paths, the cheapest first."""
+        order = np.lexsort((cost, self.paths.owner))
+        rank = np.arange(len(order)) - self.first_path[self.paths.owner]
+        poured, left = np.zeros(len(order)), wanted.copy()
+        for turn in range(int(rank.max(initial=-1)) + 1):
+            paths = order[rank == turn]
+            owners = self.paths.owner[paths]
+            poured[paths] = np.minimum(left[owners], room[paths])
+            left[owners] -= poured[paths]
+        return poured
+
+    def bound(self, prices: Floats) -> float:
+        """What no flow can beat, by weak duality. Any prices per unit of an edge's load will do.
+
+        Let each demand buy its cheapest paths. A flow within capacity pays at most the price of
+        all capacity, which limits how much it can gain, or how low its utilisation can be.
+        """
+        prices = np.maximum(prices, 0)
+        cost, worth = self.incidence @ prices, float(prices @ self.capacity)
+        if self.spread:
+            bought = self.in_order(cost, self.demand, self.limit)
+        else:
+            cost, bought = np.minimum.reduceat(cost, self.first_path), self.demand
+        if self.carry_all:
+            return float(cost @ bought) / worth if worth else 0.0
+        return min(worth + float(np.maximum(1 - cost, 0) @ bought), float(self.demand.sum()))
+
+    def gap(self, value: float, bound: float) -> float:
+        """How far apart the two are, as a share of the larger."""
+        low, high = (bound, value) if self.carry_all else (value, bound)
+        return max(0.0, 1 - low / high) if high else 0.0
+
+
+class Answer(NamedTuple):
+    flow: Floats  # by path; feasible
+    prices: Floats  # by edge, for `FlowProblem.bound`

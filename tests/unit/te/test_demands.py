@@ -1,0 +1,129 @@
+import contextlib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pecmp import te
+from pecmp.errors import InputError
+from pecmp.te.demands import demands_csv, parse_demands
+from tests.unit.te.support import G, fabric, ring_with_chords
+
+NODES = ["a", "b", "Zürich, ZH"]
+EXPECTED = (("a", "b", 1.5e9), ("b", "Zürich, ZH", 2e6))
+LONG = 'src,dst,demand\na,b,1.5G\nb,"Zürich, ZH",2000000\n'
+SQUARE = ',a,b,"Zürich, ZH"\na,,1.5G,0\nb,0,-,2M\n'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LONG,
+        SQUARE,
+        LONG.partition("\n")[2],
+        'From A to B,,\n\n# x\nSRC, Dst ,Demand\n A ,b,1.5 Gbit/s\n,,\nb,"zürich, zh",2e6',
+        "sep=;\nsrc;dst;demand\na;b;1,5G\nb;Zürich, ZH;2.000.000\n",
+        "Demand\tTo\tFrom\tremark\n1,50E+09\tb\ta\tx\n2 000 000\tZürich, ZH\tb\n",
+        'src,dst,demand\na,b,"1,500,000,000.00"\nb,"Zürich, ZH","2,000k"\nTotal,,9\n',
+        'source,target,demand (Gbit/s)\na,b,1.500\nb,"Zürich, ZH",2M\n',
+        ',src,dst,demand_mbps\n0,a,b,1500\n1,b,"Zürich, ZH",2\n',
+        'a b 1.5G\nb  "Zürich, ZH"  2M\n',
+        "In Mbps\n;from\\to;b;Zürich, ZH;Total\n;a;1500;;1500\n;b;;2,0;2\n;Total;1500;2;1502",
+    ],
+)
+def test_spellings_of_one_matrix_read_alike(text):
+    assert parse_demands(text, "d.csv", NODES).demands == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_from_windows(tmp_path, encoding):
+    (path := tmp_path / "d.csv").write_bytes(SQUARE.replace("\n", "\r\n").encode(encoding))
+    assert te.read_demands(path, NODES).demands == EXPECTED
+
+
+def test_numbers_as_names_do_not_confuse_the_two_shapes():
+    for text in ("1,2,2\n2,1,1\n", ",1,2\n1,0,2\n2,1,0\n", "node,1,2\n1,0,2\n2,1,0\n"):
+        loaded = parse_demands(text, "d.csv", ["1", "2"])
+        assert loaded.demands == (("1", "2", 2), ("2", "1", 1))
+        assert loaded.notes == ("every demand is below 1 kbit/s: bare numbers are bit/s",)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "d.csv:1: found neither"),
+        ("src,dst\na,b\n", "d.csv:1: found neither"),
+        ("src,dst,demand\n", "no demand above zero"),
+        ("src,dst,demand\na,bb,1G\n", "d.csv:2: the fabric has no node 'bb'; did you mean 'b'"),
+        ("src,dst,demand\na,b,-1G\n", "d.csv:2: '-1G' is not a rate"),
+        ("src,dst,demand\na,b,nan\n", "d.csv:2: 'nan' is not a rate"),
+        ("src,dst,demand\na,b,\n", "d.csv:2: '' is not a rate"),
+        ("src,dst,demand\na,b,10GB\n", "d.csv:2: .* may mean bytes"),
+        ("src,dst,demand (MB/s)\na,b,10\n", "d.csv:1: .* means bytes"),
+        ("src,dst,demand\na,b,1e30\n", "d.csv:2: a demand is above"),
+        ("src,dst,demand\na,b,1,000\n", "d.csv:2: the row has 4 cells, not 3"),
+        ('src,dst,demand\na,b,"1,500G"\n', "d.csv:2: .* decimal mark or a thousands separator"),
+        ("src;dst;demand\na;b;1.500G\n", "d.csv:2: .* decimal mark or a thousands separator"),
+        ("src,dst,demand,rate\na,b,1,2\n", "d.csv:1: .* mean the same"),
+        ("x,y,1G\na,b,1G\n", "d.csv:1: this row comes before"),
+        (",a,c\na,0,1G\n", "d.csv:2: the fabric has no node 'c'"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_refused_with_its_line(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_demands(text, "d.csv", NODES)
+
+
+def test_all_problems_come_at_once_and_an_unknown_name_only_once():
+    with pytest.raises(InputError) as caught:
+        parse_demands("src,dst,demand\nx,b,1\na,b,lots\nx,a,1\n", "d.csv", NODES)
+    assert [problem.line for problem in caught.value.problems] == [2, 3]
+
+
+names = st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=6)
+
+
+@given(st.lists(st.tuples(names, names, st.floats(1e-3, 1e18)), min_size=1, max_size=5))
+def test_what_is_written_reads_back(rows):
+    wanted = tuple(te.Demand(*row) for row in rows)
+    nodes = {name for row in rows for name in row[:2]}
+    assert parse_demands(demands_csv(wanted), "d.csv", nodes).demands == wanted
+
+
+@settings(max_examples=300)
+@given(st.sampled_from([LONG, SQUARE]), st.integers(0, 60), st.integers(0, 9), st.data())
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(text, at, length, data):
+    noise = data.draw(st.text(',;."\t\n #-+e019GBab', max_size=9) | st.text(max_size=3))
+    with contextlib.suppress(InputError):
+        loaded = parse_demands(text[:at] + noise + text[at + length :], "d.csv", NODES)
+        assert all({src, dst} <= {*NODES} and 0 < rate <= 1e18 for src, dst, rate in loaded.demands)
+
+
+@pytest.mark.parametrize("model", te.TrafficModel)
+def test_generated_demands_make_the_load_asked_for(model):
+    topology = fabric([("a", "b", 10), ("b", "c", 30)], isolated=["z"])
+    wanted = te.generate_demands(topology, model, load=0.5, seed=3)
+    used = sum(rate * (1 if "b" in (src, dst) else 2) for src, dst, rate in wanted)
+    assert used == pytest.approx(0.5 * 80 * G)
+    assert len(wanted) == 6
+    assert wanted == te.generate_demands(topology, model, load=0.5, seed=3)
+
+
+def test_the_models_have_their_shapes():
+    def rates(topology, model):
+        return {(src, dst): rate for src, dst, rate in te.generate_demands(topology, model)}
+
+    line = fabric([("a", "b", 10), ("b", "c", 30), ("c", "d", 30)])
+    gravity, poisson = rates(line, "gravity"), rates(line, "poisson")
+    sent = {node: sum(r for (src, _), r in gravity.items() if src == node) for node in "ab"}
+    assert sent["b"] == pytest.approx(4 * sent["a"])
+    assert gravity["a", "c"] == pytest.approx(2 * gravity["a", "d"])
+    assert poisson["a", "b"] > poisson["a", "c"] > poisson["a", "d"]
+    # Seeded; another seed would fail about once in 5,000.
+    bimodal = rates(ring_with_chords(30), "bimodal").values()
+    assert 0.15 < sum(rate > max(bimodal) / 4 for rate in bimodal) / len(bimodal) < 0.25
+
+
+def test_generators_join_the_switches_that_have_hosts():
+    topology = fabric([("h1", "a", None), ("a", "b", 1), ("b", "c", 1), ("h2", "c", None)])
+    assert [d[:2] for d in te.generate_demands(topology, "uniform")] == [("a", "c"), ("c", "a")]
