@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 
 from pecmp.formats.draft import Draft
+from pecmp.te.sndlib import is_sndlib, read_sndlib
 
 Reader = Callable[[str, Draft], None]
 """Adds what the text states, and what is wrong with it, to the draft."""
@@ -16,6 +17,8 @@ _DOT = re.compile(
 
 
 def reader_for(text: str, file: str) -> Reader:
+    if is_sndlib(text):
+        return read_sndlib
     if _XML.match(text):
         from pecmp.formats.graphml import read_graphml
 

@@ -13,7 +13,7 @@ _TOKEN = re.compile(
     r"""
       (?P<skip>   \s+ | //[^\n]* | \#[^\n]* | /\*.*?\*/ )
     | (?P<mark>   -- | -> | [][{}=;,:+] )
-    | (?P<id>     [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]* | -?(?:\.\d+|\d+(?:\.\d*)?)\w* )
+    | (?P<id>     [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]* | (?<!\w)-?(?:\.\d+|\d+(?:\.\d*)?)\w* )
     | (?P<quoted> "(?:[^"\\]++|\\.)*+" )
     | (?P<html>   < )
     """,
@@ -31,7 +31,7 @@ class Token(NamedTuple):
 
 
 def tokens(text: str, problems: Problems) -> Iterator[Token]:
-    """Unlike Graphviz, takes an unquoted `10G` as one word."""
+    """Unlike Graphviz, takes an unquoted `10G` as one word, and refuses `leaf-1`, not splits it."""
     position, line = 0, 1
     for _ in range(MAX_TOKENS):
         if position == len(text):
