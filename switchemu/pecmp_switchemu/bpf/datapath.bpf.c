@@ -7,6 +7,7 @@
 #include "lookup.h"
 
 #define UDP_HEADER 8
+#define TCP_HEADER 20
 #define TCP_DATA_OFFSET 12
 
 /* What a frame becomes once GSO has split it. */
@@ -63,17 +64,26 @@ INLINE bool is_local(const struct bank *bank, const struct flow *flow)
 		 (flow->dst[2] ^ bank->ipv6[2]) | (flow->dst[3] ^ bank->ipv6[3]));
 }
 
+INLINE __u32 transport_header_size(struct __sk_buff *skb, const struct flow *flow)
+{
+	__u8 data_offset = 0;
+
+	if (flow->protocol != IPPROTO_TCP)
+		return UDP_HEADER;
+	bpf_skb_load_bytes(skb, flow->l4_offset + TCP_DATA_OFFSET, &data_offset, 1);
+	__u32 size = (data_offset >> 4) * 4;
+
+	return size < TCP_HEADER ? TCP_HEADER : size;
+}
+
 INLINE struct on_the_wire measure(struct __sk_buff *skb, const struct flow *flow)
 {
 	__u32 size = ETH_HLEN + flow->length, segment = skb->gso_size;
 	struct on_the_wire whole = { 1, size, flow->length };
-	__u8 data_offset = UDP_HEADER / 4 << 4;
 
 	if (!segment)
 		return whole;
-	if (flow->protocol == IPPROTO_TCP)
-		bpf_skb_load_bytes(skb, flow->l4_offset + TCP_DATA_OFFSET, &data_offset, 1);
-	__u32 start = flow->l4_offset + (data_offset >> 4) * 4;
+	__u32 start = flow->l4_offset + transport_header_size(skb, flow);
 
 	if (size <= start + segment)
 		return whole;

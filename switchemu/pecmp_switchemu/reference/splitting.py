@@ -13,7 +13,7 @@ from pecmp_switchemu.reference.headers import (
     with_checksum,
 )
 
-_UDP_HEADER = 8
+_UDP_HEADER, _TCP_HEADER = 8, 20
 _FIN_AND_PSH, _CWR = 0x09, 0x80
 _MORE_FRAGMENTS, _OFFSET_BITS = 0x2000, 0x1FFF
 _END, _NO_OPERATION, _COPIED = 0, 1, 0x80
@@ -45,7 +45,7 @@ def _payload_start(frame: bytes, headers: Headers) -> int:
     if headers.packet.protocol != TCP:
         return headers.transport + _UDP_HEADER
     words = int.from_bytes(frame[headers.transport + 12 : headers.transport + 13]) >> 4
-    return headers.transport + 4 * words
+    return headers.transport + max(4 * words, _TCP_HEADER)
 
 
 def _segments(frame: Frame, headers: Headers) -> Iterator[bytes]:

@@ -1,7 +1,6 @@
 """Both datapaths on a bench: frames go in and come out, and nothing touches a wire."""
 
 import os
-import time
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
 
@@ -78,6 +77,8 @@ def frame(packet, segment_size=0):
 class Bench:
     """Counts are those since `install`."""
 
+    _now = 0
+
     def install(self, table=TABLE, *, down=(), queue=None, version=1):
         self.set_ports(table, down=down, queue=queue)
         self.datapath.clear(0)
@@ -96,16 +97,18 @@ class Bench:
     def stage(self, bank, version, table):
         self.datapath.write(bank, BankLabel(version, 99), table)
 
-    def counted(self, name):
-        return getattr(self.datapath.counters(), name) - getattr(self._before, name)
+    def counted(self, *names):
+        now = self.datapath.counters()
+        changes = [getattr(now, name) - getattr(self._before, name) for name in names]
+        return changes if len(names) > 1 else changes[0]
+
+    def later(self):
+        """A clock that leaps, which keeps the limit on ICMP errors out of the way."""
+        self._now += 10**9
+        return self._now
 
     def _in_software(self, path, frame):
-        # A clock that leaps a second each time keeps the limit on ICMP errors out of the way.
-        self._leaps = getattr(self, "_leaps", 0) + self.leap
-        now = time.monotonic_ns() + self._leaps
-        return [(port, out.data) for port, out in path.process(frame, now)]
-
-    leap = 10**9
+        return [(port, out.data) for port, out in path.process(frame, self.later())]
 
 
 class ScapyBench(Bench):

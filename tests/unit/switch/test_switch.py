@@ -10,6 +10,7 @@ import pytest
 from prometheus_client import CollectorRegistry
 from pyroute2 import AsyncIPRoute
 from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 
 from pecmp.errors import PecmpError
@@ -204,6 +205,19 @@ async def test_frames_for_others_are_not_forwarded(network, datapath):
         network.inject(link=Ether(src=INGRESS_MAC, dst=INGRESS_MAC) / Dot1Q(vlan=5))
         await until(lambda: metric(switch, "drops_total", reason="not_for_us") == 2)
         assert metric(switch, "row_packets_total", row="0") == 0
+
+
+@either_datapath
+async def test_a_frame_cut_short_anywhere_is_counted_and_harms_nothing(network, datapath):
+    link = Ether(src=INGRESS_MAC, dst=INGRESS_MAC)
+    headers = IP(src=SENDER[4], dst=FAR[4]), IPv6(src=SENDER[6], dst=FAR[6])
+    whole = [bytes(link / header / UDP()) for header in headers]
+    cut = [data[:length] for data in whole for length in range(15, len(data))]
+    async with network.running(datapath, all_to(0)) as switch:
+        for data in cut:
+            network.tap.sendto(data, ("down", 0))
+        await until(lambda: metric(switch, "drops_total", reason="malformed") == len(cut))
+        assert await network.forwarded() == ("up0", 1)
 
 
 @either_datapath
