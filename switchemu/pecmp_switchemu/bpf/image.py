@@ -1,19 +1,20 @@
 """Turns a table into the cells that the program reads, so that installing it is one copy.
 
-Prefixes are flattened into sorted ranges of addresses. A binary search among those needs no call
-out of the program and no lock, which the kernel's LPM trie would need for each lookup or update.
+Prefixes go in a trie of our own, which takes a byte at each step. The kernel's LPM trie takes a
+bit, slows as routes are added, and needs a system call for each prefix.
 """
 
 import struct
-from collections.abc import Iterable, Sequence
+from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pecmp.selectors import SelectorField
 from pecmp.table import Group, Matrix, NodeTable
 from pecmp_switchemu.bpf import layout
-from pecmp_switchemu.bpf.layout import CELL
+from pecmp_switchemu.bpf.layout import CELL, TRIE_NODE
 
-_RANGE = struct.Struct("=QQQ")
+_NODE = struct.Struct("=IIQQ")
 _ROW = struct.Struct("=IHH")
 _KEY_BITS = 128
 _LOW_HALF = (1 << 64) - 1
@@ -38,7 +39,7 @@ def encode(table: NodeTable, bank: int, port_slots: Sequence[int]) -> Image:
             first = int(prefix.network_address) << _KEY_BITS - prefix.max_prefixlen
             blocks[prefix.version].append((first, prefix.prefixlen, matrix))
 
-    header = layout.Bank(ipv4_routes=cells.ranges(blocks[4]), ipv6_routes=cells.ranges(blocks[6]))
+    header = layout.Bank(ipv4_routes=cells.trie(blocks[4]), ipv6_routes=cells.trie(blocks[6]))
     header.ipv4[:], header.ipv6[:] = table.ipv4.packed, table.ipv6.packed
     header.hash[:] = table.hash.pack()
     codes = [(code, selector) for selector, code in enumerate(table.selectors.codes[bank]) if code]
@@ -46,27 +47,9 @@ def encode(table: NodeTable, bank: int, port_slots: Sequence[int]) -> Image:
         for code, selector in codes:
             header.selector_of_dscp[code] = selector
     else:
-        header.flow_labels = cells.ranges((code << 64, 64, selector) for code, selector in codes)
+        header.flow_labels = cells.trie([(code << 96, 32, selector) for code, selector in codes])
     header.size = len(cells.data) // CELL
     return Image(header, bytes(cells.data))
-
-
-def flatten(blocks: Iterable[Block]) -> dict[int, int]:
-    """The first key of each range, ascending, and the value of the smallest block around it."""
-    starts = {0: 0}  # a later entry for one key replaces the earlier
-    around = [(1 << _KEY_BITS, 0)]  # the blocks still open: their ends and values
-
-    def close_up_to(key: int) -> None:
-        while around[-1][0] <= key:
-            end, _ = around.pop()
-            starts[end] = around[-1][1]
-
-    for first, bits, value in sorted(blocks):
-        close_up_to(first)
-        starts[first] = value
-        around.append((first + (1 << _KEY_BITS - bits), value))
-    close_up_to((1 << _KEY_BITS) - 1)
-    return starts
 
 
 class _Cells:
@@ -86,10 +69,31 @@ class _Cells:
             first = self._matrices[matrix] = self._append(ordinary + by_selector)
         return first
 
-    def ranges(self, blocks: Iterable[Block]) -> layout.Ranges:
-        starts = flatten(blocks)
-        packed = [_RANGE.pack(key >> 64, key & _LOW_HALF, value) for key, value in starts.items()]
-        return layout.Ranges(self._append(b"".join(packed)), len(starts))
+    def trie(self, blocks: list[Block]) -> int:
+        return self._node(sorted(blocks), 0) if blocks else 0
+
+    def _node(self, blocks: list[Block], otherwise: int) -> int:
+        """`blocks` are sorted, so each comes before those inside it, which then overwrite it."""
+        key = blocks[0][0]
+        agreeing = _KEY_BITS - (key ^ blocks[-1][0]).bit_length()
+        index = max(min(agreeing, min(bits for _, bits, _ in blocks) - 1), 0) // 8
+        depth = 8 * index + 8  # the bits that are settled once this node is passed
+        entries = array("I", [otherwise]) * 256
+        deeper: dict[int, list[Block]] = {}
+        for block in blocks:
+            first, bits, value = block
+            byte = first >> _KEY_BITS - depth & 0xFF
+            if bits > depth:
+                deeper.setdefault(byte, []).append(block)
+            elif bits == depth:
+                entries[byte] = value
+            else:
+                span = 1 << depth - bits
+                entries[byte : byte + span] = array("I", [value]) * span
+        for byte, inside in deeper.items():
+            entries[byte] = self._node(inside, entries[byte])
+        head = _NODE.pack(otherwise, index, key >> 64, key & _LOW_HALF)
+        return TRIE_NODE | self._append(head + entries.tobytes())
 
     def _row(self, group: Group) -> bytes:
         if (row := self._rows.get(group)) is None:

@@ -7,15 +7,16 @@
 #define COUNTED_ROWS 64
 #define NO_BANK 2
 
-/* A run of `struct range` among a bank's cells, in ascending order and starting from 0. */
-struct ranges {
-	__u32 first;
-	__u32 count;
-};
-
-/* Every 128-bit key from this one up to the next range's has this value. Three cells. */
-struct range {
-	__u64 high, low, value;
+/*
+ * A node of a trie over 128-bit keys, which takes a byte at each step and skips the bytes on which
+ * all its prefixes agree. An entry is a value, with 0 for none, or TRIE_NODE and a node's cell.
+ */
+#define TRIE_NODE (1u << 31)
+struct node {
+	__u32 otherwise; /* the value for keys that differ in the bytes before `index` */
+	__u32 index;     /* of the byte that picks the entry */
+	__u64 high, low; /* a key with those bytes */
+	__u32 entries[256];
 };
 
 /*
@@ -35,8 +36,8 @@ struct bank {
 	__be32 ipv4;
 	__be32 ipv6[4];
 	struct hash_spec hash;
-	struct ranges ipv4_routes, ipv6_routes; /* to a matrix, or to 0 */
-	struct ranges flow_labels;              /* to a selector; empty if DSCP carries them */
+	__u32 ipv4_routes, ipv6_routes; /* the root entries of tries of matrices */
+	__u32 flow_labels;              /* and of selectors; 0 if DSCP carries them */
 	__u8 selector_of_dscp[64];
 	__u8 source_mac[ETH_ALEN];
 	__u64 version, cookie;

@@ -7,11 +7,8 @@ from pecmp_switchemu.counters import COUNTED_ROWS
 LAYOUT = 1  # raise it at any change here or in image.py; other layouts are not adopted
 MAX_PORTS = 256
 NO_BANK = 2
+TRIE_NODE = 1 << 31
 CELL = 8  # bytes
-
-
-class Ranges(Structure):
-    _fields_ = (("first", c_uint32), ("count", c_uint32))
 
 
 class Bank(Structure):
@@ -20,7 +17,7 @@ class Bank(Structure):
         ("ipv4", c_uint8 * 4),
         ("ipv6", c_uint8 * 16),
         ("hash", c_uint8 * 8),
-        *((name, Ranges) for name in ("ipv4_routes", "ipv6_routes", "flow_labels")),
+        *((name, c_uint32) for name in ("ipv4_routes", "ipv6_routes", "flow_labels")),
         ("selector_of_dscp", c_uint8 * 64),
         ("source_mac", c_uint8 * 6),
         ("version", c_uint64),

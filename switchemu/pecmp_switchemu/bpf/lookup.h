@@ -3,8 +3,8 @@
 
 #include "layout.h"
 
-#define SEARCH_STEPS 22 /* enough for as many ranges as a bank may hold */
-#define RANGE_CELLS (sizeof(struct range) / sizeof(__u64))
+#define KEY_BYTES 16
+#define CELL_OF(field) (offsetof(struct node, field) / sizeof(__u64))
 #define NO_PORT (-1)
 
 HELPER(long, loop, __u32 count, void *step, void *context, __u64 flags);
@@ -16,23 +16,29 @@ INLINE __u64 cell(__u32 number)
 	return found ? *found : 0;
 }
 
-/* The value of the last range that starts at or below the key. */
-GLOBAL __u32 search(__u32 first, __u32 count, __u64 high, __u64 low)
+/* The entry to which a node sends the key. */
+GLOBAL __u32 descend(__u32 node, __u64 high, __u64 low)
 {
-	for (int step = 0; step < SEARCH_STEPS && count > 1; step++) {
-		__u32 half = count / 2, middle = first + half * RANGE_CELLS;
-		__u64 start = cell(middle);
+	__u64 head = cell(node), differing = high ^ cell(node + CELL_OF(high));
+	__u32 otherwise = head, index = head >> 32, shift = 56 - index % 8 * 8;
 
-		if (start < high || (start == high && cell(middle + 1) <= low))
-			first = middle;
-		count -= half;
-	}
-	return cell(first + 2);
+	if (index < 8)
+		differing = differing >> shift >> 8;
+	else
+		differing |= (low ^ cell(node + CELL_OF(low))) >> shift >> 8;
+	if (differing)
+		return otherwise;
+	__u8 byte = (index < 8 ? high : low) >> shift;
+
+	return cell(node + CELL_OF(entries) + byte / 2) >> byte % 2 * 32;
 }
 
-INLINE __u32 find(const struct bank *bank, const struct ranges *ranges, __u64 high, __u64 low)
+/* The value of the key's longest prefix in the trie that starts at `entry`, or 0. */
+GLOBAL __u32 longest_match(__u32 base, __u32 entry, __u64 high, __u64 low)
 {
-	return search(bank->base + ranges->first, ranges->count, high, low);
+	for (int depth = 0; depth < KEY_BYTES && entry & TRIE_NODE; depth++)
+		entry = descend(base + (entry ^ TRIE_NODE), high, low);
+	return entry;
 }
 
 /* The packet's selector if its code point belongs to this bank, else 0. */
@@ -40,8 +46,8 @@ INLINE __u32 decode(const struct bank *bank, const struct flow *flow)
 {
 	if (!READ_ONCE(bank->staged))
 		return 0;
-	if (bank->flow_labels.count)
-		return flow->flow_label ? find(bank, &bank->flow_labels, flow->flow_label, 0) : 0;
+	if (bank->flow_labels)
+		return longest_match(bank->base, bank->flow_labels, (__u64)flow->flow_label << 32, 0);
 	return bank->selector_of_dscp[flow->tos >> 2];
 }
 
@@ -67,9 +73,9 @@ INLINE __u64 join(const __be32 *words)
 /* The matrix of the longest matching prefix, or 0. */
 INLINE __u32 find_matrix(const struct bank *bank, const struct flow *flow)
 {
-	const struct ranges *routes = flow->ipv6 ? &bank->ipv6_routes : &bank->ipv4_routes;
+	__u32 root = flow->ipv6 ? bank->ipv6_routes : bank->ipv4_routes;
 
-	return find(bank, routes, join(flow->dst), join(flow->dst + 2));
+	return longest_match(bank->base, root, join(flow->dst), join(flow->dst + 2));
 }
 
 INLINE struct row row_at(__u32 number)
