@@ -1,15 +1,16 @@
 """The Plan: the one thing that crosses from the algorithms to the daemons."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from pecmp import spans
 from pecmp.prefixes import PrefixIndex
 from pecmp.selectors import Selectors
-from pecmp.spans import Spans
+from pecmp.spans import SpanMap, Spans
 from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
 from pecmp.topology import Topology
+from pecmp.ucmp.model import RotorPlan
+from pecmp.ucmp.share import with_rotor_share
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +28,9 @@ class Plan:
     selectors: Selectors
     routes: Mapping[str, tuple[Route, ...]]  # by node; a node's routes never overlap
     notes: tuple[str, ...] = ()  # trade-offs that the compiler had to make
+    # By switch, where weights had to be rounded: the most that a port gets, over its share.
+    oversubscription: Mapping[str, float] = field(default_factory=dict)
+    rotor: RotorPlan | None = None
 
     @cached_property
     def digest(self) -> str:
@@ -36,14 +40,19 @@ class Plan:
         return digest(self)
 
     def route(self, node: str, destination: str) -> Route | None:
-        index = self.topology.destination_index[destination]
-        return next((r for r in self.routes[node] if spans.contains(r.destinations, index)), None)
+        if node not in self._lookups:
+            self._lookups[node] = SpanMap((r.destinations, r) for r in self.routes[node])
+        return self._lookups[node].get(self.topology.destination_index[destination])
 
     def table(self, name: str) -> NodeTable:
         """What `name` installs, with destinations turned into as few prefixes as possible."""
         if name not in self._tables:
             self._tables[name] = self._make_table(name)
         return self._tables[name]
+
+    @cached_property
+    def _lookups(self) -> dict[str, SpanMap[Route]]:
+        return {}
 
     @cached_property
     def _tables(self) -> dict[str, NodeTable]:
@@ -63,4 +72,5 @@ class Plan:
             TableRoute(self._prefixes.cover(route.destinations), route.matrix, route.symmetric)
             for route in self.routes[name]
         )
-        return NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
+        table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
+        return with_rotor_share(table, self, self._prefixes) if self.rotor else table

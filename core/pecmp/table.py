@@ -1,5 +1,8 @@
 """One node's share of a plan: what a switch or an agent is sent and installs."""
 
+from collections.abc import Hashable, Mapping
+from math import gcd
+from pecmp.ucmp.model import RotorTable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
@@ -11,6 +14,14 @@ MAX_GROUP_SLOTS = 4096
 
 Group = tuple[int, ...]
 """Port indexes, one per slot. A port's weight is the number of slots it holds."""
+
+
+def always_differ(a: Group, b: Group, fates: Mapping[int, Hashable]) -> bool:
+    """Whether, for every hash value, the two rows pick ports whose fates differ."""
+    # Slots i and j meet for some hash value exactly if they are congruent modulo this.
+    period = gcd(len(a), len(b))
+    taken = {(column % period, fates[port]) for column, port in enumerate(a)}
+    return not any((column % period, fates[port]) in taken for column, port in enumerate(b))
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,3 +67,6 @@ class NodeTable:
     selectors: Selectors
     ports: tuple[TablePort, ...]
     routes: tuple[TableRoute, ...]
+    # On a host of a rotor network: a flow that has sent aging[i] bytes carries selector i + 1.
+    aging: tuple[int, ...] = ()
+    rotor: RotorTable | None = None

@@ -12,6 +12,8 @@ from pecmp.errors import InputError
 from pecmp.hashing import HashSpec
 from pecmp.names import natural_key
 from pecmp.selectors import SelectorField
+from pecmp.te.spec import TeSpec
+from pecmp.ucmp.model import RotorSpec
 
 DEFAULT_MTU = 1500
 
@@ -24,12 +26,14 @@ class WeightPolicy(StrEnum):
 
 
 class OffsetScheme(StrEnum):
-    """How far each offset selector rotates a group; `odd` and `prime` are the paper's sets."""
+    """How offset rows are made."""
 
-    SPREAD = "spread"
-    ODD = "odd"
-    PRIME = "prime"
-    SUBSETS = "subsets"
+    AUTO = "auto"  # the first of spread, ranked and subsets that escapes every fault
+    SPREAD = "spread"  # rotations, spread evenly over each group
+    ODD = "odd"  # rotations by the paper's odd numbers
+    PRIME = "prime"  # rotations by the paper's primes
+    RANKED = "ranked"  # the first and the last member in an order that a tier shares
+    SUBSETS = "subsets"  # two disjoint halves, for switches that cannot order a group
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +41,10 @@ class Policy:
     offset: bool = True
     hop: bool = False
     weights: WeightPolicy = WeightPolicy.EQUAL
-    offsets: OffsetScheme = OffsetScheme.SPREAD
+    offsets: OffsetScheme = OffsetScheme.AUTO
+    best_effort: bool = False  # accept a plan in which some re-path does not escape some fault
     auto_drain: bool = False
+    te: TeSpec | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,6 +122,7 @@ class Topology:
     subnets: tuple[Subnet, ...] = ()
     policy: Policy = field(default_factory=Policy)
     selector: SelectorSpec = field(default_factory=SelectorSpec)
+    rotor: RotorSpec | None = None  # set where racks are joined by circuits that change each slice
 
     @cached_property
     def nodes(self) -> Mapping[str, Node]:
@@ -140,6 +147,11 @@ class Topology:
     @cached_property
     def destination_index(self) -> Mapping[str, int]:
         return {node.name: index for index, node in enumerate(self.destinations)}
+
+    @cached_property
+    def owners(self) -> Mapping[IPv4Address | IPv6Address, str]:
+        """The destination that has each address."""
+        return {a: node.name for node in self.destinations for a in (node.ipv4, node.ipv6)}
 
     def node(self, name: str) -> Node:
         """Looks up a name that a user gave."""

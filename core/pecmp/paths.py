@@ -1,0 +1,105 @@
+"""Whole paths through a plan: the one that a packet takes, and those that hop selectors name."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from pecmp.errors import InputError
+from pecmp.forwarding import Decision, forward
+from pecmp.packet import TCP, Address, Packet
+from pecmp.plan import Plan
+from pecmp.topology import Topology
+
+
+class Outcome(StrEnum):
+    DELIVERED = "delivered"
+    NO_ROUTE = "no route"
+    LOOP = "loop"
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    nodes: tuple[str, ...]  # the source first
+    decisions: tuple[Decision, ...]  # one for each node but the last
+    outcome: Outcome
+
+    @property
+    def ports(self) -> tuple[str, ...]:
+        return tuple(decision.port.name for decision in self.decisions)
+
+
+@dataclass(frozen=True, slots=True)
+class HopPath:
+    selector: int
+    nodes: tuple[str, ...]  # both ends included
+    ports: tuple[str, ...]  # by which each node but the last is left
+    in_service: bool = True
+
+
+def flow(
+    topology: Topology,
+    src: str,
+    dst: str,
+    src_port: int,
+    dst_port: int,
+    *,
+    protocol: int = TCP,
+    ipv6: bool = False,
+) -> Packet:
+    """An unmarked packet between two named ends."""
+    a, b = (topology.node(_end(topology, name)) for name in (src, dst))
+    addresses = (a.ipv6, b.ipv6) if ipv6 else (a.ipv4, b.ipv4)
+    return Packet(*addresses, protocol, src_port, dst_port)
+
+
+def trace(plan: Plan, packet: Packet) -> Trace:
+    """Follows `packet` from the node that owns its source address."""
+    if plan.rotor:
+        cause = "a rotor network's paths change with every slice"
+        raise InputError.of(cause, "use `pecmp ucmp paths FILE --from TOR --to TOR`")
+    nodes, decisions = [_owner(plan.topology, packet.src)], []
+    target = _owner(plan.topology, packet.dst)
+    while nodes[-1] != target:
+        stray = len(nodes) > 1 and plan.topology.nodes[nodes[-1]].is_host
+        decision = None if stray else forward(plan, nodes[-1], packet)
+        if decision is None:
+            return Trace(tuple(nodes), tuple(decisions), Outcome.NO_ROUTE)
+        nodes.append(decision.port.peer)
+        decisions.append(decision)
+        if nodes[-1] in nodes[:-1]:
+            return Trace(tuple(nodes), tuple(decisions), Outcome.LOOP)
+    return Trace(tuple(nodes), tuple(decisions), Outcome.DELIVERED)
+
+
+def hop_paths(plan: Plan, src: str, dst: str, *, include_drained: bool = False) -> list[HopPath]:
+    """Each shortest path once, with the lowest selector that names it. Empty without hop rows."""
+    ends = _end(plan.topology, src), _end(plan.topology, dst)
+    paths: dict[tuple[tuple[str, ...], tuple[str, ...]], HopPath] = {}
+    for selector in plan.selectors.hops if src != dst and not plan.rotor else ():
+        if path := _hop_path(plan, *ends, selector):
+            paths.setdefault((path.nodes, path.ports), path)
+    return [path for path in paths.values() if path.in_service or include_drained]
+
+
+def _hop_path(plan: Plan, src: str, dst: str, selector: int) -> HopPath | None:
+    nodes, ports = [src], []
+    while nodes[-1] != dst:
+        route = plan.route(nodes[-1], dst)
+        if route is None or nodes[-1] in nodes[:-1]:
+            return None
+        ports.append(plan.topology.ports[nodes[-1]][route.matrix.row(selector)[0]])
+        nodes.append(ports[-1].peer)
+    in_service = all(plan.topology.in_service(port.link) for port in ports)
+    return HopPath(selector, tuple(nodes), tuple(port.name for port in ports), in_service)
+
+
+def _end(topology: Topology, name: str) -> str:
+    if topology.node(name).name not in topology.destination_index:
+        example = topology.destinations[0].name
+        raise InputError.of(f"{name} is a switch", f"name a host, such as {example}")
+    return name
+
+
+def _owner(topology: Topology, address: Address) -> str:
+    if address not in topology.owners:
+        raise InputError.of(f"no node of {topology.name} has {address}", "use a host's address")
+    return topology.owners[address]

@@ -1,0 +1,220 @@
+"""Plans as JSON files: deterministic, versioned, and sealed with a hash of their content."""
+
+import hashlib
+import json
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from os import PathLike
+from typing import Any, Generic, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from pecmp import spans
+from pecmp.errors import InputError
+from pecmp.plan import Plan, Route
+from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
+from pecmp.spans import Spans
+from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix
+from pecmp.text import read_text
+from pecmp.topology import Topology
+from pecmp.ucmp.model import RotorPlan
+
+__all__ = ["digest", "dumps", "is_plan", "load", "loads"]
+
+FORMAT = "pecmp-plan"
+VERSION = 1
+MAX_PLAN_BYTES = 256 * 2**20
+_REMEDY = "compile the fabric again with `pecmp compile --output`"
+
+T = TypeVar("T", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class _Content:
+    """A plan with each distinct part stored once and referred to by index."""
+
+    topology: Topology
+    selectors: Selectors
+    groups: list[Group]
+    row_maps: list[tuple[int, ...]]
+    matrices: list[tuple[tuple[int, ...], int]]  # groups, row map
+    tables: list[tuple[tuple[Spans, int, bool], ...]]  # destinations, matrix, symmetric
+    nodes: dict[str, int]  # table
+    notes: tuple[str, ...] = ()
+    oversubscription: dict[str, float] | None = None
+    rotor: RotorPlan | None = None
+
+
+def dumps(plan: Plan) -> str:
+    content = _content(plan)
+    header = {"format": FORMAT, "version": VERSION, "digest": _hash(content)}
+    return json.dumps({**header, **content}, separators=(",", ":")) + "\n"
+
+
+def digest(plan: Plan) -> str:
+    return _hash(_content(plan))
+
+
+def is_plan(text: str) -> bool:
+    """Tells a plan from a fabric file by its first characters."""
+    return f'"{FORMAT}"' in text[:256]
+
+
+def dumps_topology(topology: Topology) -> str:
+    return TypeAdapter(Topology).dump_json(topology, exclude_defaults=True).decode()
+
+
+def loads_topology(text: str, file: str | None = None) -> Topology:
+    with _refusing_malformed(file):
+        topology = TypeAdapter(Topology).validate_json(text)
+        _check_topology(topology)
+        return topology
+
+
+def load(path: str | PathLike[str]) -> Plan:
+    return loads(read_text(path, MAX_PLAN_BYTES), str(path))
+
+
+def loads(text: str, file: str | None = None) -> Plan:
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError.of(f"is not JSON ({error.msg})", _REMEDY, file, error.lineno) from error
+    except (RecursionError, ValueError) as error:
+        raise InputError.of("is nested too deeply or has a huge number", _REMEDY, file) from error
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise InputError.of("is not a pecmp plan", _REMEDY, file)
+    if (version := document.pop("version", None)) != VERSION:
+        cause = f"has plan format {version}, and this release reads format {VERSION}"
+        raise InputError.of(cause, "upgrade pecmp", file)
+    if document.pop("digest", None) != _hash(document):
+        raise InputError.of("does not match its digest: it was edited or damaged", _REMEDY, file)
+    with _refusing_malformed(file):
+        return _plan(_adapter().validate_python(document))
+
+
+@contextmanager
+def _refusing_malformed(file: str | None) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        raise InputError.of(f"is malformed ({cause})", _REMEDY, file) from error
+    except (LookupError, ValueError) as error:
+        raise InputError.of(f"is malformed ({error})", _REMEDY, file) from error
+
+
+@cache
+def _adapter() -> TypeAdapter[_Content]:
+    return TypeAdapter(_Content)
+
+
+def _hash(content: dict[str, Any]) -> str:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+class _Pool(Generic[T]):
+    def __init__(self) -> None:
+        self._indexes: dict[T, int] = {}
+
+    def add(self, value: T) -> int:
+        return self._indexes.setdefault(value, len(self._indexes))
+
+    def values(self) -> list[T]:
+        return list(self._indexes)
+
+
+def _content(plan: Plan) -> dict[str, Any]:
+    groups, row_maps = _Pool[Group](), _Pool[tuple[int, ...]]()
+    matrices = _Pool[tuple[tuple[int, ...], int]]()
+    tables = _Pool[tuple[tuple[Spans, int, bool], ...]]()
+    known: dict[int, int] = {}
+
+    def number(matrix: Matrix) -> int:
+        if id(matrix) not in known:
+            parts = tuple(map(groups.add, matrix.rows)), row_maps.add(matrix.row_of)
+            known[id(matrix)] = matrices.add(parts)
+        return known[id(matrix)]
+
+    nodes = {
+        node: tables.add(
+            tuple((r.destinations, number(r.matrix), r.symmetric) for r in plan.routes[node])
+        )
+        for node in plan.topology.nodes
+    }
+    content = _Content(
+        plan.topology,
+        plan.selectors,
+        groups.values(),
+        row_maps.values(),
+        matrices.values(),
+        tables.values(),
+        nodes,
+        plan.notes,
+        {name: plan.oversubscription[name] for name in sorted(plan.oversubscription)} or None,
+        plan.rotor,
+    )
+    # Defaults are left out, so that a field added in a later release changes no digest.
+    document: dict[str, Any] = _adapter().dump_python(content, mode="json", exclude_defaults=True)
+    return document
+
+
+def _plan(content: _Content) -> Plan:
+    matrices = [
+        Matrix(tuple(content.groups[group] for group in rows), content.row_maps[row_map])
+        for rows, row_map in content.matrices
+    ]
+    tables = [tuple(Route(own, matrices[m], flag) for own, m, flag in t) for t in content.tables]
+    routes = {node: tables[content.nodes[node]] for node in content.topology.nodes}
+    plan = Plan(content.topology, content.selectors, routes, content.notes, content.oversubscription or {}, content.rotor)
+    _check_topology(plan.topology)
+    _check_selectors(plan.selectors)
+    ports_needed = {id(matrix): _ports_needed(matrix) for matrix in matrices}
+    for node, own in routes.items():
+        if any(ports_needed[id(r.matrix)] > len(plan.topology.ports[node]) for r in own):
+            raise ValueError(f"a group of {node} names a port that it lacks")
+        _check_destinations(node, own, len(plan.topology.destinations))
+    return plan
+
+
+def _check_topology(topology: Topology) -> None:
+    if len(topology.nodes) != len(topology.hosts) + len(topology.switches):
+        raise ValueError("two nodes have one name")
+    named = {end for link in topology.links for end in (link.a, link.b)}
+    named.update(host for subnet in topology.subnets for host in subnet.hosts)
+    if unknown := named - topology.nodes.keys():
+        raise ValueError(f"{min(unknown)} is used but is not a node")
+
+
+def _check_selectors(selectors: Selectors) -> None:
+    first, second = selectors.codes
+    offsets = selectors.offsets
+    named = {*selectors.start, *(t for own in selectors.successors for t in own)}
+    if not 0 < len(offsets) <= min(len(first), MAX_OFFSET_SELECTORS):
+        raise ValueError("the number of offset selectors is out of range")
+    if len(first) != len(second) or len(first) > MAX_SELECTORS:
+        raise ValueError("the banks differ in size or are too large")
+    if not selectors.start or not named <= set(offsets):
+        raise ValueError("a start or a successor is not an offset selector")
+
+
+def _ports_needed(matrix: Matrix) -> int:
+    if not matrix.rows or not all(0 < len(row) <= MAX_GROUP_SLOTS for row in matrix.rows):
+        raise ValueError("a group is empty or too large")
+    if not all(0 <= row < len(matrix.rows) for row in matrix.row_of):
+        raise ValueError("a selector names a row that its matrix lacks")
+    if min(map(min, matrix.rows)) < 0:
+        raise ValueError("a group names a negative port")
+    return 1 + max(map(max, matrix.rows))
+
+
+def _check_destinations(node: str, routes: tuple[Route, ...], destinations: int) -> None:
+    pieces = [span for route in routes for span in route.destinations]
+    if not all(0 <= start < stop <= destinations for start, stop in pieces):
+        raise ValueError(f"a route of {node} names a destination that the fabric lacks")
+    if spans.size(pieces) != spans.size(spans.merge(pieces)):
+        raise ValueError(f"routes of {node} overlap")
