@@ -47,8 +47,9 @@ def flow(
 ) -> Packet:
     """An unmarked packet between two named ends."""
     a, b = (topology.node(_end(topology, name)) for name in (src, dst))
-    addresses = (a.ipv6, b.ipv6) if ipv6 else (a.ipv4, b.ipv4)
-    return Packet(*addresses, protocol, src_port, dst_port)
+    if ipv6:
+        return Packet(a.ipv6, b.ipv6, protocol, src_port, dst_port)
+    return Packet(a.ipv4, b.ipv4, protocol, src_port, dst_port)
 
 
 def trace(plan: Plan, packet: Packet) -> Trace:
@@ -56,7 +57,8 @@ def trace(plan: Plan, packet: Packet) -> Trace:
     if plan.rotor:
         cause = "a rotor network's paths change with every slice"
         raise InputError.of(cause, "use `pecmp ucmp paths FILE --from TOR --to TOR`")
-    nodes, decisions = [_owner(plan.topology, packet.src)], []
+    nodes = [_owner(plan.topology, packet.src)]
+    decisions: list[Decision] = []
     target = _owner(plan.topology, packet.dst)
     while nodes[-1] != target:
         stray = len(nodes) > 1 and plan.topology.nodes[nodes[-1]].is_host

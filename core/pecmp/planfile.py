@@ -170,7 +170,14 @@ def _plan(content: _Content) -> Plan:
     ]
     tables = [tuple(Route(own, matrices[m], flag) for own, m, flag in t) for t in content.tables]
     routes = {node: tables[content.nodes[node]] for node in content.topology.nodes}
-    plan = Plan(content.topology, content.selectors, routes, content.notes, content.oversubscription or {}, content.rotor)
+    plan = Plan(
+        content.topology,
+        content.selectors,
+        routes,
+        content.notes,
+        content.oversubscription or {},
+        content.rotor,
+    )
     _check_topology(plan.topology)
     _check_selectors(plan.selectors)
     ports_needed = {id(matrix): _ports_needed(matrix) for matrix in matrices}

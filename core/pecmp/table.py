@@ -1,14 +1,14 @@
 """One node's share of a plan: what a switch or an agent is sent and installs."""
 
 from collections.abc import Hashable, Mapping
-from math import gcd
-from pecmp.ucmp.model import RotorTable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
+from math import gcd
 
 from pecmp.hashing import HashSpec
 from pecmp.packet import Prefix
 from pecmp.selectors import Selectors
+from pecmp.ucmp.model import RotorTable
 
 MAX_GROUP_SLOTS = 4096
 

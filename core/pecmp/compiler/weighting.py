@@ -32,9 +32,9 @@ def weighted_routing(topology: Topology, shortest: Routing, note: Note) -> Routi
 
             return capacity_routing(topology, shortest)
         case WeightPolicy.TE:
-            from pecmp.te.routing import te_routing  # type: ignore
+            from pecmp.te.routing import te_routing
 
-            return te_routing(topology, shortest, note)  # type: ignore
+            return te_routing(topology, shortest, note)
 
 
 class GroupFitter:
@@ -60,7 +60,10 @@ class GroupFitter:
                 self.oversubscription[node] = reduction.worst
         fitted = iter(weights)
         return [
-            (h.destinations, self._members(node, h, next(fitted) if len(h.ports) > 1 else (1,), cap))
+            (
+                h.destinations,
+                self._members(node, h, next(fitted) if len(h.ports) > 1 else (1,), cap),
+            )
             for h in routes
         ]
 
@@ -80,7 +83,9 @@ class GroupFitter:
         row_count = 2 if self._topology.policy.offset else 1
         if self._topology.policy.weights is not WeightPolicy.TE:
             ideal = self._reduce(choices, None, None, 1)
-            used = {self._members(node, *own, None) for own in zip(choices, ideal.groups, strict=True)}
+            used = {
+                self._members(node, *own, None) for own in zip(choices, ideal.groups, strict=True)
+            }
             rows = {own: own.positions if row_count > 1 else 1 for own in used}
             slots = sum(count * sum(own.weights) for own, count in rows.items())
             if (groups is None or sum(rows.values()) <= groups) and (
