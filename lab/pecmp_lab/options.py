@@ -27,7 +27,7 @@ class LabOptions:
 
     def settled(self, topology: Topology) -> Self:
         """These options, checked, with the defaults that depend on the fabric filled in."""
-        rotor = getattr(topology, "rotor", None) is not None
+        rotor = topology.rotor is not None
         datapath, min_rto = ("scapy", 0.2) if rotor else ("bpf", 0.005)
         min_rto = min_rto if self.min_rto is None else self.min_rto
         options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)

@@ -1,6 +1,7 @@
 """`pecmp lab`: a fabric in network namespaces."""
 
 import os
+import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -144,6 +145,8 @@ def capture(
         None if duration is None else lab_faults.parsed("--duration", parse_duration, duration)
     )
     require_root()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     with Lab.attach(lab).capture(node, port) as tap:
         try:
             with (

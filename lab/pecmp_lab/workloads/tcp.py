@@ -70,9 +70,10 @@ class RequestResponse(_Connections):
         port: int = 0,
         size: int = 256,
         think: float = 0.05,
+        quick_ack: bool = False,  # then a resting connection is silent: no delayed ACK is due
     ) -> None:
         super().__init__(source, target, count, version, port)
-        self.size, self.think = size, think
+        self.size, self.think, self.quick_ack = size, think, quick_ack
 
     async def _drive(self, flow: Connection) -> None:
         # Spread out, or the connections would all send in the same instant.
@@ -81,6 +82,8 @@ class RequestResponse(_Connections):
             await _send(flow, flow.client, flow.received, self.size)
             await _receive(flow, flow.client, flow.received, self.size)
             flow.note_delivery(self.size)
+            if self.quick_ack:
+                flow.client.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
             await asyncio.sleep(self.think)
 
     async def _serve(self, flow: Connection, server: socket.socket) -> None:

@@ -1,0 +1,170 @@
+"""A leaf drops every packet in silence: plain ECMP, random re-pathing and P-ECMP.
+
+All three run the same connections with the same minimum RTO. What they lose and where they go is
+observed on the wire, so no figure rests on what an agent says of itself.
+"""
+
+import asyncio
+import math
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from pecmp.builder import build_topology
+from pecmp.clos import Clos
+from pecmp.compiler import compile_fabric
+from pecmp.errors import InputError
+from pecmp.formats import load_fabric
+from pecmp.packet import TCP, Packet
+from pecmp.paths import trace
+from pecmp.plan import Plan
+from pecmp.topology import Node, SelectorSpec, Topology
+from pecmp_lab.doctor import require_lab_support
+from pecmp_lab.experiments.failover_report import ECMP, PECMP, RANDOM, Hit, Trial, report
+from pecmp_lab.experiments.result import Options, Result
+from pecmp_lab.faults import Blackhole
+from pecmp_lab.lab import running_lab
+from pecmp_lab.recorder import Journey
+from pecmp_lab.workloads import Connection, RequestResponse
+
+_SAMPLED_FLOWS = 256
+_IN_FLIGHT = 0.002  # shorter than any timeout, so nothing that was lost returns within it
+
+
+@dataclass(frozen=True)
+class Scenario:
+    faulty: str
+    datapath: str
+    connections: int
+    before: float  # seconds of traffic on each side of the fault
+    after: float
+    think: float
+    min_rto: float
+    size: int = 1024
+
+
+async def run(options: Options) -> Result:
+    if options.fabric:
+        topology = load_fabric(options.fabric).topology
+    else:
+        topology = build_topology("leaf-spine", *Clos(leaves_per_pod=4).parts())
+    plans = {scheme: compile_fabric(_variant(topology, scheme)) for scheme in (ECMP, RANDOM, PECMP)}
+    faulty = _choose_switch(plans[ECMP], options.seed)
+    require_lab_support()
+    scenario = Scenario(faulty, options.datapath, 200, 1.0, 3.0, think=0.1, min_rto=0.005)
+    if options.quick:
+        scenario = replace(scenario, connections=64, before=0.3, after=1.0)
+    if options.datapath == "scapy":  # it forwards a few hundred packets a second
+        scenario = replace(scenario, connections=32, think=2.0, min_rto=0.2, before=4.0, after=8.0)
+    trials = {}
+    for number, (scheme, plan) in enumerate(plans.items(), start=1):
+        options.progress(f"[{number}/{len(plans)}] {scheme}")
+        trials[scheme] = await _trial(plan, scenario, options.progress)
+    setup = {
+        "fabric": topology.name,
+        "datapath": scenario.datapath,
+        "traffic": f"{scenario.connections} TCP connections over IPv6, each echoing "
+        f"{scenario.size} bytes every {scenario.think * 1e3:g} ms",
+        "minimum RTO": f"{scenario.min_rto * 1e3:g} ms in every run",
+        "fault": f"{faulty} drops all that it receives for {scenario.after:g} s, carrier up",
+    }
+    return report(topology, faulty, trials, setup)
+
+
+def _variant(topology: Topology, scheme: str) -> Topology:
+    """Without offset rows, an agent only sets the timers.
+
+    Linux redraws the IPv6 flow label at each timeout, so hashing it gives random re-pathing.
+    """
+
+    def rehashed(nodes: Sequence[Node]) -> tuple[Node, ...]:
+        return tuple(replace(n, hash=replace(n.hash, flow_label=scheme == RANDOM)) for n in nodes)
+
+    return replace(
+        topology,
+        hosts=rehashed(topology.hosts),
+        switches=rehashed(topology.switches),
+        policy=replace(topology.policy, offset=scheme == PECMP, hop=False, auto_drain=False),
+        selector=topology.selector if scheme == PECMP else SelectorSpec(),
+    )
+
+
+def _choose_switch(plan: Plan, seed: int) -> str:
+    """One that some flows between the first and the last host cross, and others do not."""
+    topology = plan.topology
+    crossings: Counter[str] = Counter()
+    for port in range(_SAMPLED_FLOWS if len(topology.hosts) > 1 else 0):
+        source, target = topology.hosts[0], topology.hosts[-1]
+        crossings.update(trace(plan, Packet(source.ipv6, target.ipv6, TCP, 40000 + port, 80)).nodes)
+    avoidable = sorted(name for name, count in crossings.items() if count < _SAMPLED_FLOWS)
+    if not avoidable:
+        cause = f"no switch between the first and last host of {topology.name} has a way round"
+        raise InputError.of(cause, "use a fabric with at least two paths between them")
+    leaves = [name for name in avoidable if topology.nodes[name].tier == 2]
+    return random.Random(seed).choice(leaves or avoidable)
+
+
+async def _trial(plan: Plan, scenario: Scenario, say: Callable[[str], None]) -> Trial:
+    say(f"      starting {len(plan.topology.nodes)} nodes")
+    async with running_lab(plan, datapath=scenario.datapath, min_rto=scenario.min_rto) as lab:
+        source, target = lab.hosts[0], lab.hosts[-1]
+        load = RequestResponse(
+            source,
+            target,
+            scenario.connections,
+            version=6,
+            size=scenario.size,
+            think=scenario.think,
+            quick_ack=True,
+        )
+        async with load:
+            await load.progress(size=2 * scenario.size)
+            with lab.record_paths() as recorder:
+                await asyncio.sleep(scenario.before)
+                say(f"      {scenario.connections} connections run; black-holing {scenario.faulty}")
+                fault = await lab.inject(Blackhole(scenario.faulty))
+                await asyncio.sleep(scenario.after)
+                victims = fault.victims()
+                # On a busy machine, time may pass without the connections getting their turn.
+                spared = [
+                    f for f in load.flows if not {f.packet, f.packet.reply()} & victims.keys()
+                ]
+                with suppress(TimeoutError):
+                    await load.progress(
+                        spared, size=2 * scenario.size, timeout=4 * scenario.think + 1
+                    )
+    journeys = recorder.journeys()
+    hits = []
+    for flow in load.flows:
+        directions = flow.packet, flow.packet.reply()
+        if drops := [victims[way][0].first for way in directions if way in victims]:
+            hits.append(_hit(plan, flow, min(drops), [journeys.get(way, []) for way in directions]))
+    start = fault.time - scenario.before
+    rates = load.throughput(start, fault.time + scenario.after, scenario.think)
+    trial = Trial(scenario.connections, hits, [(at - scenario.before, rate) for at, rate in rates])
+    say(f"      {len(hits)} hit, {len(trial.recovered)} recovered")
+    return trial
+
+
+def _hit(plan: Plan, flow: Connection, dropped: float, directions: list[list[Journey]]) -> Hit:
+    # An echo that was already on its way may still complete, so only a second one is proof.
+    later = [moment for moment in flow.times if moment > dropped + _IN_FLIGHT]
+    recovered = later[0] if len(later) > 1 else math.inf
+    hashes_label = plan.topology.switches[0].hash.flow_label
+
+    def steering(journey: Journey) -> object:
+        return journey.packet.flow_label if hashes_label else plan.selectors.decode(journey.packet)
+
+    def moves(journeys: list[Journey]) -> int:
+        changes = (new for old, new in pairwise(journeys) if steering(old) != steering(new))
+        return sum(dropped < new.first < recovered for new in changes)
+
+    def path_at(moment: float) -> tuple[str, ...]:
+        return next((j.nodes for j in reversed(directions[0]) if j.first <= moment), ())
+
+    return Hit(
+        recovered - dropped, max(map(moves, directions)), path_at(dropped), path_at(recovered)
+    )
