@@ -8,6 +8,7 @@ MAX_INTERFACE_NAME_LENGTH = 15
 
 _INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]*")
 _KEPT_BY_LINUX = ("lo", "all", "default")
+_WITHOUT_JOINERS = dict.fromkeys((0x200C, 0x200D))  # invisible, but part of some scripts
 _DIGITS = re.compile(r"([0-9]+)")
 _UNSAFE = re.compile(r"[^A-Za-z0-9_-]")
 
@@ -30,7 +31,8 @@ def slug(name: str, length: int = 64) -> str:
 
 
 def is_node_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()
+    printable = name.isprintable() or name.translate(_WITHOUT_JOINERS).isprintable()
+    return 0 < len(name) <= MAX_NAME_LENGTH and printable and name == name.strip()
 
 
 def is_interface_name(name: str) -> bool:

@@ -1,12 +1,13 @@
 """Reads containerlab topologies. Only nodes and links are used; nothing in them is ever run."""
 
 import re
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
+from pecmp.formats.fields import AnyCase
 from pecmp.formats.foreign import ForeignLink, ForeignNode, Role, adopt, role_in
 from pecmp.formats.problems import counted, quote
 from pecmp.names import tidy
@@ -14,6 +15,9 @@ from pecmp.names import tidy
 _GENERAL_KINDS = ("linux", "ext-container", "host", "k8s-kind", "generic_vm", "freebsd", "openbsd")
 _ROUTER_IMAGE = re.compile(r"frr|bird|quagga|gobgp|openvswitch|vyos|holo", re.IGNORECASE)
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # brief endpoints that are not nodes
+_LinkType = Literal[
+    "veth", "mgmt-net", "macvlan", "host", "vxlan", "vxlan-stitch", "dummy", "bridge"
+]
 _COMMANDS = ("cmd", "entrypoint", "exec", "healthcheck", "stages")
 
 
@@ -53,7 +57,7 @@ class _Endpoint(_Part):
 
 
 class _Link(_Part):
-    type: str = "veth"
+    type: AnyCase[_LinkType] = "veth"
     mtu: str | None = None
     labels: dict[str, Any] = Field(default_factory=dict)
     vars: dict[str, Any] = Field(default_factory=dict)
@@ -100,7 +104,7 @@ def _node(name: str, own: _Node, topology: _Topology, line: int) -> ForeignNode:
     labels = (layer.labels.get(key) for layer in settings for key in ("role", "function"))
     role = role_in(*(label for label in labels if isinstance(label, str)))
     likely = role_in(own.group, name)
-    if kind not in _GENERAL_KINDS:
+    if kind.lower() not in _GENERAL_KINDS:
         # A network operating system or a bridge, though labs also use those as test hosts.
         return ForeignNode(name, line, role, likely or Role.SWITCH)
     image = next((layer.image for layer in settings if layer.image), "")

@@ -13,6 +13,8 @@ from pecmp.formats.yaml_tree import parse_yaml
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
 
+_MAX_ERRORS = 10_000
+
 # What to write instead, by the start of pydantic's error type.
 _EXPECTED = {
     "bool": "true or false",
@@ -60,6 +62,9 @@ class Document:
         try:
             return model.model_validate(value)
         except ValidationError as error:
+            if error.error_count() > _MAX_ERRORS:  # each one would cost a kilobyte to look at
+                cause = f"{error.error_count():,} keys or values are wrong"
+                self.problems.stop(cause, "check that this is the right file", self.line(*location))
             details = error.errors(include_url=False)
         for detail in details:
             self.complain(*_explain(model, detail, location), *location, *detail["loc"])

@@ -15,6 +15,7 @@ from typing import NamedTuple, NoReturn
 from pecmp.formats.dot_tokens import Token, tokens
 from pecmp.formats.draft import Draft
 from pecmp.formats.problems import quote
+from pecmp.names import MAX_NAME_LENGTH
 
 MAX_DEPTH = 32
 
@@ -44,7 +45,7 @@ class Graph:
 
 
 def parse_dot(text: str, wanted: Container[str], draft: Draft) -> Graph:
-    """Keeps only the `wanted` attributes, which bounds the cost of copying defaults."""
+    """Keeps only the start of each `wanted` attribute, which bounds the cost of defaults."""
     return _Parser(text, wanted, draft).graph()
 
 
@@ -108,7 +109,7 @@ class _Parser:
             if self._take("="):  # an attribute of the graph
                 self._id()
                 return []
-            port = self._id() if self._take(":") else None
+            port = self._id()[:MAX_NAME_LENGTH] if self._take(":") else None
             if port is not None and self._take(":"):
                 self._id()  # a compass point
             if name not in self._graph.nodes:
@@ -125,7 +126,7 @@ class _Parser:
                 self._expect("=")
                 value = self._id()
                 if key in self._wanted:
-                    attributes[key] = value
+                    attributes[key] = value[:MAX_NAME_LENGTH]
                 else:
                     self._graph.other_attributes.add(key)
                 self._take(",", ";")

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from pecmp.formats.problems import Problems, quote
 
-MAX_TOKENS = 2_000_000
+MAX_TOKENS = 1_000_000
 
 _KEYWORDS = frozenset(("strict", "graph", "digraph", "subgraph", "node", "edge"))
 _TOKEN = re.compile(
     r"""
       (?P<skip>   \s+ | //[^\n]* | \#[^\n]* | /\*.*?\*/ )
     | (?P<mark>   -- | -> | [][{}=;,:+] )
-    | (?P<id>     [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]* | (?<!\w)-?(?:\.\d+|\d+(?:\.\d*)?)\w* )
+    | (?P<word>   [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]* )
+    | (?P<number> (?<!\w)-?(?:\.\d+|\d+(?:\.\d*)?)\w* )
     | (?P<quoted> "(?:[^"\\]++|\\.)*+" )
     | (?P<html>   < )
     """,

@@ -8,7 +8,7 @@ from typing import Any
 
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
 from pecmp.errors import InputError
-from pecmp.formats.problems import Problems, counted, listing, quote, suggest
+from pecmp.formats.problems import Problems, counted, listing, quote
 from pecmp.formats.reach import cut_off_hosts, islands
 from pecmp.names import MAX_NAME_LENGTH, is_interface_name, is_node_name, tidy
 from pecmp.topology import Topology
@@ -47,7 +47,7 @@ class Draft:
     def unknown_ends(self, ends: Iterable[str], known: Collection[str], line: int | None) -> None:
         for name in ends:
             if name not in known:
-                remedy = suggest(name, known, "declare it as a node")
+                remedy = self.problems.suggest(name, known, "declare it as a node")
                 self.problems.add(f"a link ends at the unknown node {quote(name)}", remedy, line)
 
     def check_size(self, nodes: int, links: int, line: int | None = None) -> None:

@@ -19,7 +19,7 @@ from pydantic import (
 
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.formats.problems import quote
-from pecmp.units import parse_speed
+from pecmp.units import MAX_SPEED, parse_rate, parse_speed
 
 MIN_MTU, MAX_MTU = 1280, 65535  # every link carries IPv6, which needs 1280
 MAX_TIER = 64
@@ -68,8 +68,12 @@ def _speed(value: Any) -> int:
     return parse_speed(str(value))
 
 
+def _rate(value: Any) -> Any:
+    return parse_rate(value) if isinstance(value, str) else value
+
+
 def _lower(value: Any) -> Any:
-    return value.lower().replace("-", "_") if isinstance(value, str) else value
+    return value.lower() if isinstance(value, str) else value
 
 
 def _hexadecimal(value: Any) -> Any:
@@ -94,6 +98,12 @@ Speed = Annotated[
     int,
     BeforeValidator(_speed),
     WithJsonSchema({"type": ["string", "number"], "examples": ["100M", "10G", "2.5 Gbit/s"]}),
+]
+Rate = Annotated[
+    float,
+    Field(gt=0, le=MAX_SPEED),
+    BeforeValidator(_rate),
+    WithJsonSchema({"type": ["string", "number"]}),
 ]
 Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
 Mtu = Annotated[int, Field(ge=MIN_MTU, le=MAX_MTU)]

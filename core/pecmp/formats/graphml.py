@@ -14,7 +14,7 @@ from pecmp.formats.foreign import (
     role_in,
 )
 from pecmp.formats.problems import counted, quote
-from pecmp.names import tidy
+from pecmp.names import MAX_NAME_LENGTH, tidy
 
 MAX_DEPTH = 32
 MAX_ELEMENTS = 1_000_000
@@ -104,7 +104,7 @@ class _Reader:
             case "key":
                 self._key(element)
             case "default":
-                self._open[-1].data["default"] = text
+                self._open[-1].data["default"] = text[:MAX_NAME_LENGTH]
             case "data" if self._open[-1].tag in self._defaults:
                 key = element.attributes.get("key", "")
                 self._datum(self._open[-1], self._keys.get(key, key), text)

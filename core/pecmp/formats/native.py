@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from pecmp.builder import NodeSpec, first_limits
+from pecmp.formats.demand_policy import read_te
 from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import Generator
-from pecmp.formats.problems import quote, suggest
+from pecmp.formats.problems import quote
 from pecmp.formats.schema import (
     FORMAT_VERSION,
     FabricFile,
@@ -25,7 +26,6 @@ def read_native(document: Document, draft: Draft) -> None:
     file = document.check(FabricFile, document.root) or FabricFile()
     if file.name is not None:
         draft.rename(file.name, document.line("name"))
-    _read_settings(document, file, draft)
     forms = [key for key in FabricFile.generators() if key in document.root]
     if forms:
         for key in [*forms[1:], *document.root.keys() & {"links"}]:
@@ -37,6 +37,7 @@ def read_native(document: Document, draft: Draft) -> None:
         for spec, line in _nodes(document, file):
             draft.add_node(spec, line)
         _read_links(document, file.links, draft)
+    _read_settings(document, file, draft)
 
 
 def _check_kind_of_file(document: Document) -> None:
@@ -54,8 +55,9 @@ def _check_kind_of_file(document: Document) -> None:
 
 
 def _read_settings(document: Document, file: FabricFile, draft: Draft) -> None:
+    te = read_te(document, file.policy.te, draft) if file.policy.te else None
     draft.settings.update(
-        policy=file.policy.policy(),
+        policy=file.policy.policy(te),
         selector=file.selector.spec(),
         fabric_hash=file.hash.given(),
         fabric_table=TableLimits(**file.table.given()),
@@ -98,7 +100,7 @@ def _refine(draft: Draft, spec: NodeSpec, line: int, form: str) -> None:
     elif not draft.incomplete:
         kin = (name for name, node in draft.nodes.items() if node.is_host == spec.is_host)
         cause = f"{form} makes no {'host' if spec.is_host else 'switch'} {quote(spec.name)}"
-        draft.problems.add(cause, suggest(spec.name, kin, "remove it"), line)
+        draft.problems.add(cause, draft.problems.suggest(spec.name, kin, "remove it"), line)
 
 
 def _nodes(document: Document, file: FabricFile) -> Iterator[tuple[NodeSpec, int]]:

@@ -8,13 +8,15 @@ from typing import NoReturn
 from pecmp.errors import InputError, Problem
 
 MAX_PROBLEMS = 200
-_MAX_CANDIDATES = 2000  # comparing a name with every node of a large fabric takes too long
+# Looking for a similar name is slow, so a large, broken file gets only some suggestions.
+_MAX_SUGGESTIONS, _MAX_CANDIDATES, _LONGEST_COMPARED = 20, 2000, 40
 
 
 class Problems:
     def __init__(self, file: str) -> None:
         self.file = file
         self._found: dict[Problem, None] = {}
+        self._suggestions: dict[tuple[str, str], str] = {}
 
     def __bool__(self) -> bool:
         return bool(self._found)
@@ -23,6 +25,20 @@ class Problems:
         self._found[Problem(cause, remedy, self.file, line)] = None
         if len(self._found) == MAX_PROBLEMS:
             self.stop(f"stopped reading at {MAX_PROBLEMS} problems", "fix these first")
+
+    def suggest(self, name: str, known: Iterable[str], otherwise: str) -> str:
+        """A remedy for an unknown node."""
+        if (name, otherwise) not in self._suggestions and len(self._suggestions) < _MAX_SUGGESTIONS:
+            self._suggestions[name, otherwise] = suggest(name, known, otherwise)
+        return self._suggestions.get((name, otherwise), otherwise)
+
+    def adopt(self, error: InputError, line: int | None = None) -> None:
+        """Takes over another reader's problems. Those that name no file are put on `line`."""
+        for problem in error.problems:
+            if problem.file is None:
+                self.add(problem.cause, problem.remedy, line)
+            else:
+                self._found[problem] = None
 
     def stop(self, cause: str, remedy: str, line: int | None = None) -> NoReturn:
         """For a problem that makes the rest of the file unreadable."""
@@ -36,7 +52,8 @@ class Problems:
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     """A remedy for a misspelt key or name."""
     by_case = {one.casefold(): one for one in islice(known, _MAX_CANDIDATES)}
-    near = get_close_matches(word[:128].casefold(), by_case, n=1)
+    short = len(word) <= _LONGEST_COMPARED
+    near = get_close_matches(word.casefold(), by_case, n=1) if short else []
     return f"did you mean {by_case[near[0]]!r}? If not, {otherwise}" if near else otherwise
 
 

@@ -6,6 +6,7 @@ from pydantic import Field, SkipValidation, field_validator, model_validator
 
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.clos import Clos, Homing
+from pecmp.formats.demand_policy import TeSection
 from pecmp.formats.fields import (
     AnyCase,
     Count,
@@ -24,6 +25,7 @@ from pecmp.formats.problems import quote
 from pecmp.formats.uneven import SpineFreeSection, StripedSection
 from pecmp.hashing import HashFunction
 from pecmp.selectors import SelectorField
+from pecmp.te.spec import TeSpec
 from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, WeightPolicy
 
 FORMAT_VERSION = 1
@@ -153,12 +155,23 @@ class PolicySection(Section):
     hop: bool = False
     """Hop rows, by which a sender names a path."""
     weights: AnyCase[WeightPolicy] = WeightPolicy.EQUAL
-    offsets: AnyCase[OffsetScheme] = OffsetScheme.SPREAD
+    offsets: AnyCase[OffsetScheme] = OffsetScheme.AUTO
+    best_effort: bool = False
+    """Accept a plan in which some re-path does not escape some fault."""
     auto_drain: bool = False
     """Let the controller locate and drain faults by itself."""
+    te: TeSection | None = None
 
-    def policy(self) -> Policy:
-        return Policy(**self.given())
+    @model_validator(mode="after")
+    def _te_goes_with_its_weights(self) -> Self:
+        if self.weights is WeightPolicy.TE and self.te is None:
+            raise ValueError("`weights: te` needs demands; add policy.te")
+        if self.weights is not WeightPolicy.TE and self.te is not None:
+            raise ValueError("te would have no effect; set `weights: te`, or remove it")
+        return self
+
+    def policy(self, te: TeSpec | None) -> Policy:
+        return Policy(**self.given() | {"te": te})
 
 
 class SelectorSection(Section):

@@ -4,6 +4,7 @@ Scalars stay text, so a node called `no` or `1.10` keeps its name; the schema gi
 The tree is built from the parser's events, which lets the limits stop a hostile file early.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,13 @@ MAX_VALUES = 1_000_000  # an alias counts as everything that it stands for
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
+_CHARACTERS_PER_VALUE = 64  # so that aliases of one long text count too
 _MERGE = "<<"
+_HINTS = (
+    (re.compile(r"^ *\t", re.MULTILINE), "indent with spaces, not tabs"),
+    (re.compile("\N{NO-BREAK SPACE}"), "replace the no-break spaces with plain ones"),
+    (re.compile("^```", re.MULTILINE), "remove the Markdown fence"),
+)
 
 
 class YamlList(list[Any]):
@@ -38,8 +45,8 @@ def parse_yaml(text: str, problems: Problems) -> Any:
         remedy = "check the indentation, brackets and quotes"
         if error.context and error.context_mark and error.context_mark.line + 1 != line:
             remedy += f" from line {error.context_mark.line + 1} on"
-        if "".join(text.split("\n", line)[line - 1 : line]).lstrip(" ").startswith("\t"):
-            remedy = "indent with spaces, not tabs"
+        nearby = "\n".join(text.split("\n", line)[max(line - 2, 0) : line])
+        remedy = next((hint for sign, hint in _HINTS if sign.search(nearby)), remedy)
         problems.stop(f"not valid YAML: {error.problem}", remedy, line)
     except yaml.reader.ReaderError as error:
         index = text.find(chr(error.character))
@@ -73,6 +80,7 @@ class _Composer:
         value: Any
         if isinstance(event, yaml.ScalarEvent):
             value = None if not event.style and event.value in _NULLS else event.value
+            self._count(len(event.value) // _CHARACTERS_PER_VALUE, event)
         elif depth == MAX_DEPTH:
             cause = f"nesting is deeper than the limit of {MAX_DEPTH}"
             self._problems.stop(cause, "check the brackets and the indentation", _line(event))
