@@ -1,0 +1,278 @@
+/* Chooses each packet's selector, writes its code point, and picks the NIC. */
+#pragma once
+
+#include "nic.h"
+#include "repath.h"
+#include "segment.h"
+#include "steering.h"
+
+#define NEXT_FILTER TC_ACT_UNSPEC
+#define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
+/* Linux answers probes at most twice a second, so a shorter silence means nothing. */
+#define PROBE_PATIENCE SECOND
+
+struct departure {
+	struct flow flow;
+	struct tuple tuple;
+	struct route route;
+	struct hop hop;
+	__u32 seq, length, flags; /* of a TCP segment */
+};
+
+GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
+{
+	if (!packet || parse_frame(skb, &packet->flow) != PARSE_OK)
+		return false;
+	const struct flow *flow = &packet->flow;
+	struct tuple *tuple = &packet->tuple;
+	struct tcp_header tcp;
+
+	__builtin_memcpy(tuple->local, flow->src, sizeof(flow->src));
+	__builtin_memcpy(tuple->remote, flow->dst, sizeof(flow->dst));
+	tuple->local_port = flow->src_port;
+	tuple->remote_port = flow->dst_port;
+	tuple->protocol = flow->protocol;
+	tuple->ipv6 = flow->ipv6;
+	if (flow->protocol == IPPROTO_TCP && !flow->fragment &&
+	    !bpf_skb_load_bytes(skb, flow->l4_offset, &tcp, sizeof(tcp))) {
+		packet->seq = bpf_ntohl(tcp.seq);
+		packet->length = sequence_length(&tcp, skb->len - flow->l4_offset);
+		packet->flags = tcp.flags;
+	}
+	return true;
+}
+
+/* With nothing deemed lost, only a tail-loss probe repeats data or exceeds the window. */
+INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct departure *packet)
+{
+	if (tcp->lost_out || tcp->sacked_out || tcp->retrans_out || packet->flags & TCP_SYN)
+		return false;
+	return before(packet->seq, tcp->snd_nxt) || tcp->packets_out >= tcp->snd_cwnd;
+}
+
+/* Probes have no callback, so they are recognised here, in time to take the new row. */
+INLINE void watch_segment(struct connection *connection, const struct bank *bank,
+			  const struct settings *set, const struct bpf_tcp_sock *tcp,
+			  const struct departure *packet)
+{
+	enum cause cause = NO_CAUSE;
+
+	if (packet->length && packet->seq == tcp->snd_una && packet->seq == tcp->snd_nxt) {
+		connection->waiting_since = bpf_ktime_get_ns();
+	} else if (packet->length) {
+		if (set->loss_probe && !connection->strikes && is_loss_probe(tcp, packet))
+			cause = LOSS_PROBE;
+	} else if (packet->seq == tcp->snd_una - 1 && packet->flags == TCP_ACK) {
+		__u64 now = bpf_ktime_get_ns();
+
+		if (!connection->probed_at)
+			connection->probed_at = connection->waiting_since = now;
+		else if (now - connection->probed_at > PROBE_PATIENCE)
+			cause = SILENCE;
+	}
+	if (unlikely(cause))
+		on_stall(connection, bank, cause, tcp->snd_una);
+}
+
+/* A SYN-ACK, or the last words of a closed connection. Returns the row. */
+GLOBAL int row_of_stray(const struct bank *bank, const struct departure *packet)
+{
+	struct stray *stray = packet ? bpf_map_lookup_elem(&strays, &packet->tuple) : NULL;
+
+	if (!bank || !stray)
+		return 0;
+	struct course *course = &stray->course;
+
+	update_course(course, bank, &packet->tuple);
+	if (stray->handshake && packet->flags & TCP_SYN) {
+		struct choices choices = choices_of(course, bank);
+
+		/* No SYN called for this one, so the timer did. */
+		if (!stray->answer_due && move(&course->end, &choices) == MOVED)
+			report_move(course, &packet->tuple, TIMEOUT, course->end.fled);
+		stray->answer_due = false;
+	}
+	return course->end.row;
+}
+
+/* A socket that the cgroup did not bring in gets its state at its first packet that needs it. */
+INLINE struct connection *adopt(struct bpf_sock *sk, const struct bank *bank,
+				const struct departure *packet)
+{
+	struct course course = {};
+
+	if (!begin_course(&course, bank, &packet->tuple))
+		return NULL;
+	struct connection *connection =
+		bpf_sk_storage_get(&connections, sk, NULL, BPF_SK_STORAGE_GET_F_CREATE);
+
+	if (connection) {
+		connection->course = course;
+		connection->tuple = packet->tuple;
+	}
+	return connection;
+}
+
+/* A tunnel's packet carries the inner socket, and a datagram socket has many peers. */
+INLINE bool is_its_own(const struct connection *connection, const struct departure *packet)
+{
+	return connection->tuple.protocol == packet->tuple.protocol;
+}
+
+INLINE enum marking steer(const struct bank *bank, struct departure *packet,
+			  struct connection *connection, const struct order *order)
+{
+	const struct live *now = ONLY(live);
+	__u32 intent = order ? order->intent : 0;
+
+	if (connection && !intent && connection->subflow)
+		intent = SUBFLOW_INTENT;
+	if (connection && connection->released)
+		intent = 0;
+	if (likely(!intent && (!now || !now->rules)))
+		return BY_ROW;
+	struct hop hop = {};
+	enum marking marking = connection ? find_hop(bank->number, &packet->tuple, intent,
+						     &connection->turn, &hop)
+					  : find_hop(bank->number, &packet->tuple, 0, NULL, &hop);
+
+	/* The fragments of a datagram stay together. */
+	if (marking == BY_ROW || (marking == BY_SPRAY && packet->flow.fragment))
+		return BY_ROW;
+	packet->hop = hop;
+	return marking;
+}
+
+INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connection,
+			       const struct bank *bank, const struct departure *packet,
+			       const struct order *order)
+{
+	if (unlikely(order && order->repaths != connection->repaths_asked)) {
+		connection->repaths_asked = order->repaths;
+		if (!packet->flow.fragment)
+			connection->tuple = packet->tuple;
+		repath(connection, bank, APPLICATION, false, 0);
+	}
+	if (likely(!bank->aging_count))
+		return connection->course.end.row;
+	__u64 sent = connection->bytes_sent;
+
+	connection->bytes_sent += skb->len;
+	return age_of(bank, sent);
+}
+
+GLOBAL int stamp(struct __sk_buff *skb, struct flow *flow, __u32 labels, __u32 code)
+{
+	if (!flow)
+		return 0;
+	__u8 tos = code << 2 | (flow->tos & ECN_MASK);
+
+	if (flow->ipv6) {
+		struct ipv6_header *ip = frame_at(skb, ETH_HLEN, sizeof(*ip));
+
+		if (ip && labels)
+			ipv6_set_flow_label(ip, flow->flow_label = code);
+		else if (ip)
+			ipv6_set_class(ip, tos);
+	} else {
+		struct ipv4_header *ip = frame_at(skb, ETH_HLEN, sizeof(*ip));
+
+		if (ip)
+			ipv4_set_tos(ip, tos);
+	}
+	return 0;
+}
+
+/* Whether the selector's field is not ours to write. */
+INLINE bool is_taken(const struct settings *set, const struct bank *bank, const struct flow *flow,
+		     const struct order *order)
+{
+	if (order && order->verbatim)
+		return true;
+	return bank->labels ? !flow->ipv6 : flow->tos >> 2 && !set->override_dscp;
+}
+
+/* Leaves the packet's selector in `packet->hop`. False if the fabric does not carry it. */
+INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct bank *bank,
+		 struct departure *packet)
+{
+	struct flow *flow = &packet->flow;
+	struct bpf_sock *sk = skb->sk;
+	struct connection *connection = NULL;
+	const struct order *order = NULL;
+	bool tcp = flow->protocol == IPPROTO_TCP;
+
+	if (sk && (sk = bpf_sk_fullsock(sk))) {
+		connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
+		order = bpf_sk_storage_get(&orders, sk, NULL, 0);
+		if (!connection && (order || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
+					      in_scope(set, &packet->tuple))))
+			connection = adopt(sk, bank, packet);
+		if (connection && !is_its_own(connection, packet))
+			connection = NULL;
+	}
+	if (connection)
+		update_connection(connection, bank);
+	if (connection && tcp)
+		packet->route = connection->course.route;
+	else
+		find_route(bank->number, &packet->tuple, &packet->route);
+	if (!packet->route.exists)
+		return false;
+
+	__u32 present = bank->labels ? flow->flow_label : flow->tos >> 2, row = 0;
+	enum marking marking = is_taken(set, bank, flow, order)
+				       ? BY_APPLICATION
+				       : steer(bank, packet, connection, order);
+
+	if (connection)
+		connection->marking = marking;
+	if (marking == BY_APPLICATION) {
+		int selector = bank->port_count > 1 ? decode(present) : 0;
+
+		packet->hop.selector = selector < 0 ? 0 : selector;
+		return true;
+	}
+	const struct bpf_tcp_sock *state = sk && tcp ? bpf_tcp_sock(sk) : NULL;
+
+	if (connection && connection->watched && state)
+		watch_segment(connection, bank, set, state, packet);
+	if (marking == BY_ROW) {
+		if (connection)
+			row = row_of_connection(skb, connection, bank, packet, order);
+		else if (tcp && packet->length <= 1)
+			row = row_of_stray(bank, packet);
+		packet->hop = (struct hop){row, bank->codes[row_index(row)]};
+	}
+	/* On row 0 the field stays as it is, unless it would pass for a selector. */
+	if (packet->hop.code || (present && decode(present) > 0))
+		stamp(skb, flow, bank->labels, packet->hop.code);
+	return true;
+}
+
+SEC("tc")
+int pecmp_egress(struct __sk_buff *skb)
+{
+	const struct settings *set = ONLY(settings);
+	const struct bank *bank = active_bank();
+	struct departure packet = {};
+
+	/* A restarted daemon finds its maps through this program, so it has to name them all. */
+	asm volatile("" ::"r"(&intents));
+	asm volatile("" ::"r"(&subflows));
+	if (unlikely(skb->tc_index == REDIRECTED)) {
+		skb->tc_index = 0;
+		return NEXT_FILTER;
+	}
+	if (!set || !bank || !read_departure(skb, &packet) || !mark(skb, set, bank, &packet))
+		return NEXT_FILTER;
+	if (likely(bank->port_count < 2))
+		return NEXT_FILTER;
+	const struct port *port =
+		choose_port(bank, &packet.flow, packet.route.matrix, packet.hop.selector);
+
+	if (!port || port->ifindex == skb->ifindex)
+		return NEXT_FILTER;
+	skb->tc_index = REDIRECTED;
+	return redirect_to(port, packet.flow.ipv6);
+}

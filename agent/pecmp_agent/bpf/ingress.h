@@ -1,0 +1,195 @@
+/* Sees each segment just before its socket does, and never drops one. */
+#pragma once
+
+#include "repath.h"
+#include "segment.h"
+
+#define DELIVER 1
+#define TIMESTAMP_OPTION 0x080a /* its kind and length */
+#define COARSE_TICK_BITS 24     /* 17 ms */
+
+struct arrival {
+	struct segment segment;
+	__u32 ack;
+	__u32 code;
+	__u32 flags;
+};
+
+/* Linux puts the timestamp in one of two places. Without one, our own clock has to do. */
+INLINE __u32 stamp_of(const struct __sk_buff *skb, __u32 offset, __u32 header)
+{
+#pragma unroll
+	for (__u32 at = sizeof(struct tcp_header); at <= sizeof(struct tcp_header) + 4; at += 4) {
+		const __be32 *words = frame_at(skb, offset + at, 8);
+
+		if (words && at + 12 <= header && (__u16)bpf_ntohl(words[0]) == TIMESTAMP_OPTION)
+			return bpf_ntohl(words[1]);
+	}
+	return bpf_ktime_get_ns() >> COARSE_TICK_BITS;
+}
+
+/* The packet starts at its IP header here. Segments behind IPv6 extension headers are skipped. */
+INLINE bool read_arrival(const struct __sk_buff *skb, bool labels, struct arrival *arrival,
+			 struct tuple *tuple)
+{
+	__u32 offset;
+
+	*tuple = (struct tuple){.protocol = IPPROTO_TCP};
+	if (skb->protocol == bpf_htons(ETH_P_IP)) {
+		const struct ipv4_header *ip = frame_at(skb, 0, sizeof(*ip));
+
+		if (!ip || ip->protocol != IPPROTO_TCP)
+			return false;
+		offset = (ip->version_and_words & 0xf) * 4;
+		arrival->code = labels ? 0 : ip->tos >> 2;
+		tuple->local[0] = ip->dst;
+		tuple->remote[0] = ip->src;
+	} else {
+		const struct ipv6_header *ip = frame_at(skb, 0, sizeof(*ip));
+
+		if (!ip || ip->next_header != IPPROTO_TCP)
+			return false;
+		__u32 word = bpf_ntohl(ip->version_class_label);
+
+		offset = sizeof(*ip);
+		arrival->code = labels ? word & FLOW_LABEL_MASK : word >> 22 & 0x3f;
+		__builtin_memcpy(tuple->local, ip->dst, sizeof(ip->dst));
+		__builtin_memcpy(tuple->remote, ip->src, sizeof(ip->src));
+		tuple->ipv6 = true;
+	}
+	const struct tcp_header *tcp = frame_at(skb, offset, sizeof(*tcp));
+
+	if (!tcp || tcp->flags & TCP_RST)
+		return false;
+	tuple->local_port = bpf_ntohs(tcp->dst_port);
+	tuple->remote_port = bpf_ntohs(tcp->src_port);
+	arrival->flags = tcp->flags;
+	arrival->ack = bpf_ntohl(tcp->ack);
+	arrival->segment.seq = bpf_ntohl(tcp->seq);
+	arrival->segment.length = sequence_length(tcp, skb->len - offset);
+	arrival->segment.stamp = stamp_of(skb, offset, header_bytes(tcp));
+	return true;
+}
+
+/* One cgroup may span several hosts' namespaces, and this hook cannot ask which it is in. */
+INLINE bool is_for_this_host(const struct bank *bank, const struct tuple *tuple)
+{
+	const __be32 *a = tuple->local, *b = bank->ipv6;
+
+	if (!tuple->ipv6)
+		return a[0] == bank->ipv4;
+	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]));
+}
+
+GLOBAL int on_syn(const struct bank *bank, const struct tuple *tuple, struct arrival *arrival)
+{
+	const struct settings *set = ONLY(settings);
+
+	if (!set || !bank || !tuple || !arrival || !is_for_this_host(bank, tuple))
+		return 0;
+	const struct stray *known = bpf_map_lookup_elem(&strays, tuple);
+	struct segment *segment = &arrival->segment;
+	struct stray stray = {.syn_seq = segment->seq, .handshake = true, .answer_due = true};
+	struct window window = {.rcv_nxt = segment->seq};
+
+	if (known && known->handshake && known->syn_seq == segment->seq) {
+		stray.course = known->course;
+		update_course(&stray.course, bank, tuple);
+		window.rcv_nxt++;
+	} else if (!in_scope(set, tuple) || !begin_course(&stray.course, bank, tuple)) {
+		return 0;
+	}
+	struct choices choices = choices_of(&stray.course, bank);
+	__u8 old_row = stray.course.end.row;
+
+	segment->length = 1;
+	segment->row = row_of_code(bank, arrival->code);
+	enum reaction reaction = on_segment(&stray.course.end, &choices, &window, segment);
+
+	if (reaction != STAYED)
+		report_move(&stray.course, tuple, reaction == FOLLOWED ? PEER : DUPLICATE, old_row);
+	bpf_map_update_elem(&strays, tuple, &stray, BPF_ANY);
+	return 0;
+}
+
+INLINE void note_progress(struct connection *connection, const struct window *window,
+			  const struct arrival *arrival)
+{
+	bool advances = arrival->flags & TCP_ACK && before(window->snd_una, arrival->ack);
+
+	if (!advances && likely(!connection->probed_at))
+		return;
+	__u64 now = bpf_ktime_get_ns();
+
+	if (unlikely(connection->stalled_by))
+		report_recovery(connection, now);
+	connection->waiting_since = now;
+	connection->probed_at = 0;
+	connection->strikes = 0;
+}
+
+INLINE void on_arrival(struct connection *connection, const struct bank *bank,
+		       const struct window *window, struct arrival *arrival)
+{
+	struct course *course = &connection->course;
+	struct segment *segment = &arrival->segment;
+
+	update_connection(connection, bank);
+	if (unlikely(arrival->code != connection->peer_code)) {
+		connection->peer_code = arrival->code;
+		connection->peer_code_row = row_of_code(bank, arrival->code);
+	}
+	segment->row = connection->peer_code_row;
+	/* A window or keepalive probe on a new row says what a retransmission says. */
+	if (segment->seq == window->rcv_nxt - 1 && !segment->length)
+		segment->length = segment->row != course->end.peer_row && segment->row != NO_ROW;
+	if (unlikely(connection->marking != BY_ROW)) {
+		if (is_soft(connection) && segment->length &&
+		    classify(&course->end, window, segment) == COPY_REPEATED)
+			release(connection, DUPLICATE);
+		return;
+	}
+	struct choices choices = choices_of(course, bank);
+
+	bpf_spin_lock(&connection->lock);
+	__u8 old_row = course->end.row;
+	enum reaction reaction = on_segment(&course->end, &choices, window, segment);
+
+	bpf_spin_unlock(&connection->lock);
+	if (likely(reaction == STAYED))
+		return;
+	pause_balancing(connection, bpf_ktime_get_ns());
+	report_move(course, &connection->tuple, reaction == FOLLOWED ? PEER : DUPLICATE, old_row);
+}
+
+SEC("cgroup_skb/ingress")
+int pecmp_ingress(struct __sk_buff *skb)
+{
+	const struct bank *bank = active_bank();
+	struct bpf_sock *sk = skb->sk;
+	struct arrival arrival = {};
+	struct tuple tuple;
+
+	if (!bank || !sk || !(sk = bpf_sk_fullsock(sk)) ||
+	    !read_arrival(skb, bank->labels, &arrival, &tuple))
+		return DELIVER;
+	__u32 state = sk->state;
+
+	if (state == BPF_TCP_LISTEN) {
+		if ((arrival.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN)
+			on_syn(bank, &tuple, &arrival);
+		return DELIVER;
+	}
+	struct connection *connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
+	const struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
+
+	if (!connection || !connection->watched || !tcp)
+		return DELIVER;
+	struct window window = {tcp->snd_una, tcp->snd_nxt, tcp->rcv_nxt};
+
+	if (state == BPF_TCP_SYN_SENT)
+		window.rcv_nxt = arrival.segment.seq;
+	note_progress(connection, &window, &arrival);
+	on_arrival(connection, bank, &window, &arrival);
+	return DELIVER;
+}

@@ -1,0 +1,236 @@
+/* All state. pecmp_agent.layout mirrors it; raise its LAYOUT when a structure changes. */
+#pragma once
+
+#include <pecmp/hash.h>
+
+#include "policy.h"
+
+#define MAX_PORTS 16
+#define MAX_SLOTS 254
+#define MAX_HOPS 256
+#define RECOVERY_BUCKETS 16 /* up to 1 ms, 2 ms, 4 ms and so on; the last has no bound */
+#define SECOND 1000000000ull
+
+HELPER(long, spin_lock, struct bpf_spin_lock *lock);
+HELPER(long, spin_unlock, struct bpf_spin_lock *lock);
+
+/* Written by the daemon */
+
+struct settings {
+	__u64 netns_cookie;
+	__u32 layout;
+	__u32 min_rto_us;
+	__u32 ack_delay_us;
+	__u32 syn_timeout_jiffies;
+	__u32 extra_syn_retries;
+	bool loss_probe;
+	bool balance;
+	bool override_dscp;
+	bool some_prefixes; /* the scope is not the whole fabric */
+	__u8 ports[65536 / 8]; /* a bit for each port in scope */
+};
+
+/* What changes while a bank is in use. */
+struct live {
+	__u32 active; /* 1 + the bank, or 0 before the first commit */
+	__u32 down[2]; /* by bank, a bit for each port without carrier */
+	__u32 rules;   /* whether any traffic is steered by a rule */
+};
+
+struct port {
+	__u32 ifindex;
+	__be32 peer_ipv4;
+	__be32 peer_ipv6[4];
+};
+
+struct bank {
+	__u64 version;
+	__u64 cookie;
+	__u64 start; /* a set of rows */
+	__u64 successors[MAX_ROWS];
+	__u64 aging[MAX_ROWS];
+	__u32 codes[MAX_ROWS];
+	__u8 inherit[MAX_ROWS];
+	struct port ports[MAX_PORTS];
+	struct hash_spec hash;
+	__be32 ipv4;
+	__be32 ipv6[4];
+	__u8 number;
+	__u8 rows;
+	__u8 port_count;
+	__u8 aging_count;
+	bool labels; /* selectors travel in the flow label */
+};
+
+#define SCOPE 2 /* stands in the place of a bank for the prefixes that are in scope */
+
+struct prefix {
+	__u32 length; /* of all that follows */
+	__u16 bank;
+	__u16 ipv6;
+	__be32 address[4];
+};
+
+struct route {
+	__u32 matrix;
+	bool symmetric;
+	bool exists;
+};
+
+struct code_key {
+	__u32 bank, code;
+};
+
+struct group_key {
+	__u32 bank, matrix, selector;
+};
+
+struct group {
+	__u16 length;
+	__u8 ports[MAX_SLOTS];
+};
+
+/* An application's wishes for one socket. */
+struct order {
+	__u32 intent; /* which steering applies, or 0 */
+	__u32 repaths; /* how often it has asked for one */
+	bool verbatim; /* it writes selectors itself */
+};
+
+/* How a connection's last packet got its marking. */
+enum marking { BY_ROW, BY_APPLICATION, BY_PIN, BY_SOFT_PIN, BY_SPRAY, BY_SUBFLOW };
+
+#define SUBFLOW_INTENT 0xffffffff
+
+/* A socket's order names an intent; a rule has intent 0, and 0 for any protocol or port. */
+struct steering_key {
+	__be32 destination[4];
+	__u32 intent;
+	__u16 port;
+	__u8 protocol;
+	__u8 bank_and_family;
+};
+
+struct hop {
+	__u32 selector, code;
+};
+
+struct steering {
+	__u32 marking;
+	__u32 count;
+	__u32 turn;
+	struct hop hops[MAX_HOPS];
+};
+
+/* Written by the programs */
+
+struct tuple {
+	__be32 local[4];
+	__be32 remote[4];
+	__u16 local_port;
+	__u16 remote_port;
+	__u16 protocol;
+	__u16 ipv6;
+};
+
+/* The part of a connection that must also exist before and after its socket does. */
+struct course {
+	struct end end;
+	__u64 cookie; /* of the table that `route` and the rows come from */
+	struct route route;
+	__u32 hash;
+	__u32 repaths;
+	__u32 follows;
+};
+
+/* A handshake that has no socket yet, or a closed connection that may still owe an ACK. */
+struct stray {
+	struct course course;
+	__u32 syn_seq;
+	bool handshake;
+	bool answer_due;
+};
+
+struct balance {
+	__u64 paused_until;
+	__u32 delivered, delivered_ce, window;
+	__u32 congested, calm, grace, jitter, level;
+};
+
+struct connection {
+	struct course course;
+	struct tuple tuple;
+	struct balance balance;
+	__u64 waiting_since; /* the last progress, or the last send with nothing outstanding */
+	__u64 moved_at;
+	__u64 probed_at; /* the oldest window or keepalive probe without an answer */
+	__u64 recovery_ns;
+	__u64 bytes_sent;
+	__u32 timeouts;
+	__u32 strikes; /* timeouts since the last progress */
+	__u32 repaths_asked;
+	__u32 turn; /* of a spray, or the number of an MPTCP subflow */
+	__u32 peer_code; /* the last that arrived, and what it means */
+	__u8 peer_code_row;
+	__u8 marking;
+	__u8 stalled_by; /* the cause of a re-path that awaits its recovery, or 0 */
+	bool watched;    /* in scope, so that timeouts are seen */
+	bool subflow;
+	bool released; /* from a hop row that stopped working */
+	struct bpf_spin_lock lock; /* over `course.end`: ingress runs without the socket's lock */
+};
+
+enum kind { REPATH, FOLLOW, RECOVERY, SUBFLOW };
+enum cause { NO_CAUSE, TIMEOUT, LOSS_PROBE, DUPLICATE, SILENCE, CONGESTION, APPLICATION, PEER, CAUSES };
+
+struct event {
+	__u64 time;
+	__u64 duration;
+	struct tuple tuple;
+	__u8 kind, cause, old_row, new_row;
+};
+
+struct counters {
+	__u64 opened, closed, timeouts, flows_hit, events_dropped, recovery_ns;
+	__u64 moves[CAUSES];
+	__u64 recoveries[RECOVERY_BUCKETS];
+};
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+		__type(key, key_type);                        \
+		__type(value, value_type);                    \
+	} name SEC(".maps")
+
+MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+MAP(live, ARRAY, __u32, struct live, 1, 0);
+MAP(banks, ARRAY, __u32, struct bank, 2, 0);
+MAP(routes, LPM_TRIE, struct prefix, struct route, 1 << 20, BPF_F_NO_PREALLOC);
+MAP(selectors, HASH, struct code_key, __u32, 1 << 15, BPF_F_NO_PREALLOC);
+MAP(groups, HASH, struct group_key, struct group, 1 << 16, BPF_F_NO_PREALLOC);
+MAP(steering, HASH, struct steering_key, struct steering, 1 << 15, BPF_F_NO_PREALLOC);
+MAP(intents, HASH, __u32, char[2048], 4096, BPF_F_NO_PREALLOC); /* for the next daemon */
+MAP(orders, SK_STORAGE, int, struct order, 0, BPF_F_NO_PREALLOC);
+
+MAP(connections, SK_STORAGE, int, struct connection, 0, BPF_F_NO_PREALLOC);
+MAP(subflows, SK_STORAGE, int, __u32, 0, BPF_F_NO_PREALLOC); /* on an MPTCP socket: next number */
+MAP(strays, LRU_HASH, struct tuple, struct stray, 1 << 14, 0);
+MAP(counters, ARRAY, __u32, struct counters, 1, 0);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 20);
+} events SEC(".maps");
+
+#define ONLY(map) bpf_map_lookup_elem(&map, &(__u32){0})
+
+#define COUNT_BY(field, amount)                                          \
+	do {                                                             \
+		struct counters *counted = ONLY(counters);               \
+		if (counted)                                             \
+			__sync_fetch_and_add(&counted->field, (amount)); \
+	} while (0)
+#define COUNT(field) COUNT_BY(field, 1)

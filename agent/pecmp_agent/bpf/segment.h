@@ -1,0 +1,28 @@
+/* The TCP header. */
+#pragma once
+
+#include <pecmp/helpers.h>
+
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
+
+struct tcp_header {
+	__be16 src_port, dst_port;
+	__be32 seq, ack;
+	__u8 words; /* in the upper half */
+	__u8 flags;
+	__be16 window, checksum, urgent;
+};
+
+INLINE __u32 header_bytes(const struct tcp_header *tcp)
+{
+	return (tcp->words >> 4) * 4;
+}
+
+/* In sequence space, for a segment of so many bytes with its TCP header. */
+INLINE __u32 sequence_length(const struct tcp_header *tcp, __u32 bytes)
+{
+	return bytes - header_bytes(tcp) + !!(tcp->flags & (TCP_SYN | TCP_FIN));
+}

@@ -1,0 +1,112 @@
+/* Reading the active bank: routes, scope, code points, and a connection's place in them. */
+#pragma once
+
+#include "maps.h"
+
+/* Both ends must draw the same value, and it must owe nothing to any switch's hash. */
+#define PICK_SEED 0x70656d70
+
+INLINE struct bank *active_bank(void)
+{
+	const struct live *now = ONLY(live);
+	__u32 active = now ? READ_ONCE(now->active) : 0;
+
+	return active ? bpf_map_lookup_elem(&banks, &(__u32){active - 1}) : NULL;
+}
+
+GLOBAL int find_route(__u32 bank, const struct tuple *tuple, struct route *route)
+{
+	if (!tuple || !route)
+		return false;
+	struct prefix key = {.length = 32 + 128, .bank = bank, .ipv6 = tuple->ipv6};
+
+	__builtin_memcpy(key.address, tuple->remote, sizeof(key.address));
+	const struct route *found = bpf_map_lookup_elem(&routes, &key);
+
+	*route = found ? *found : (struct route){};
+	return found != NULL;
+}
+
+INLINE bool has_port(const struct settings *set, __u16 port)
+{
+	return set->ports[port / 8] >> port % 8 & 1;
+}
+
+/* By port and prefix. The cgroup has decided already, by running the program or not. */
+INLINE bool in_scope(const struct settings *set, const struct tuple *tuple)
+{
+	struct route unused;
+
+	if (!has_port(set, tuple->local_port) && !has_port(set, tuple->remote_port))
+		return false;
+	return !set->some_prefixes || find_route(SCOPE, tuple, &unused);
+}
+
+/* The selector that a code point stands for in either bank, or -1. */
+GLOBAL int decode(__u32 code)
+{
+	if (!code)
+		return 0;
+	const __u32 *selector = bpf_map_lookup_elem(&selectors, &(struct code_key){0, code})
+		?: bpf_map_lookup_elem(&selectors, &(struct code_key){1, code});
+
+	return selector ? *selector : -1;
+}
+
+INLINE __u8 row_of_code(const struct bank *bank, __u32 code)
+{
+	__u32 selector = decode(code);
+
+	return selector < bank->rows ? selector : NO_ROW;
+}
+
+/* Puts a new connection on its first row. False if the fabric does not lead to its peer. */
+GLOBAL int begin_course(struct course *course, const struct bank *bank, const struct tuple *tuple)
+{
+	if (!course || !bank || !tuple || !find_route(bank->number, tuple, &course->route))
+		return false;
+	struct flow flow = {
+		.src_port = tuple->local_port,
+		.dst_port = tuple->remote_port,
+		.protocol = tuple->protocol,
+		.ipv6 = tuple->ipv6,
+	};
+
+	__builtin_memcpy(flow.src, tuple->local, sizeof(flow.src));
+	__builtin_memcpy(flow.dst, tuple->remote, sizeof(flow.dst));
+	course->hash = flow_hash(&(struct hash_spec){.seed = PICK_SEED, .symmetric = true}, &flow);
+	course->cookie = bank->cookie;
+	/* The low bits pick successors, so the high bits pick the start. */
+	course->end.row = course->end.peer_row = pick(bank->start, course->hash >> 16);
+	course->end.fled = NO_ROW;
+	return true;
+}
+
+INLINE __u8 inherit(const struct bank *bank, __u8 row)
+{
+	return row < MAX_ROWS ? bank->inherit[row_index(row)] : NO_ROW;
+}
+
+/* A commit visits no connection; each catches up when it is next used. */
+INLINE void update_course(struct course *course, const struct bank *bank, const struct tuple *tuple)
+{
+	if (likely(course->cookie == bank->cookie))
+		return;
+	find_route(bank->number, tuple, &course->route);
+	course->end.row = inherit(bank, course->end.row);
+	course->end.peer_row = inherit(bank, course->end.peer_row);
+	course->cookie = bank->cookie;
+}
+
+INLINE void update_connection(struct connection *connection, const struct bank *bank)
+{
+	if (likely(connection->course.cookie == bank->cookie))
+		return;
+	update_course(&connection->course, bank, &connection->tuple);
+	connection->peer_code = connection->peer_code_row = 0;
+}
+
+INLINE struct choices choices_of(const struct course *course, const struct bank *bank)
+{
+	return (struct choices){bank->successors, bank->rows, course->hash, course->route.symmetric};
+}

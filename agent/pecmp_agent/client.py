@@ -1,0 +1,104 @@
+"""Talks to the agent of a network namespace. Applications want `pecmp_agent.library` instead."""
+
+import json
+import os
+import socket
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, Protocol, Self
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_agent import wire
+from pecmp_agent.events import Cause, Event, EventKind, EventPage
+from pecmp_agent.wire import AgentUnavailable
+from pecmp_runtime import netns as namespaces
+
+__all__ = ["AgentClient", "AgentUnavailable", "ConnectionInfo", "Socket"]
+
+TIMEOUT_SECONDS = 10.0
+
+
+class Socket(Protocol):
+    """A socket, or asyncio's wrapper of one."""
+
+    def fileno(self) -> int: ...
+
+
+@dataclass(frozen=True, slots=True)
+class ConnectionInfo:
+    protected: bool  # in the agent's scope and open, so that it fails over
+    marking: str  # row, application, pin, soft_pin, spray or subflow: what decided its last packet
+    row: int
+    repaths: int
+    follows: int
+    timeouts: int
+    recovery_seconds: float | None  # of the latest recovery
+
+
+class AgentClient:
+    """Blocking. It holds no connection between calls, so it outlives a restart of the agent."""
+
+    def __init__(self, netns: str | PathLike[str] | None = None) -> None:
+        self._netns = netns
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def events(self, after: int = 0) -> EventPage:
+        """All events since a cursor. `dropped` includes all that the kernel has ever dropped."""
+        events: list[Event] = []
+        dropped = 0
+        while True:
+            page = self.call("events", after=after)
+            after, dropped = page["cursor"], dropped + page["dropped"]
+            if not page["events"]:
+                return EventPage(events, after, dropped + page["overflowed"])
+            for fields in page["events"]:
+                fields.update(kind=EventKind(fields["kind"]), cause=Cause(fields["cause"]))
+                events.append(Event(**fields))
+
+    def connection(self, sock: Socket) -> ConnectionInfo | None:
+        """None if the agent keeps no state for the socket."""
+        fields = self.call("connection", sock)
+        return ConnectionInfo(**fields) if fields else None
+
+    def call(self, operation: str, sock: Socket | None = None, **arguments: object) -> Any:
+        if sock is not None and sock.fileno() < 0:
+            raise InputError.of("the socket is closed", "pass an open one")
+        request = {"version": wire.VERSION, "operation": operation, "arguments": arguments}
+        reply = json.loads(self._exchange(json.dumps(request).encode(), sock))
+        if "remedy" in reply:
+            raise InputError.of(reply["error"], reply["remedy"])
+        if "error" in reply:
+            raise (AgentUnavailable if reply.get("retry") else PecmpError)(reply["error"])
+        return reply["result"]
+
+    def _exchange(self, request: bytes, sock: Socket | None) -> bytes:
+        with namespaces.entered(self._netns):
+            connection = wire.new_socket()
+        with connection:
+            connection.settimeout(TIMEOUT_SECONDS)
+            try:
+                connection.connect(wire.ADDRESS)
+                _check_owner(wire.peer_uid(connection))
+                socket.send_fds(connection, [request], [sock.fileno()] if sock else [])
+                reply = connection.recv(wire.MAX_REPLY_BYTES)
+            except OSError as error:
+                cause = error.strerror or "timed out"
+                raise AgentUnavailable(
+                    f"no agent answers ({cause}); start `pecmp agent`"
+                ) from error
+        if not reply:
+            raise AgentUnavailable("the agent hung up; it is busy or restarting, so try again")
+        return reply
+
+
+def _check_owner(uid: int) -> None:
+    """Anyone can bind an abstract name, and would then be handed our sockets."""
+    if uid not in (0, os.geteuid()) and str(uid) != os.environ.get("PECMP_AGENT_UID"):
+        raise AgentUnavailable(
+            f"the agent's socket belongs to user {uid}; set PECMP_AGENT_UID={uid} to trust it"
+        )

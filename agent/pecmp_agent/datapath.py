@@ -1,0 +1,106 @@
+"""Reads and writes one host's BPF maps."""
+
+import time
+from collections.abc import Mapping
+from ctypes import Structure
+from typing import TypeVar
+
+from pecmp.selectors import BANKS
+from pecmp.table import NodeTable
+from pecmp_agent import encoding, layout
+from pecmp_agent.encoding import Entries
+from pecmp_agent.programs import Programs
+from pecmp_agent.settings import Settings
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.netlink import Interface
+
+_CLOCK_MONOTONIC_COARSE = 6  # it ticks once a jiffy
+
+_Record = TypeVar("_Record", bound=Structure)
+
+
+class Datapath:
+    def __init__(self, programs: Programs, settings: Settings) -> None:
+        self.maps = programs.maps
+        self._programs = programs
+        jiffy = time.clock_getres(_CLOCK_MONOTONIC_COARSE)
+        self.replace("routes", layout.SCOPE, encoding.encode_scope(settings.prefixes))
+        self._write("settings", 0, encoding.encode_settings(settings, programs.netns_cookie, jiffy))
+        self._update_live(rules=bool(settings.rules))
+        programs.attach()
+
+    def state(self) -> DeviceState:
+        first, second = (self._read("banks", bank, layout.Bank) for bank in BANKS)
+        active = self._read("live", 0, layout.Live).active
+        return DeviceState((_label(first), _label(second)), active - 1 if active else None)
+
+    def fill(self, bank: int, table: NodeTable) -> None:
+        """Writes all of a bank but its label, which `seal` adds."""
+        self._write("banks", bank, bytes(layout.Bank()))
+        for name, entries in encoding.encode_table(bank, table).items():
+            self.replace(name, bank, entries)
+
+    def seal(
+        self, bank: int, label: BankLabel, table: NodeTable, interfaces: Mapping[str, Interface]
+    ) -> None:
+        """May be repeated on the active bank, when an interface has come or gone."""
+        ifindexes = {p.name: interfaces[p.name].index for p in table.ports if p.name in interfaces}
+        self._programs.attach_egress(ifindexes.values())
+        record = encoding.encode_bank(bank, label, table, ifindexes)
+        if record != self.maps["banks"].lookup(layout.index(bank)):
+            self._write("banks", bank, record)
+
+    def note_carrier(self, interfaces: Mapping[str, Interface]) -> None:
+        up = {interface.index for interface in interfaces.values() if interface.carrier}
+        down = tuple(
+            sum(1 << number for number, port in enumerate(ports) if port.ifindex not in up)
+            for ports in (self._read("banks", bank, layout.Bank).ports for bank in BANKS)
+        )
+        self._update_live(down=down)
+
+    def activate(self, bank: int) -> None:
+        self._update_live(active=bank + 1)
+
+    def clear(self, bank: int) -> None:
+        self._write("banks", bank, bytes(layout.Bank()))
+        for name in encoding.BANKED_MAPS:
+            self.replace(name, bank, {})
+
+    def replace(self, name: str, bank: int, entries: Entries) -> None:
+        """Makes these the bank's entries in a map. One that stays is never absent."""
+        target = self.maps[name]
+        if entries:
+            target.update_batch(entries)
+        own = (key for key in target.keys() if encoding.bank_of(name, key) == bank)  # noqa: SIM118
+        if stale := [key for key in own if key not in entries]:
+            target.delete_batch(stale)
+
+    def counters(self) -> layout.Counters:
+        return self._read("counters", 0, layout.Counters)
+
+    def connection(self, descriptor: int) -> layout.Connection | None:
+        value = self.maps["connections"].lookup(layout.index(descriptor))
+        return layout.Connection.from_buffer_copy(value) if value else None
+
+    def order(self, descriptor: int) -> layout.Order:
+        return self._read("orders", descriptor, layout.Order)
+
+    def set_order(self, descriptor: int, order: layout.Order) -> None:
+        self._write("orders", descriptor, bytes(order))
+
+    def _update_live(self, **fields: object) -> None:
+        live = self._read("live", 0, layout.Live)
+        for name, value in fields.items():
+            setattr(live, name, value)
+        self._write("live", 0, bytes(live))
+
+    def _read(self, name: str, index: int, kind: type[_Record]) -> _Record:
+        value = self.maps[name].lookup(layout.index(index))
+        return kind.from_buffer_copy(value) if value else kind()
+
+    def _write(self, name: str, index: int, value: bytes) -> None:
+        self.maps[name].update(layout.index(index), value)
+
+
+def _label(bank: layout.Bank) -> BankLabel | None:
+    return BankLabel(bank.version, bank.cookie) if bank.version else None

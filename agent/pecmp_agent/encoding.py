@@ -1,0 +1,186 @@
+"""Turns settings, tables and intents into the entries of BPF maps. No I/O."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from ctypes import Structure
+from dataclasses import dataclass
+
+from pecmp.errors import PecmpError
+from pecmp.packet import TCP, UDP, Address, Prefix
+from pecmp.selectors import MAX_OFFSET_SELECTORS, SelectorField
+from pecmp.table import Matrix, NodeTable
+from pecmp_agent import layout
+from pecmp_agent.intents import Intent, Match
+from pecmp_agent.settings import MAX_PORT, Settings
+from pecmp_runtime.device import BankLabel
+
+Entries = dict[bytes, bytes]
+
+_LINUX_SYN_TIMEOUT = 1.0
+_SYN_TIMEOUT_IN_MIN_RTOS = 10  # no round trip is measured yet, and ARP may come first
+_MIN_TIMER_JIFFIES = 2  # Linux refuses less
+
+
+@dataclass(frozen=True)
+class Timers:
+    """In jiffies."""
+
+    min_rto: int
+    ack_delay: int
+    syn_timeout: int
+    extra_syn_retries: int
+
+
+def timers(min_rto: float, jiffy: float) -> Timers:
+    """The RTO is at least a jiffy above its minimum, so a delayed ACK always beats it."""
+
+    def jiffies(seconds: float) -> int:
+        return max(math.ceil(round(seconds / jiffy, 3)), _MIN_TIMER_JIFFIES)
+
+    syn_timeout = min(_SYN_TIMEOUT_IN_MIN_RTOS * min_rto, _LINUX_SYN_TIMEOUT)
+    doublings = math.ceil(math.log2(_LINUX_SYN_TIMEOUT / (jiffies(syn_timeout) * jiffy)) - 0.01)
+    return Timers(jiffies(min_rto), jiffies(min_rto / 2), jiffies(syn_timeout), doublings)
+
+
+def encode_settings(settings: Settings, netns_cookie: int, jiffy: float) -> bytes:
+    chosen = timers(settings.min_rto, jiffy)
+    ports = 0
+    for span in settings.ports or [range(MAX_PORT + 1)]:
+        ports |= (1 << span.stop) - (1 << span.start)
+    record = layout.Settings(
+        netns_cookie=netns_cookie,
+        layout=layout.LAYOUT,
+        # Half a jiffy short, because Linux rounds up.
+        min_rto_us=int((chosen.min_rto - 0.5) * jiffy * 1e6),
+        ack_delay_us=int((chosen.ack_delay - 0.5) * jiffy * 1e6),
+        syn_timeout_jiffies=chosen.syn_timeout,
+        extra_syn_retries=chosen.extra_syn_retries,
+        loss_probe=settings.loss_probe,
+        balance=settings.balance,
+        override_dscp=settings.override_dscp,
+        some_prefixes=bool(settings.prefixes),
+    )
+    record.ports[:] = ports.to_bytes(len(record.ports), "little")
+    return bytes(record)
+
+
+def encode_scope(prefixes: Iterable[Prefix]) -> Entries:
+    return {_prefix(layout.SCOPE, prefix): bytes(layout.Route(exists=True)) for prefix in prefixes}
+
+
+def check_table(table: NodeTable) -> None:
+    """Refuses what the maps cannot hold."""
+    if len(table.ports) > layout.MAX_PORTS:
+        raise PecmpError(
+            f"{table.node} has {len(table.ports)} links; an agent serves {layout.MAX_PORTS}"
+        )
+    longest = max((len(row) for route in table.routes for row in route.matrix.rows), default=0)
+    if longest > layout.MAX_SLOTS:
+        raise PecmpError(
+            f"{table.node} weights its links over {longest} slots; "
+            f"an agent holds {layout.MAX_SLOTS}, so use smaller weights"
+        )
+    if any(start not in table.selectors.offsets for start in table.selectors.start):
+        raise PecmpError(f"connections of {table.node} would start on a hop row")
+
+
+def encode_bank(
+    bank: int, label: BankLabel, table: NodeTable, ifindexes: Mapping[str, int]
+) -> bytes:
+    selectors = table.selectors
+    record = layout.Bank(
+        version=label.version,
+        cookie=label.cookie,
+        start=_bits(selectors.start),
+        successors=tuple(map(_bits, selectors.successors)),
+        aging=table.aging,
+        codes=selectors.codes[bank][:MAX_OFFSET_SELECTORS],
+        inherit=tuple(map(selectors.inherit, range(MAX_OFFSET_SELECTORS))),
+        ports=tuple(
+            (
+                ifindexes.get(port.name, 0),
+                tuple(port.peer_ipv4.packed),
+                tuple(port.peer_ipv6.packed),
+            )
+            for port in table.ports
+        ),
+        hash=tuple(table.hash.pack()),
+        ipv4=tuple(table.ipv4.packed),
+        ipv6=tuple(table.ipv6.packed),
+        number=bank,
+        rows=len(selectors.successors),
+        port_count=len(table.ports),
+        aging_count=len(table.aging),
+        labels=selectors.field is SelectorField.FLOW_LABEL,
+    )
+    return bytes(record)
+
+
+def encode_table(bank: int, table: NodeTable) -> dict[str, Entries]:
+    """By the name of the map."""
+    matrices = {m: n for n, m in enumerate(dict.fromkeys(route.matrix for route in table.routes))}
+    routes = {
+        _prefix(bank, prefix): bytes(layout.Route(matrices[route.matrix], route.symmetric, True))
+        for route in table.routes
+        for prefix in route.prefixes
+    }
+    selectors = {
+        bytes(layout.CodeKey(bank, code)): layout.index(selector)
+        for selector, code in enumerate(table.selectors.codes[bank])
+        if code
+    }
+    groups = {
+        bytes(layout.GroupKey(bank, number, selector)): bytes(layout.Group(len(row), row))
+        for matrix, number in matrices.items()
+        for selector, row in _rows(matrix)
+        if len(table.ports) > 1
+    }
+    return {"routes": routes, "selectors": selectors, "groups": groups}
+
+
+def encode_steering(
+    bank: int,
+    number: int,
+    intent: Intent,
+    addresses: Iterable[Address],
+    hops: Sequence[tuple[int, int]],
+) -> Entries:
+    """`number` is what a socket's order names, and `hops` are selectors with their code points."""
+    value = bytes(layout.Steering(layout.Marking[intent.mode.name], len(hops), 0, tuple(hops)))
+    protocol, port = intent.match or Match()
+    keys = (
+        layout.SteeringKey(
+            layout.pack_address(to), number, port, one, bank << 1 | (to.version == 6)
+        )
+        for to in addresses
+        for one in ((TCP, UDP) if port and not protocol else (protocol,))
+    )
+    return {bytes(key): value for key in keys}
+
+
+_KEYS: dict[str, type[Structure]] = {
+    "routes": layout.Prefix,
+    "selectors": layout.CodeKey,
+    "groups": layout.GroupKey,
+    "steering": layout.SteeringKey,
+}
+BANKED_MAPS = tuple(_KEYS)
+
+
+def bank_of(map_name: str, key: bytes) -> int:
+    return int(_KEYS[map_name].from_buffer_copy(key).bank)
+
+
+def _rows(matrix: Matrix) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """Row 0, and the selectors that differ from it."""
+    yield 0, matrix.rows[0]
+    yield from ((selector, matrix.rows[row]) for selector, row in enumerate(matrix.row_of) if row)
+
+
+def _prefix(bank: int, prefix: Prefix) -> bytes:
+    address = layout.pack_address(prefix.network_address)
+    return bytes(layout.Prefix(32 + prefix.prefixlen, bank, prefix.version == 6, address))
+
+
+def _bits(rows: Iterable[int]) -> int:
+    return sum(1 << row for row in set(rows))

@@ -1,0 +1,108 @@
+"""What happens to single connections, and a bounded log of it."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from itertools import islice
+
+from pecmp_agent import layout
+from pecmp_agent.policy import NO_ROW
+
+__all__ = ["Cause", "Event", "EventKind", "EventLog", "EventPage"]
+
+KEPT_EVENTS = 65536
+
+
+class EventKind(StrEnum):
+    """In the kernel's order."""
+
+    REPATH = "repath"  # this end left its row
+    FOLLOW = "follow"  # it went where the peer had gone
+    RECOVERY = "recovery"  # the peer answered after a re-path
+    SUBFLOW = "subflow"  # an MPTCP subflow opened
+
+
+class Cause(StrEnum):
+    """In the kernel's order."""
+
+    NONE = "none"
+    TIMEOUT = "timeout"
+    LOSS_PROBE = "loss_probe"
+    DUPLICATE = "duplicate"  # repeated data shows that our ACKs are lost
+    SILENCE = "silence"  # window or keepalive probes go unanswered
+    CONGESTION = "congestion"
+    APPLICATION = "application"
+    PEER = "peer"
+
+
+_KINDS, _CAUSES = tuple(EventKind), tuple(Cause)
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    node: str
+    kind: EventKind
+    cause: Cause
+    time: float  # CLOCK_MONOTONIC, in seconds
+    protocol: int
+    local: str
+    local_port: int
+    remote: str
+    remote_port: int
+    old_row: int | None  # None for a hop row
+    new_row: int
+    seconds: float = 0.0  # of a recovery: from the last progress to the first answer
+
+    @classmethod
+    def decode(cls, node: str, record: bytes) -> "Event":
+        raw = layout.Event.from_buffer_copy(record)
+        ends = raw.tuple
+        return cls(
+            node,
+            _KINDS[raw.kind],
+            _CAUSES[raw.cause],
+            raw.time / 1e9,
+            ends.protocol,
+            str(layout.unpack_address(ends.local, ends.ipv6)),
+            ends.local_port,
+            str(layout.unpack_address(ends.remote, ends.ipv6)),
+            ends.remote_port,
+            None if raw.old_row == NO_ROW else raw.old_row,
+            raw.new_row,
+            raw.duration / 1e9,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class EventPage:
+    events: list[Event]
+    cursor: int  # where to go on from
+    dropped: int  # events that the reader will never see
+
+
+class EventLog:
+    """The latest events. A reader keeps a cursor, so a slow one holds up nobody.
+
+    Records are kept as the kernel wrote them, and decoded only for a reader.
+    """
+
+    def __init__(self, node: str, capacity: int = KEPT_EVENTS) -> None:
+        self.listeners: list[Callable[[], None]] = []  # called when there is more to read
+        self.end = 0  # the cursor after the newest event
+        self._node = node
+        self._records: deque[bytes] = deque(maxlen=capacity)
+
+    def extend(self, records: list[bytes]) -> None:
+        self._records.extend(records)
+        self.end += len(records)
+        for listener in self.listeners:
+            listener()
+
+    def read(self, after: int, limit: int) -> EventPage:
+        if after > self.end:  # a cursor from before a restart
+            after = 0
+        first = max(after, self.end - len(self._records))
+        unread = list(islice(reversed(self._records), self.end - first))
+        events = [Event.decode(self._node, record) for record in islice(reversed(unread), limit)]
+        return EventPage(events, first + len(events), first - after)

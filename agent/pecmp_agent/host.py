@@ -1,0 +1,155 @@
+"""One host's agent: the Device that the controller drives."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import replace
+from pathlib import Path
+
+from pecmp.errors import PecmpError
+from pecmp.table import NodeTable
+from pecmp_agent.datapath import Datapath
+from pecmp_agent.encoding import check_table
+from pecmp_agent.events import EventKind, EventLog
+from pecmp_agent.intents import Intent, Mode
+from pecmp_agent.programs import Programs
+from pecmp_agent.settings import Settings
+from pecmp_agent.steering import Steering
+from pecmp_runtime import bpf, netns
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.logs import get_logger
+from pecmp_runtime.netlink import Netlink
+
+log = get_logger(__name__)
+
+_EVENTS_AT_ONCE = 1024
+
+
+class Host:
+    """Keeps the tables and no more. Without BPF, applications mark their own packets by them."""
+
+    def __init__(self, node: str) -> None:
+        self.node = node
+        # None for an empty bank, and for an adopted one until the controller sends its table.
+        self.tables: list[NodeTable | None] = [None, None]
+        self._state = DeviceState()
+
+    def state(self) -> DeviceState:
+        return self._state
+
+    async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        state = self.state()
+        if bank == state.active and label != state.banks[bank]:
+            raise PecmpError(f"bank {bank} of {self.node} is active; stage the other one")
+        await self._write(bank, label, table)
+
+    async def commit(self, bank: int) -> None:
+        if self.state().banks[bank] is None:
+            raise PecmpError(f"bank {bank} of {self.node} is empty; stage it first")
+        self._activate(bank)
+
+    async def free(self, bank: int) -> None:
+        if bank == self.state().active:
+            raise PecmpError(f"bank {bank} of {self.node} is active; commit the other one first")
+        await self._write(bank, None, None)
+
+    async def _write(self, bank: int, label: BankLabel | None, table: NodeTable | None) -> None:
+        first, second = self._state.banks
+        self._state = replace(self._state, banks=(first, label) if bank else (label, second))
+        self.tables[bank] = table
+
+    def _activate(self, bank: int) -> None:
+        self._state = replace(self._state, active=bank)
+
+
+class BpfHost(Host):
+    def __init__(self, node: str, datapath: Datapath, netlink: Netlink, settings: Settings) -> None:
+        super().__init__(node)
+        self.datapath = datapath
+        self.steering = Steering(node, datapath, settings.rules)
+        self.events = EventLog(node)
+        self._netlink = netlink
+        self._ring = bpf.RingBuffer(datapath.maps["events"], _EVENTS_AT_ONCE)
+
+    def state(self) -> DeviceState:
+        return self.datapath.state()
+
+    def collect_events(self) -> bool:
+        """Moves some events from the kernel to the log, and says whether more may wait."""
+        if records := self._ring.read():
+            self.events.extend(records)
+        return len(records) == _EVENTS_AT_ONCE
+
+    async def watch(self) -> None:
+        """Follows the kernel's events and the interfaces until it is cancelled."""
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self._ring, self.collect_events)
+        loop.add_reader(self._netlink, self._follow_interfaces)
+        try:
+            self._follow_interfaces()
+            await self.steering.retry_forever()
+        finally:
+            loop.remove_reader(self._ring)
+            loop.remove_reader(self._netlink)
+
+    async def serve_subflows(self) -> None:
+        """Fetches the paths toward each host that an MPTCP connection is opened with."""
+        more, cursor = asyncio.Event(), 0
+        self.events.listeners.append(more.set)
+        while await more.wait():
+            more.clear()
+            page = self.events.read(cursor, self.events.end)
+            cursor = page.cursor
+            for peer in {e.remote for e in page.events if e.kind is EventKind.SUBFLOW}:
+                try:
+                    await self.steering.add(Intent(Mode.SUBFLOW, peer))
+                except PecmpError as error:
+                    log.debug("subflows stay hashed", node=self.node, cause=str(error))
+
+    async def _write(self, bank: int, label: BankLabel | None, table: NodeTable | None) -> None:
+        self.tables[bank] = None
+        if label is None or table is None:
+            await self.steering.free(bank)
+            self.datapath.clear(bank)
+            return
+        check_table(table)
+        if label != self.state().banks[bank]:
+            self.datapath.fill(bank, table)
+        await self.steering.stage(bank, label.version, table)
+        interfaces = self._netlink.interfaces()
+        self.datapath.seal(bank, label, table, interfaces)
+        self.datapath.note_carrier(interfaces)
+        self.tables[bank] = table
+        for name in sorted({port.name for port in table.ports} - interfaces.keys()):
+            log.warning("no such interface; its port stays down", node=self.node, port=name)
+
+    def _activate(self, bank: int) -> None:
+        self.datapath.activate(bank)
+        self.steering.report_lost()
+
+    def _follow_interfaces(self) -> None:
+        self._netlink.discard_events()
+        interfaces = self._netlink.interfaces()
+        for bank, label in enumerate(self.state().banks):
+            if label and (table := self.tables[bank]):
+                self.datapath.seal(bank, label, table, interfaces)
+        self.datapath.note_carrier(interfaces)
+
+
+@asynccontextmanager
+async def open_host(
+    node: str, namespace: str | None, cgroup: Path, settings: Settings
+) -> AsyncIterator[BpfHost]:
+    """Takes charge of the namespace's agent, with whatever an earlier process installed."""
+    async with AsyncExitStack() as stack:
+        programs = stack.enter_context(closing(Programs(namespace, cgroup, mptcp=settings.mptcp)))
+        with netns.entered(namespace):
+            netlink = stack.enter_context(closing(Netlink()))
+        host = BpfHost(node, Datapath(programs, settings), netlink, settings)
+        if programs.adopted:
+            log.info("adopted the running programs' state", node=node)
+        group = await stack.enter_async_context(asyncio.TaskGroup())
+        stack.callback(group.create_task(host.watch()).cancel)
+        if settings.mptcp:
+            stack.callback(group.create_task(host.serve_subflows()).cancel)
+        yield host

@@ -1,0 +1,182 @@
+"""The structures of `bpf/maps.h`, field for field. The C file says what they mean."""
+
+from ctypes import Structure, c_bool, c_uint8, c_uint16, c_uint32, c_uint64
+from enum import IntEnum
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any
+
+from pecmp.packet import Address
+from pecmp.selectors import MAX_OFFSET_SELECTORS as MAX_ROWS
+
+LAYOUT = 1
+"""A daemon adopts only maps of its own layout."""
+
+MAX_PORTS = 16
+MAX_SLOTS = 254
+MAX_HOPS = 256
+RECOVERY_BUCKETS = 16
+CAUSES = 8
+SCOPE = 2
+SUBFLOW_INTENT = 0xFFFF_FFFF
+
+Ipv4 = c_uint8 * 4
+AnyAddress = c_uint8 * 16
+
+
+class Marking(IntEnum):
+    ROW, APPLICATION, PIN, SOFT_PIN, SPRAY, SUBFLOW = range(6)
+
+
+def index(number: int) -> bytes:
+    """The key of an array, or of a socket's storage by its descriptor."""
+    return bytes(c_uint32(number))
+
+
+def pack_address(address: Address) -> Any:
+    return AnyAddress(*address.packed)
+
+
+def unpack_address(field: Any, ipv6: int) -> Address:
+    return IPv6Address(bytes(field)) if ipv6 else IPv4Address(bytes(field)[:4])
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Settings(Structure):
+    _fields_ = (
+        ("netns_cookie", c_uint64),
+        *_fields(c_uint32, "layout min_rto_us ack_delay_us syn_timeout_jiffies extra_syn_retries"),
+        *_fields(c_bool, "loss_probe balance override_dscp some_prefixes"),
+        ("ports", c_uint8 * (65536 // 8)),
+    )
+
+
+class Live(Structure):
+    _fields_ = (("active", c_uint32), ("down", c_uint32 * 2), ("rules", c_uint32))
+
+
+class Port(Structure):
+    _fields_ = (("ifindex", c_uint32), ("peer_ipv4", Ipv4), ("peer_ipv6", AnyAddress))
+
+
+class Bank(Structure):
+    _fields_ = (
+        *_fields(c_uint64, "version cookie start"),
+        *_fields(c_uint64 * MAX_ROWS, "successors aging"),
+        ("codes", c_uint32 * MAX_ROWS),
+        ("inherit", c_uint8 * MAX_ROWS),
+        ("ports", Port * MAX_PORTS),
+        ("hash", c_uint8 * 8),
+        ("ipv4", Ipv4),
+        ("ipv6", AnyAddress),
+        *_fields(c_uint8, "number rows port_count aging_count"),
+        ("labels", c_bool),
+    )
+
+
+class Prefix(Structure):
+    _fields_ = (("length", c_uint32), *_fields(c_uint16, "bank ipv6"), ("address", AnyAddress))
+
+
+class Route(Structure):
+    _fields_ = (("matrix", c_uint32), *_fields(c_bool, "symmetric exists"))
+
+
+class CodeKey(Structure):
+    _fields_ = _fields(c_uint32, "bank code")
+
+
+class GroupKey(Structure):
+    _fields_ = _fields(c_uint32, "bank matrix selector")
+
+
+class Group(Structure):
+    _fields_ = (("length", c_uint16), ("ports", c_uint8 * MAX_SLOTS))
+
+
+class Order(Structure):
+    _fields_ = (*_fields(c_uint32, "intent repaths"), ("verbatim", c_bool))
+
+
+class SteeringKey(Structure):
+    _fields_ = (
+        ("destination", AnyAddress),
+        ("intent", c_uint32),
+        ("port", c_uint16),
+        *_fields(c_uint8, "protocol bank_and_family"),
+    )
+
+    @property
+    def bank(self) -> int:
+        return int(self.bank_and_family >> 1)
+
+
+class Hop(Structure):
+    _fields_ = _fields(c_uint32, "selector code")
+
+
+class Steering(Structure):
+    _fields_ = (*_fields(c_uint32, "marking count turn"), ("hops", Hop * MAX_HOPS))
+
+
+class Tuple(Structure):
+    _fields_ = (
+        *_fields(AnyAddress, "local remote"),
+        *_fields(c_uint16, "local_port remote_port protocol ipv6"),
+    )
+
+
+class End(Structure):
+    _fields_ = (
+        ("left", c_uint64),
+        *_fields(c_uint32, "heard untried duplicate duplicate_stop"),
+        *_fields(c_uint8, "row peer_row fled"),
+        *_fields(c_bool, "peer_moves has_untried"),
+    )
+
+
+class Course(Structure):
+    _fields_ = (
+        ("end", End),
+        ("cookie", c_uint64),
+        ("route", Route),
+        *_fields(c_uint32, "hash repaths follows"),
+    )
+
+
+class Balance(Structure):
+    _fields_ = (
+        ("paused_until", c_uint64),
+        *_fields(c_uint32, "delivered delivered_ce window congested calm grace jitter level"),
+    )
+
+
+class Connection(Structure):
+    _fields_ = (
+        ("course", Course),
+        ("tuple", Tuple),
+        ("balance", Balance),
+        *_fields(c_uint64, "waiting_since moved_at probed_at recovery_ns bytes_sent"),
+        *_fields(c_uint32, "timeouts strikes repaths_asked turn peer_code"),
+        *_fields(c_uint8, "peer_code_row marking stalled_by"),
+        *_fields(c_bool, "watched subflow released"),
+        ("lock", c_uint32),
+    )
+
+
+class Event(Structure):
+    _fields_ = (
+        *_fields(c_uint64, "time duration"),
+        ("tuple", Tuple),
+        *_fields(c_uint8, "kind cause old_row new_row"),
+    )
+
+
+class Counters(Structure):
+    _fields_ = (
+        *_fields(c_uint64, "opened closed timeouts flows_hit events_dropped recovery_ns"),
+        ("moves", c_uint64 * CAUSES),
+        ("recoveries", c_uint64 * RECOVERY_BUCKETS),
+    )

@@ -1,0 +1,18 @@
+"""Path control for applications. Nothing here needs root."""
+
+from pecmp_agent.client import AgentUnavailable, ConnectionInfo
+from pecmp_agent.library.asynchronous import AsyncAgent, AsyncRoute
+from pecmp_agent.library.blocking import Agent, Path, PathLost, Route
+from pecmp_agent.library.watchdog import Watchdog
+
+__all__ = [
+    "Agent",
+    "AgentUnavailable",
+    "AsyncAgent",
+    "AsyncRoute",
+    "ConnectionInfo",
+    "Path",
+    "PathLost",
+    "Route",
+    "Watchdog",
+]

@@ -1,0 +1,80 @@
+"""The agents' Prometheus metrics. The kernel counts, so they miss nothing while no daemon runs."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from pecmp_agent import layout
+from pecmp_agent.events import Cause
+from pecmp_agent.host import BpfHost, Host
+from pecmp_runtime.follower import active_label
+
+# The name after `pecmp_agent_`, the help text, and the labels after `node`.
+_FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
+    "version": ("The version of the active bank; 0 before the first commit.", ()),
+    "connections": ("Open TCP connections under protection.", ()),
+    "connections_opened_total": ("TCP connections taken under protection.", ()),
+    "timeouts_total": ("Retransmission timeouts of those connections.", ()),
+    "flows_hit_total": ("Stalls that led to a re-path; each counts once, however long.", ()),
+    "repaths_total": ("Changes of row on this end's initiative.", ("cause",)),
+    "follows_total": ("Changes of row that followed the peer.", ()),
+    "recoveries_total": ("Stalls that ended.", ()),
+    "events_dropped_total": ("Events that found the kernel's queue full.", ()),
+    "steerings": ("Pins, sprays and MPTCP peers, by whether a path exists.", ("state",)),
+}
+_BOUNDS = (*(str(2**power / 1000) for power in range(layout.RECOVERY_BUCKETS - 1)), "+Inf")
+
+
+class AgentCollector(Collector):
+    def __init__(self, hosts: Sequence[Host]) -> None:
+        self._hosts = hosts
+
+    def collect(self) -> Iterator[Metric]:
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                f"pecmp_agent_{name}", text, labels=("node", *labels)
+            )
+            for name, (text, labels) in _FAMILIES.items()
+        }
+        recovery = HistogramMetricFamily(
+            "pecmp_agent_recovery_seconds",
+            "From a connection's last progress to the first answer after its re-path.",
+            labels=("node",),
+        )
+        for host in self._hosts:
+            label = active_label(host.state())
+            families["version"].add_metric((host.node,), label.version if label else 0)
+            if isinstance(host, BpfHost):
+                counters = host.datapath.counters()
+                for name, labels, value in _samples(host, counters):
+                    families[name].add_metric((host.node, *labels), value)
+                buckets = list(zip(_BOUNDS, accumulate(counters.recoveries), strict=True))
+                recovery.add_metric((host.node,), buckets, counters.recovery_ns / 1e9)
+        yield from (*families.values(), recovery)
+
+
+def _samples(
+    host: BpfHost, counters: layout.Counters
+) -> Iterator[tuple[str, tuple[str, ...], int]]:
+    moves = Counter(dict(zip(Cause, counters.moves, strict=True)))
+    yield "connections", (), counters.opened - counters.closed
+    yield "connections_opened_total", (), counters.opened
+    yield "timeouts_total", (), counters.timeouts
+    yield "flows_hit_total", (), counters.flows_hit
+    yield from (
+        ("repaths_total", (c,), moves[c]) for c in Cause if c not in (Cause.NONE, Cause.PEER)
+    )
+    yield "follows_total", (), moves[Cause.PEER]
+    yield "recoveries_total", (), sum(counters.recoveries)
+    yield "events_dropped_total", (), counters.events_dropped
+    lost = len(host.steering.lost())
+    yield "steerings", ("ok",), len(host.steering.intents) - lost
+    yield "steerings", ("lost",), lost
