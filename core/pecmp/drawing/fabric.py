@@ -47,6 +47,8 @@ def draw_fabric(view: FabricView) -> Picture:
         drawn.append(line)
     body = [svg.element("g", *drawn, stroke_opacity=0.28 if len(links) < 300 else 0.16)]
 
+    body += (svg.polyline(course(f.node, f.toward), RED, 2) for f in view.faults if f.toward)
+
     keys = []
     both = _steps(view.before) & _steps(view.after)
     names = ("before the re-path" if view.after else "path"), "after the re-path"

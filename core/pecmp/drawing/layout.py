@@ -10,6 +10,8 @@ from pecmp.topology import Topology
 NODE_HEIGHT = 26
 MIN_WIDTH = 560
 _GAP = 12
+_HOP = 72  # the least length that a link aims for
+_ROUNDS = 60
 
 
 def place(topology: Topology, widths: Mapping[str, float]) -> tuple[dict[str, Point], float, float]:
@@ -42,21 +44,11 @@ def _in_rows(
 def _by_distance(
     topology: Topology, widths: Mapping[str, float]
 ) -> tuple[dict[str, Point], float, float]:
-    import networkx
-
-    graph = networkx.Graph()
-    graph.add_nodes_from(widths)
-    graph.add_edges_from((link.a, link.b) for link in topology.links)
-    hops = dict(networkx.all_pairs_shortest_path_length(graph))
-    # Islands are put just beyond the farthest pair, not at an infinite distance.
-    apart = 1 + max(max(own.values()) for own in hops.values())
-    distances = {a: {b: hops[a].get(b, apart) for b in widths} for a in widths}
-    layout = networkx.kamada_kawai_layout(graph, distances)
-    scale = 56 * len(widths) ** 0.5
     stretch = max(1.3, fmean(widths.values()) / 55)
-    points = {
-        name: [float(x) * scale * stretch, float(y) * scale] for name, (x, y) in layout.items()
-    }
+    spots = _least_stress(topology, list(widths))
+    span = max(x for x, _ in spots) - min(x for x, _ in spots)
+    scale = max(_HOP, _HOP * 1.5 * len(spots) ** 0.5 / span)  # a dense graph needs longer links
+    points = {n: [x * scale * stretch, y * scale] for n, (x, y) in zip(widths, spots, strict=True)}
     _push_apart(points, widths)
     left = min(x - widths[name] / 2 for name, (x, _) in points.items()) - 2
     top = min(y for _, y in points.values()) - NODE_HEIGHT / 2
@@ -66,6 +58,29 @@ def _by_distance(
     return centres, max(width, MIN_WIDTH), max(y for _, y in centres.values()) + NODE_HEIGHT / 2
 
 
+def _least_stress(topology: Topology, names: Sequence[str]) -> list[Point]:
+    """Points whose distances come close to the hop counts: classical scaling, then majorisation."""
+    import numpy as np
+    from scipy.sparse.csgraph import shortest_path
+
+    index = {name: position for position, name in enumerate(names)}
+    linked = np.zeros((len(names), len(names)))
+    for link in topology.links:
+        linked[index[link.a], index[link.b]] = 1
+    hops = shortest_path(linked, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = 1 + hops[np.isfinite(hops)].max() / 2  # keeps islands in sight
+    centred = hops**2 - (hops**2).mean(axis=0)
+    values, vectors = np.linalg.eigh((centred.mean(axis=1, keepdims=True) - centred) / 2)
+    x, y = (vectors[:, i] * np.sqrt(max(values[i], 0)) for i in (-1, -2))
+    spots = x + 1j * y + 0.1 * np.exp(1j * np.arange(len(names)))  # no two may coincide
+    np.fill_diagonal(hops, np.inf)
+    pull, weight = 1 / hops, 1 / hops**2
+    for _ in range(_ROUNDS):
+        push = pull / (abs(spots[:, None] - spots) + 1e-9)
+        spots = ((weight - push) @ spots + push.sum(axis=1) * spots) / weight.sum(axis=1)
+    return [(float(spot.real), float(spot.imag)) for spot in spots]
+
+
 def _push_apart(points: Mapping[str, list[float]], widths: Mapping[str, float]) -> None:
     """Moves boxes that overlap up and down, for a bounded number of rounds."""
     side_by_side = [
@@ -73,7 +88,7 @@ def _push_apart(points: Mapping[str, list[float]], widths: Mapping[str, float]) 
         for a, b in combinations(points, 2)
         if abs(points[a][0] - points[b][0]) < (widths[a] + widths[b]) / 2 + 4
     ]
-    for _ in range(60):
+    for _ in range(_ROUNDS):
         moved = False
         for a, b in side_by_side:
             if (overlap := NODE_HEIGHT + 4 - abs(a[1] - b[1])) > 0:

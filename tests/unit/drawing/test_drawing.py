@@ -8,16 +8,16 @@ from xml.etree import ElementTree
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pecmp.compiler import compile_fabric
-from pecmp.paths import flow, trace
 
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
+from pecmp.compiler import compile_fabric
 from pecmp.drawing import Bars, Cdf, FabricView, Fault, Lines, to_svg
 from pecmp.drawing.axis import linear_axis, log_axis
 from pecmp.drawing.graph_text import to_dot, to_mermaid
 from pecmp.drawing.svg import BLUE, ORANGE
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
+from pecmp.paths import flow, trace
 from tests.support import FABRICS, pecmp, pecmp_json
 
 NASTY = ['<script>alert("x")</script>', 'a"]; b\\', "]]>&amp; \\n"]
@@ -107,6 +107,14 @@ def test_large_racks_fold_and_huge_fabrics_are_refused():
     ).keys()
     with pytest.raises(InputError, match="use the DOT format"):
         to_svg(FabricView("t", parse_fabric("clos: {racks_per_pod: 600}").topology))
+
+
+def test_a_flat_graph_is_laid_out_by_distance_without_overlaps():
+    names = [f"n{n}" for n in range(12)]
+    ring = [LinkSpec(name, names[n - 1]) for n, name in enumerate(names)]
+    at = texts(to_svg(FabricView("t", build_topology("f", map(NodeSpec, [*names, "alone"]), ring))))
+    assert math.dist(at["n0"], at["n6"]) > 2 * math.dist(at["n0"], at["n1"])
+    assert all(math.dist(at[name], at["alone"]) > 26 for name in names)
 
 
 def test_names_stay_text_in_every_format():
