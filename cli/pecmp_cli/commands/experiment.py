@@ -26,6 +26,10 @@ def experiment(
     ] = "bpf",
     quick: Annotated[bool, typer.Option("--quick", help="Make a short, rougher run.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the workload and the faults.")] = 1,
+    sizes: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A flow-size CDF, for experiments that draw from one."),
+    ] = None,
     output: results.OutputFolder = results.DEFAULT_FOLDER,
     as_json: Json = False,
 ) -> None:
@@ -42,5 +46,6 @@ def experiment(
     else:
         run = experiments.find(name)
         results.prepare(output)
-        result = asyncio.run(run(Options(fabric, datapath, quick, seed, print_note)))
+        options = Options(fabric, datapath, quick, seed, print_note, tuple(sizes or ()))
+        result = asyncio.run(run(options))
         results.publish(result, name, output, as_json)

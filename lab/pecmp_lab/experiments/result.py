@@ -29,6 +29,7 @@ class Options:
     quick: bool = False  # the smallest run that still shows the effect
     seed: int = 1
     progress: Callable[[str], None] = lambda message: None
+    sizes: tuple[Path, ...] = ()  # flow-size CDFs, for the experiments that draw from them
 
 
 @dataclass(frozen=True)
