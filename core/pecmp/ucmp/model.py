@@ -1,10 +1,19 @@
 """What a Topology, a Plan and a NodeTable hold about a rotor network."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
 from pecmp.packet import Prefix
+
+MAX_HOPS = 16
+# Room in a frame between ToRs for the source route, beyond the hosts' MTU.
+SOURCE_ROUTE_BYTES = 32 + 7 * MAX_HOPS
+
+# What the paper simulates.
+PAPER_SLICE_NS = 50_000
+PAPER_SPEED = 100 * 10**9
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,9 +52,9 @@ class PathPolicy:
 
     routing: RotorRouting = RotorRouting.UCMP
     k: int = 1  # for KSP
-    relax: int = 0  # slower two-hop paths that a group adds for long flows
+    relax: int = 0  # two-hop paths over which a group may spread long flows
     max_ties: int = 64  # paths kept of one hop count
-    max_hops: int | None = None
+    max_hops: int = MAX_HOPS
     hops_per_slice: int | None = None  # None where a slice is long enough for any path
 
 
@@ -117,7 +126,16 @@ class RotorTable:
     spray: bool = False  # pick among paths for each packet, not for each flow
 
 
+def tor_names(count: int) -> tuple[str, ...]:
+    """Numbered from 0, as in a schedule file."""
+    return tuple(f"tor{number}" for number in range(count))
+
+
+def circuit_switch_names(count: int) -> tuple[str, ...]:
+    return tuple(f"ocs{number}" for number in range(count))
+
+
 def byte_thresholds(spec: RotorSpec, boundaries: tuple[float, ...]) -> tuple[int, ...]:
     """A flow that has sent `thresholds[i]` bytes or more is past bucket i."""
     bytes_per_slice = spec.optics.speed * spec.optics.slice_ns / 8e9
-    return tuple(round(boundary * bytes_per_slice / spec.alpha) for boundary in boundaries)
+    return tuple(min(math.ceil(b * bytes_per_slice / spec.alpha), 2**63) for b in boundaries)

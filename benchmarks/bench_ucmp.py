@@ -1,0 +1,76 @@
+"""UCMP's offline stage: every group with its tied paths, backups, buckets and statistics.
+
+The baseline is the paper's algorithm 1 in plain Python, which finds one path for each hop count
+and no ties or backups. It is timed on one starting slice and multiplied by the number of slices.
+The 108-ToR schedule is the authors' where `../shared` has it, and a random one otherwise. The
+324-ToR run is the whole `pecmp ucmp paths` command on a random schedule with 12 uplinks.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.harness import Figure, alternate, seconds
+from pecmp.ucmp.circuits import Circuits
+from pecmp.ucmp.generators import random_schedule
+from pecmp.ucmp.model import PathPolicy, Schedule
+from pecmp.ucmp.reader import ScheduleFile, format_schedule, read_schedule
+from pecmp.ucmp.summary import summarise
+
+AUTHORS = Path(__file__).parents[2] / "shared/data/schedule/ucmp-108tor-6uplink.txt"
+
+
+def algorithm_1(schedule: Schedule, start: int, most_hops: int = 5) -> None:
+    tors = range(schedule.tors)
+    direct: list[dict[int, int]] = [{} for _ in tors]
+    for offset in range(schedule.slices):
+        for tor in tors:
+            for peer in set(schedule.peers[(start + offset) % schedule.slices][tor]) - {tor}:
+                direct[tor].setdefault(peer, offset)  # so each is in order of latency
+    for source in tors:
+        best = {tor: (offset, [source, tor]) for tor, offset in direct[source].items()}
+        for _ in range(most_hops - 1):
+            longer = {}
+            for tor in best:
+                for last, offset in direct[tor].items():
+                    if last in best and best[last][0] <= offset:
+                        longer[tor] = offset, [*best[last][1], tor]
+                        break
+            best = longer
+
+
+def whole_command(schedule: Schedule) -> tuple[float, float]:
+    """Seconds, and the peak resident memory in MB."""
+    with tempfile.NamedTemporaryFile("w") as file:
+        file.write(format_schedule(ScheduleFile(schedule, 1, 0, 0)))
+        file.flush()
+        started = time.perf_counter()
+        command = [sys.executable, "-m", "pecmp_cli", "ucmp", "paths", file.name, "--json"]
+        child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = status
+    if status:
+        raise subprocess.CalledProcessError(status, command)
+    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6
+
+
+def run() -> list[Figure]:
+    small = read_schedule(AUTHORS).schedule if AUTHORS.exists() else random_schedule(108, 6)
+    large = random_schedule(324, 12)
+    times = alternate(
+        {
+            "ours": lambda: seconds(lambda: summarise(Circuits.of(small), PathPolicy())),
+            "plain": lambda: seconds(lambda: algorithm_1(small, 0)) * small.slices,
+        },
+        rounds=3,
+    )
+    elapsed, memory = whole_command(large)
+    plain = seconds(lambda: algorithm_1(large, 0)) * large.slices
+    return [
+        Figure("108 ToRs, all 18 slices", "algorithm 1", "s", times["ours"], times["plain"]),
+        Figure("324 ToRs, all 27 slices", "algorithm 1", "s", [elapsed], [plain]),
+        Figure("324 ToRs, peak memory", "the limit", "MB", [memory], [4000], at_most=1),
+    ]

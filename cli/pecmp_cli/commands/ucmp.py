@@ -1,0 +1,163 @@
+"""`pecmp ucmp`: routing in rotor networks."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pecmp.errors import InputError
+from pecmp.ucmp import limits
+from pecmp.ucmp.generators import ScheduleKind, generate
+from pecmp.ucmp.model import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
+from pecmp_cli.options import ANALYSE, Json
+from pecmp_cli.output import print_json, print_note, print_table
+
+if TYPE_CHECKING:
+    from pecmp.ucmp.study import GroupMember
+    from pecmp.ucmp.summary import Summary
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(help="Route by flow size in a rotor network.", no_args_is_help=True)
+    group.command()(paths)
+    group.command()(schedule)
+    app.add_typer(group, name="ucmp", rich_help_panel=ANALYSE)
+
+
+def _count(text: str, most: int, least: int = 1) -> Any:
+    return typer.Option(min=least, max=most, metavar="N", help=text)
+
+
+def paths(
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="SCHEDULE", help="A schedule file, or a fabric with a schedule."),
+    ],
+    routing: Annotated[
+        RotorRouting | None, typer.Option(case_sensitive=False, help="UCMP or a baseline.")
+    ] = None,
+    k: Annotated[int | None, _count("Paths under KSP.", limits.MAX_PATHS)] = None,
+    relax: Annotated[
+        int | None, _count("Two-hop paths for long flows.", limits.MAX_PATHS, 0)
+    ] = None,
+    max_ties: Annotated[int | None, _count("Tied paths to keep.", limits.MAX_TIES)] = None,
+    max_hops: Annotated[int | None, _count("The longest path.", MAX_HOPS)] = None,
+    hops_per_slice: Annotated[int | None, _count("Hops that fit in a slice.", 10**6)] = None,
+    max_buckets: Annotated[
+        int | None, _count("Merge buckets down to this; by default, to the code points.", 64)
+    ] = None,
+    alpha: Annotated[float | None, typer.Option(help="The weight of hops against latency.")] = None,
+    source: Annotated[
+        str | None, typer.Option("--from", metavar="TOR", help="List the paths from this ToR...")
+    ] = None,
+    destination: Annotated[
+        str | None, typer.Option("--to", metavar="TOR", help="...to this one.")
+    ] = None,
+    start: Annotated[
+        int | None, typer.Option(metavar="SLICE", help="List them for one starting slice only.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Compute every group of paths, and report their sizes, hops and cost in a switch."""
+    from pecmp.ucmp.circuits import Circuits
+    from pecmp.ucmp.compiler import bucket_limit
+    from pecmp.ucmp.study import describe_groups, load_rotor
+    from pecmp.ucmp.summary import summarise
+    from pecmp.ucmp.tuning import checked_alpha
+
+    spec, selector = load_rotor(file)
+    changes: dict[str, Any] = {"routing": routing, "k": k, "relax": relax, "max_ties": max_ties}
+    changes |= {"max_hops": max_hops, "hops_per_slice": hops_per_slice}
+    policy = replace(spec.paths, **{key: v for key, v in changes.items() if v is not None})
+    spec = RotorSpec(spec.optics, spec.alpha if alpha is None else checked_alpha(alpha), policy)
+    if source is not None and destination is not None:
+        _print_members(list(describe_groups(spec, source, destination, start)), as_json)
+    elif (source, destination, start) != (None, None, None):
+        raise InputError.of("a group needs both its ends", "give --from and --to")
+    else:
+        circuits = Circuits.of(spec.optics.schedule, policy.hops_per_slice)
+        summary = summarise(circuits, policy, max_buckets or bucket_limit(selector))
+        (_print_summary_json if as_json else _print_summary)(spec, summary)
+
+
+def schedule(
+    tors: Annotated[int, typer.Option(metavar="N", help="How many ToRs.")],
+    uplinks: Annotated[int, typer.Option(metavar="N", help="How many uplinks each has.")],
+    random: Annotated[bool, typer.Option("--random", help="Instead of round-robin.")] = False,
+    seed: Annotated[int, typer.Option(help="For --random.")] = 0,
+) -> None:
+    """Print a schedule file in which every pair of ToRs meets once a cycle."""
+    from pecmp.ucmp.reader import ScheduleFile, format_schedule
+
+    kind = ScheduleKind.RANDOM if random else ScheduleKind.ROUND_ROBIN
+    content = ScheduleFile(generate(kind, tors, uplinks, seed), 1, PAPER_SLICE_NS * 1000, 0)
+    print(format_schedule(content), end="")
+
+
+def _print_members(members: list["GroupMember"], as_json: bool) -> None:
+    if as_json:
+        print_json({"paths": list(map(asdict, members))})
+        return
+    rows = (
+        (
+            member.start,
+            member.role,
+            " → ".join(member.tors),
+            " ".join(member.circuit_switches),
+            " ".join(map(str, member.slices)),
+            member.latency,
+            "" if member.from_bytes is None else f"{member.from_bytes:,} B",
+        )
+        for member in members
+    )
+    print_table(("start", "role", "ToRs", "through", "in slices", "latency", "flows from"), rows)
+
+
+def _print_summary_json(spec: RotorSpec, summary: "Summary") -> None:
+    sizes, buckets = spec.optics.schedule, summary.buckets
+    print_json(
+        {"tors": sizes.tors, "uplinks": sizes.uplinks, "slices": sizes.slices}
+        | {"routing": spec.paths.routing, "alpha": spec.alpha}
+        | asdict(summary)
+        | {
+            "buckets": len(buckets),
+            "buckets_needed": buckets.needed,
+            "boundaries": buckets.boundaries,
+            "byte_thresholds": byte_thresholds(spec, buckets.boundaries),
+            "merging_cost": {"mean": buckets.mean_excess, "worst": buckets.worst_excess},
+        }
+    )
+
+
+def _print_summary(spec: RotorSpec, summary: "Summary") -> None:
+    from pecmp.units import format_rate
+
+    optics, buckets, bound = spec.optics, summary.buckets, summary.hop_bound
+    sizes = optics.schedule
+    shares = ", ".join(
+        f"{n}: {count / summary.paths:.1%}" for n, count in summary.hop_counts.items()
+    )
+    rows = [
+        ("groups", f"{summary.groups:,}"),
+        ("paths per group", f"{summary.mean_group_size:.2f}, at most {max(summary.group_sizes)}"),
+        ("hops", f"{summary.mean_hops:.2f} ({shares})"),
+        ("bound on UCMP's hops", f"{bound.hops}{'' if bound.certain else ', almost surely'}"),
+        ("latency", f"{summary.mean_latency:.2f} slices"),
+        ("edge-disjoint paths", f"{summary.edge_disjoint:.1%}"),
+        ("backup and relaxed paths", f"{summary.backups:,} and {summary.relaxed:,}"),
+        ("buckets", len(buckets)),
+        ("entries per ToR", f"{summary.entries_per_tor:,}"),
+        ("queues per port", summary.queues_per_port),
+    ]
+    if thresholds := byte_thresholds(spec, buckets.boundaries):
+        timing = f"{optics.slice_ns / 1000:g} µs slices at {format_rate(optics.speed)}"
+        span = f"{thresholds[0]:,} to {thresholds[-1]:,} B (α = {spec.alpha:g}, {timing})"
+        rows.insert(-2, ("their boundaries", span))
+    title = f"{sizes.tors} ToRs, {sizes.uplinks} uplinks, {sizes.slices} slices"
+    print_table((title, spec.paths.routing), rows)
+    if merging := buckets.merging_note():
+        print_note(f"note: {merging}")
+    if summary.truncated_groups:
+        cut = f"{summary.truncated_groups:,} groups have over {spec.paths.max_ties} tied paths"
+        print_note(f"note: {cut}; raise --max-ties to count them all")
