@@ -9,6 +9,7 @@ from pecmp.hashing import HashFunction, HashSpec
 from pecmp.packet import Prefix
 from pecmp.selectors import SelectorField, Selectors
 from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
+from pecmp_proto.rotor import decode_rotor, encode_rotor
 from pecmp_proto.v1 import table_pb2 as pb
 
 __all__ = ["cookie_of", "decode_table", "encode_table"]
@@ -29,6 +30,8 @@ def encode_table(table: NodeTable) -> pb.NodeTable:
         selectors=_encode_selectors(table.selectors),
         ports=map(_encode_port, table.ports),
         routes=map(_encode_route, table.routes),
+        aging=table.aging,
+        rotor=encode_rotor(table.rotor) if table.rotor else None,
     )
 
 
@@ -43,6 +46,8 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
             selectors=_decode_selectors(message.selectors),
             ports=tuple(map(_decode_port, message.ports)),
             routes=tuple(map(_decode_route, message.routes)),
+            aging=tuple(message.aging),
+            rotor=decode_rotor(message.rotor) if message.HasField("rotor") else None,
         )
     except ValueError as error:
         raise PecmpError(f"the table is malformed: {error}") from error

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pecmp.errors import PecmpError
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, SelectorField, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix, NodeTable
+from pecmp.ucmp.sanity import rotor_table_flaws
 
 __all__ = ["validate_table"]
 
@@ -27,6 +28,7 @@ def _flaws(table: NodeTable, node: str) -> Iterator[str]:
         yield "a prefix has two routes"
     for route in table.routes:
         yield from _matrix_flaws(route.matrix, len(table.ports), table.selectors.count)
+    yield from rotor_table_flaws(table)
 
 
 def _selector_flaws(selectors: Selectors) -> Iterator[str]:

@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from pecmp_proto.v1 import rotor_pb2 as _rotor_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -29,6 +30,8 @@ class NodeTable(_message.Message):
     SELECTORS_FIELD_NUMBER: _builtins.int
     PORTS_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
+    AGING_FIELD_NUMBER: _builtins.int
+    ROTOR_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     ipv4: _builtins.bytes
     ipv6: _builtins.bytes
@@ -40,6 +43,12 @@ class NodeTable(_message.Message):
     def ports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Port]: ...
     @_builtins.property
     def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Route]: ...
+    @_builtins.property
+    def aging(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """On a host of a rotor network: a flow that has sent aging[i] bytes carries selector i + 1."""
+
+    @_builtins.property
+    def rotor(self) -> _rotor_pb2.RotorTable: ...
     def __init__(
         self,
         *,
@@ -50,10 +59,12 @@ class NodeTable(_message.Message):
         selectors: Global___Selectors | None = ...,
         ports: _abc.Iterable[Global___Port] | None = ...,
         routes: _abc.Iterable[Global___Route] | None = ...,
+        aging: _abc.Iterable[_builtins.int] | None = ...,
+        rotor: _rotor_pb2.RotorTable | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "selectors", b"selectors"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "rotor", b"rotor", "selectors", b"selectors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "ports", b"ports", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "ports", b"ports", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

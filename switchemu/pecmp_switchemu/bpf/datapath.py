@@ -65,6 +65,11 @@ class BpfDatapath:
         return ports
 
     def check(self, table: NodeTable) -> None:
+        if table.rotor:
+            raise PecmpError(
+                f"{self._node} is part of a rotor network, and the BPF datapath cannot hold "
+                "packets until their slice; use --datapath scapy"
+            )
         needed = len(self._ports.slots.keys() | {port.name for port in table.ports})
         if needed > MAX_PORTS:
             raise PecmpError(

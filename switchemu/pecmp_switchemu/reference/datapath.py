@@ -12,10 +12,11 @@ from pecmp.table import NodeTable
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.counters import Counters, Drop
-from pecmp_switchemu.frames import Frame
+from pecmp_switchemu.frames import Frame, frame_of
 from pecmp_switchemu.ports import Port
 from pecmp_switchemu.reference.state import Bank, Configuration
 from pecmp_switchemu.reference.wire import Wire
+from pecmp_switchemu.rotor.node import RotorNode, check_emulable
 
 if TYPE_CHECKING:
     from pecmp_switchemu.reference.pipeline import Pipeline
@@ -89,7 +90,8 @@ class ScapyDatapath(SoftwarePath):
 
     def __init__(self, node: str, namespace: str | None, pipeline: "type[Pipeline]") -> None:
         super().__init__(namespace)
-        self.start(pipeline)
+        self.rotor = RotorNode(node, namespace, lambda packet: self._forward(frame_of(packet)))
+        self._pipeline = pipeline(self._counters, self.rotor.send)
 
     def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
         if interface not in self.config.ports:
@@ -108,7 +110,8 @@ class ScapyDatapath(SoftwarePath):
         return []
 
     def check(self, table: NodeTable) -> None:
-        """Any table will do."""
+        if table.rotor:
+            check_emulable(table.rotor.optics)
 
     def counters(self) -> Counters:
         assert self._pipeline
@@ -118,6 +121,13 @@ class ScapyDatapath(SoftwarePath):
                 busy_until = self._pipeline.busy_until.get(name, 0)
                 counters.queue_bytes[name] = port.queue.depth(busy_until, now)
         return counters
+
+    async def close(self) -> None:
+        await asyncio.gather(super().close(), self.rotor.close())
+
+    def _configure(self, config: Configuration) -> None:
+        super()._configure(config)
+        self.rotor.install([bank.table if bank else None for bank in config.banks], config.active)
 
 
 class SlowPath(SoftwarePath):
