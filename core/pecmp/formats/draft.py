@@ -12,6 +12,7 @@ from pecmp.formats.problems import Problems, counted, listing, quote
 from pecmp.formats.reach import cut_off_hosts, islands
 from pecmp.names import MAX_NAME_LENGTH, is_interface_name, is_node_name, tidy
 from pecmp.topology import Topology
+from pecmp.ucmp.model import RotorSpec
 from pecmp.units import format_rate
 
 MAX_NODES = 250_000
@@ -28,6 +29,7 @@ class Draft:
         self.nodes: dict[str, NodeSpec] = {}
         self.links: list[LinkSpec] = []
         self.settings: dict[str, Any] = {}  # keyword arguments of build_topology
+        self.rotor: RotorSpec | None = None
         self.tier_lines: dict[int, int] = {}  # the tiers that have settings
         # Set when links were lost to a problem: what they would have joined is not reported too.
         self.incomplete = False
@@ -101,7 +103,7 @@ class Draft:
             remedy = f"the tiers are {listing([str(one) for one in sorted(tiers)])}"
             self.problems.add(f"no switch is in tier {tier}", remedy, self.tier_lines[tier])
         self.problems.raise_if_any()
-        return topology
+        return replace(topology, rotor=self.rotor) if self.rotor else topology
 
     def _check_name(self, name: str, line: int | None) -> None:
         if not is_node_name(name):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pecmp.builder import NodeSpec, first_limits
@@ -19,6 +20,7 @@ from pecmp.formats.schema import (
 )
 from pecmp.selectors import SelectorField
 from pecmp.topology import TableLimits
+from pecmp.ucmp.section import ScheduleSection
 
 
 def read_native(document: Document, draft: Draft) -> None:
@@ -30,7 +32,12 @@ def read_native(document: Document, draft: Draft) -> None:
     if forms:
         for key in [*forms[1:], *document.root.keys() & {"links"}]:
             document.complain(f"{forms[0]} and {key} both give the links", "keep only one", key)
-        _generate(document, getattr(file, forms[0]), forms[0], draft)
+        generator = getattr(file, forms[0])
+        if isinstance(generator, ScheduleSection):
+            generator, draft.rotor = generator.resolve(Path(draft.problems.file).parent)
+            if "policy" in document.root:
+                document.complain("policy is for ECMP, not for a schedule", "remove it", "policy")
+        _generate(document, generator, forms[0], draft)
         for spec, line in _nodes(document, file):
             _refine(draft, spec, line, forms[0])
     else:

@@ -27,6 +27,7 @@ from pecmp.hashing import HashFunction
 from pecmp.selectors import SelectorField
 from pecmp.te.spec import TeSpec
 from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, WeightPolicy
+from pecmp.ucmp.section import ScheduleSection
 
 FORMAT_VERSION = 1
 MAX_PARALLEL_LINKS = 256
@@ -212,6 +213,7 @@ class FabricFile(Section):
     clos: ClosSection | None = None
     striped: StripedSection | None = None
     spine_free: SpineFreeSection | None = None
+    schedule: ScheduleSection | None = None
 
     policy: PolicySection = Field(default_factory=PolicySection)
     selector: SelectorSection = Field(default_factory=SelectorSection)

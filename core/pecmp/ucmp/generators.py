@@ -17,7 +17,7 @@ _FREE = -1
 
 
 class ScheduleKind(StrEnum):
-    ROUND_ROBIN = "round_robin"
+    ROUND_ROBIN = "round-robin"
     RANDOM = "random"
 
 
