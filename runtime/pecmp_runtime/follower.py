@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pecmp.errors import PecmpError
-from pecmp.selectors import BANKS
 from pecmp_runtime.device import BankLabel, DeviceState
 
 __all__ = ["Commit", "Directive", "Follower", "Free", "Stage", "Step", "active_label"]
@@ -58,30 +57,32 @@ class Follower:
 
         Raises PecmpError, before any step, if the directive comes from a stale controller.
         """
-        if not self._admit(directive, state):
+        goal, wanted = directive.goal, active_label(directive.goal)
+        if goal.active is None or wanted is None:
+            raise PecmpError("the goal has no active bank")
+        if not self._admit(directive, active_label(state), wanted):
             return
-        goal, banks, active = directive.goal, list(state.banks), state.active
-        if active is not None and goal.active is None:
-            return  # tables that we did not put there forward until we have some to replace them
-        if active is not None and (label := goal.banks[active]) and label != banks[active]:
+        banks, active = list(state.banks), state.active
+        if active is not None and goal.banks[active] not in (None, banks[active]):
             # The node missed a version, and the bank to rewrite is in use: step aside first.
             active = 1 - active
-            banks[active] = label = goal.banks[active] or label
-            yield from self._stage(active, label)
+            banks[active] = wanted
+            yield from self._stage(active, wanted)
             yield Commit(active)
-        for bank in BANKS:
+        for bank in (goal.active, 1 - goal.active):
             # A bank that an earlier process filled is staged too, to hand the device its table.
             if (label := goal.banks[bank]) and not label == banks[bank] == self._staged[bank]:
                 yield from self._stage(bank, label)
-        if goal.active is not None and goal.active != active:
-            yield Commit(goal.active)
-        yield from (Free(bank) for bank in BANKS if banks[bank] and not goal.banks[bank])
+            if bank == goal.active != active:
+                yield Commit(bank)
+            if banks[bank] and not label:
+                yield Free(bank)
 
     def _stage(self, bank: int, label: BankLabel) -> Iterator[Step]:
         yield Stage(bank, label)
         self._staged[bank] = label
 
-    def _admit(self, directive: Directive, state: DeviceState) -> bool:
+    def _admit(self, directive: Directive, running: BankLabel | None, wanted: BankLabel) -> bool:
         election_id, sequence = self._latest
         if directive.election_id < election_id:
             raise PecmpError(
@@ -90,19 +91,12 @@ class Follower:
             )
         if directive.election_id == election_id and directive.sequence < sequence:
             return False
-        # Election ids die with the daemon. Versions are kept with the tables and only rise.
-        running, wanted = active_label(state), active_label(directive.goal)
-        if running and not directive.take_over and _is_unknown(running, directive.goal):
+        # Election ids die with the daemon. Versions are kept with the tables, and only rise.
+        foreign = running and running != wanted and running.version >= wanted.version
+        if running and foreign and not directive.take_over:
             raise PecmpError(
-                f"the node runs a version {running.version} that this controller"
-                f"{f', at version {wanted.version},' if wanted else ''} did not make; "
+                f"the node runs a version {running.version} that this controller did not make; "
                 "restore the latest store, or start the controller with --take-over"
             )
         self._latest = directive.election_id, directive.sequence
         return True
-
-
-def _is_unknown(running: BankLabel, goal: DeviceState) -> bool:
-    """Whether the goal would replace `running` with anything but a later version."""
-    wanted = active_label(goal) or next(filter(None, goal.banks), None)
-    return wanted is not None and running != wanted and running.version >= wanted.version

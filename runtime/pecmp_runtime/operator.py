@@ -10,6 +10,7 @@ import grpc
 from pecmp.errors import PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
+from pecmp_proto.documents import pack, unpack
 from pecmp_proto.v1 import operator_pb2 as pb
 from pecmp_proto.v1.operator_pb2 import ChangeOptions, DrainTarget, Outcome, Status
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
@@ -47,9 +48,9 @@ class Operator:
 
         request = pb.ApplyRequest(fresh=fresh, options=options)
         if isinstance(source, Plan):
-            request.plan = planfile.dumps(source)
+            request.plan = pack(planfile.dumps(source))
         else:
-            request.topology = planfile.dumps_topology(source)
+            request.topology = pack(planfile.dumps_topology(source))
         with self._errors():
             return await self._stub.Apply(request)
 
@@ -96,6 +97,20 @@ class Operator:
         finally:
             call.cancel()
 
+    async def follow(self) -> AsyncGenerator[Status | None, None]:
+        """Like `watch`, but outlasts the controller: yields None when it is lost, and waits."""
+        lost = False
+        while True:
+            with suppress(Unreachable):
+                async with aclosing(self.watch()) as statuses:
+                    async for status in statuses:
+                        lost = False
+                        yield status
+            if not lost:
+                lost = True
+                yield None
+            await asyncio.sleep(_RETRY_INTERVAL)
+
     async def history(self, limit: int = 0) -> pb.History:
         request = pb.GetHistoryRequest(limit=limit)
         with self._errors():
@@ -108,23 +123,20 @@ class Operator:
         with self._errors():
             request = pb.GetPlanRequest(version=version)
             answer = await self._stub.GetPlan(request, timeout=_READ_TIMEOUT)
-        return planfile.loads(answer.plan, f"version {answer.version}")
+        return planfile.loads(unpack(answer.plan), f"version {answer.version}")
 
     async def wait_converged(self, nodes: Collection[str] = (), timeout: float = 30.0) -> Status:
         """Waits until the controller is up, the fabric has converged and `nodes` are in sync.
 
         Name the hosts that run an agent: the controller does not wait for one it has never seen.
         """
-        obstacle = f"no answer from the controller at {self._address}"
+        obstacle = silence = f"no answer from the controller at {self._address}"
         with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                while True:
-                    with suppress(Unreachable):
-                        async with aclosing(self.watch()) as statuses:
-                            async for status in statuses:
-                                if not (obstacle := _obstacle(status, set(nodes))):
-                                    return status
-                    await asyncio.sleep(_RETRY_INTERVAL)
+            async with asyncio.timeout(timeout), aclosing(self.follow()) as statuses:
+                async for status in statuses:
+                    obstacle = _obstacle(status, set(nodes)) if status else silence
+                    if status and not obstacle:
+                        return status
         raise PecmpError(f"the fabric did not converge within {timeout:g} s: {obstacle}")
 
     @contextmanager

@@ -4,11 +4,13 @@ import asyncio
 import random
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
 
 import grpc
 
 from pecmp.errors import PecmpError
+from pecmp.paths import HopPath
 from pecmp_proto.delta import apply_update
 from pecmp_proto.tables import decode_table
 from pecmp_proto.v1 import node_pb2 as pb
@@ -23,10 +25,7 @@ from pecmp_runtime.rpc import explain
 from pecmp_runtime.validation import validate_table
 from pecmp_runtime.wire import decode_state, encode_state
 
-if TYPE_CHECKING:
-    from pecmp.paths import HopPath
-
-__all__ = ["NodeSession", "connected"]
+__all__ = ["HopPaths", "NodeSession", "connected"]
 
 log = get_logger(__name__)
 
@@ -35,6 +34,16 @@ MAX_BACKOFF = 2.0
 _CALL_TIMEOUT = 30.0
 _MAX_ERROR_LENGTH = 1000
 _KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
+
+
+@dataclass(frozen=True)
+class HopPaths:
+    """A destination, and the paths to it."""
+
+    name: str
+    ipv4: IPv4Address
+    ipv6: IPv6Address
+    paths: list[HopPath]  # empty without hop rows
 
 
 @asynccontextmanager
@@ -83,16 +92,29 @@ class NodeSession:
             self._carrier = carrier
             self._send(pb.NodeMessage(carrier=carrier))
 
-    async def hop_paths(self, version: int, destination: str) -> list["HopPath"]:
-        """The paths that hop selectors name toward `destination`, a name or an address."""
-        from pecmp.paths import HopPath
+    async def hop_paths(
+        self, version: int, destination: str, *, include_drained: bool = False
+    ) -> HopPaths:
+        """The paths that hop selectors name toward `destination`, a name or an address.
 
-        request = pb.ListHopPathsRequest(node=self.node, version=version, destination=destination)
+        `version` may be live or still staging, so a Device may ask from within `stage`.
+        """
+        request = pb.ListHopPathsRequest(
+            node=self.node,
+            version=version,
+            destination=destination,
+            include_drained=include_drained,
+        )
         try:
             answer = await self._stub.ListHopPaths(request, timeout=_CALL_TIMEOUT)
         except grpc.aio.AioRpcError as error:
             raise explain(error, self._address) from None
-        return [HopPath(p.selector, tuple(p.nodes), tuple(p.ports)) for p in answer.paths]
+        paths = [
+            HopPath(path.selector, tuple(path.nodes), tuple(path.ports), path.in_service)
+            for path in answer.paths
+        ]
+        addresses = IPv4Address(answer.ipv4), IPv6Address(answer.ipv6)
+        return HopPaths(answer.destination, *addresses, paths)
 
     async def run(self) -> None:
         backoff, last_complaint = FIRST_BACKOFF, ""

@@ -7,14 +7,15 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from pecmp.errors import InputError
 from pecmp.text import read_text
 from pecmp_runtime.identity import AUTHORITY_FILE
 
-__all__ = ["MAX_PEM_BYTES", "Credentials", "load_credentials"]
+__all__ = ["Credentials", "load_credentials", "read_certificates", "read_key"]
 
-MAX_PEM_BYTES = 2**20
+_MAX_PEM_BYTES = 2**20
 _REMEDY = "issue a new one with `pecmp certs`"
 
 
@@ -29,14 +30,8 @@ class Credentials:
 
 def load_credentials(file: Path) -> Credentials:
     """Reads a certificate with its key, and the authorities in `ca.pem` beside it."""
-    authority_file = file.with_name(AUTHORITY_FILE)
-    authorities = _certificates(_read(authority_file), authority_file)
-    content = _read(file)
-    chain = _certificates(content, file)
-    try:
-        key = serialization.load_pem_private_key(content, password=None)
-    except (ValueError, TypeError) as error:
-        raise InputError.of("holds no unencrypted private key", _REMEDY, str(file)) from error
+    authorities = read_certificates(file.with_name(AUTHORITY_FILE))
+    chain, key = read_certificates(file), read_key(file)
     if key.public_key() != chain[0].public_key():
         raise InputError.of("its key is not its certificate's", _REMEDY, str(file))
     if flaw := _flaw(chain, authorities):
@@ -49,15 +44,18 @@ def load_credentials(file: Path) -> Credentials:
     )
 
 
-def _read(file: Path) -> bytes:
-    return read_text(file, MAX_PEM_BYTES).encode()
-
-
-def _certificates(content: bytes, file: Path) -> list[x509.Certificate]:
+def read_certificates(file: Path) -> list[x509.Certificate]:
     try:
-        return x509.load_pem_x509_certificates(content)
+        return x509.load_pem_x509_certificates(read_text(file, _MAX_PEM_BYTES).encode())
     except ValueError as error:
         raise InputError.of("holds no PEM certificate", _REMEDY, str(file)) from error
+
+
+def read_key(file: Path) -> PrivateKeyTypes:
+    try:
+        return serialization.load_pem_private_key(read_text(file, _MAX_PEM_BYTES).encode(), None)
+    except (ValueError, TypeError) as error:
+        raise InputError.of("holds no unencrypted private key", _REMEDY, str(file)) from error
 
 
 def _flaw(chain: list[x509.Certificate], authorities: list[x509.Certificate]) -> str | None:

@@ -273,20 +273,23 @@ class ListHopPathsRequest(_message.Message):
     NODE_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     DESTINATION_FIELD_NUMBER: _builtins.int
+    INCLUDE_DRAINED_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     version: _builtins.int
     destination: _builtins.str
     """a name or an address"""
+    include_drained: _builtins.bool
     def __init__(
         self,
         *,
         node: _builtins.str = ...,
         version: _builtins.int = ...,
         destination: _builtins.str = ...,
+        include_drained: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["destination", b"destination", "node", b"node", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["destination", b"destination", "include_drained", b"include_drained", "node", b"node", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -299,7 +302,9 @@ class HopPath(_message.Message):
     SELECTOR_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
     PORTS_FIELD_NUMBER: _builtins.int
+    IN_SERVICE_FIELD_NUMBER: _builtins.int
     selector: _builtins.int
+    in_service: _builtins.bool
     @_builtins.property
     def nodes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -310,10 +315,11 @@ class HopPath(_message.Message):
         selector: _builtins.int = ...,
         nodes: _abc.Iterable[_builtins.str] | None = ...,
         ports: _abc.Iterable[_builtins.str] | None = ...,
+        in_service: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes", "ports", b"ports", "selector", b"selector"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["in_service", b"in_service", "nodes", b"nodes", "ports", b"ports", "selector", b"selector"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -324,16 +330,26 @@ class ListHopPathsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PATHS_FIELD_NUMBER: _builtins.int
+    DESTINATION_FIELD_NUMBER: _builtins.int
+    IPV4_FIELD_NUMBER: _builtins.int
+    IPV6_FIELD_NUMBER: _builtins.int
+    destination: _builtins.str
+    """its name"""
+    ipv4: _builtins.bytes
+    ipv6: _builtins.bytes
     @_builtins.property
     def paths(self) -> _containers.RepeatedCompositeFieldContainer[Global___HopPath]: ...
     def __init__(
         self,
         *,
         paths: _abc.Iterable[Global___HopPath] | None = ...,
+        destination: _builtins.str = ...,
+        ipv4: _builtins.bytes = ...,
+        ipv6: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["paths", b"paths"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["destination", b"destination", "ipv4", b"ipv4", "ipv6", b"ipv6", "paths", b"paths"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

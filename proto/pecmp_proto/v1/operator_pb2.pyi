@@ -35,10 +35,11 @@ class _PhaseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Phase.ValueType
     PHASE_STAGING: _Phase.ValueType  # 2
     PHASE_MOVING_HOSTS: _Phase.ValueType  # 3
     PHASE_MOVING_SWITCHES: _Phase.ValueType  # 4
-    PHASE_AWAITING_HOSTS: _Phase.ValueType  # 5
-    PHASE_LINGERING: _Phase.ValueType  # 6
-    PHASE_FREEING: _Phase.ValueType  # 7
-    PHASE_ABORTING: _Phase.ValueType  # 8
+    PHASE_PAUSING: _Phase.ValueType  # 5
+    PHASE_AWAITING_HOSTS: _Phase.ValueType  # 6
+    PHASE_LINGERING: _Phase.ValueType  # 7
+    PHASE_FREEING: _Phase.ValueType  # 8
+    PHASE_ABORTING: _Phase.ValueType  # 9
 
 class Phase(_Phase, metaclass=_PhaseEnumTypeWrapper): ...
 
@@ -47,10 +48,11 @@ PHASE_IDLE: Phase.ValueType  # 1
 PHASE_STAGING: Phase.ValueType  # 2
 PHASE_MOVING_HOSTS: Phase.ValueType  # 3
 PHASE_MOVING_SWITCHES: Phase.ValueType  # 4
-PHASE_AWAITING_HOSTS: Phase.ValueType  # 5
-PHASE_LINGERING: Phase.ValueType  # 6
-PHASE_FREEING: Phase.ValueType  # 7
-PHASE_ABORTING: Phase.ValueType  # 8
+PHASE_PAUSING: Phase.ValueType  # 5
+PHASE_AWAITING_HOSTS: Phase.ValueType  # 6
+PHASE_LINGERING: Phase.ValueType  # 7
+PHASE_FREEING: Phase.ValueType  # 8
+PHASE_ABORTING: Phase.ValueType  # 9
 Global___Phase: _TypeAlias = Phase  # noqa: Y015
 
 @_typing.final
@@ -90,10 +92,10 @@ class ApplyRequest(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     FRESH_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
-    topology: _builtins.str
-    """JSON, to be compiled"""
-    plan: _builtins.str
-    """a plan file, to be used as it is"""
+    topology: _builtins.bytes
+    """gzipped JSON, to be compiled"""
+    plan: _builtins.bytes
+    """a gzipped plan file, to be used as it is"""
     fresh: _builtins.bool
     """compile without regard to the paths that flows have now"""
     @_builtins.property
@@ -101,8 +103,8 @@ class ApplyRequest(_message.Message):
     def __init__(
         self,
         *,
-        topology: _builtins.str = ...,
-        plan: _builtins.str = ...,
+        topology: _builtins.bytes = ...,
+        plan: _builtins.bytes = ...,
         fresh: _builtins.bool = ...,
         options: Global___ChangeOptions | None = ...,
     ) -> None: ...
@@ -601,12 +603,13 @@ class GetPlanResponse(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     PLAN_FIELD_NUMBER: _builtins.int
     version: _builtins.int
-    plan: _builtins.str
+    plan: _builtins.bytes
+    """a gzipped plan file"""
     def __init__(
         self,
         *,
         version: _builtins.int = ...,
-        plan: _builtins.str = ...,
+        plan: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...

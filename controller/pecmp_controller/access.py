@@ -1,0 +1,61 @@
+"""Who may make which call, and how errors reach the caller."""
+
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+from typing import Any, TypeAlias
+
+import grpc
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_runtime.identity import Identity, Role
+from pecmp_runtime.logs import get_logger
+
+log = get_logger(__name__)
+
+Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
+
+WRITERS = (Role.OPERATOR,)
+READERS = (Role.OPERATOR, Role.VIEWER)
+NODES = (Role.SWITCH, Role.AGENT)
+_MAX_DETAILS_BYTES = 2000  # escaped, that still fits gRPC's 8 KiB of trailers
+
+
+class Denied(PecmpError):
+    """The caller's certificate does not allow this."""
+
+
+class Access:
+    """Without TLS nobody has an identity, and whoever can connect may do anything."""
+
+    def __init__(self, tls: bool) -> None:
+        self._tls = tls
+
+    @asynccontextmanager
+    async def call(self, context: Context, roles: Collection[Role]) -> AsyncIterator[Identity | None]:
+        """Admits the caller, and turns the block's errors into status codes."""
+        try:
+            yield self._admit(context, roles)
+        except Denied as error:
+            log.warning("denied", peer=context.peer(), error=str(error))
+            await _abort(context, grpc.StatusCode.PERMISSION_DENIED, error)
+        except InputError as error:
+            await _abort(context, grpc.StatusCode.INVALID_ARGUMENT, error.problems[0])
+        except PecmpError as error:
+            await _abort(context, grpc.StatusCode.FAILED_PRECONDITION, error)
+
+    def _admit(self, context: Context, roles: Collection[Role]) -> Identity | None:
+        if not self._tls:
+            return None
+        names = (name.decode(errors="replace") for name in context.peer_identities() or ())
+        identities = list(filter(None, map(Identity.from_uri, names)))
+        if len(identities) != 1:
+            raise Denied("the certificate must name one pecmp identity; use `pecmp certs`")
+        if identities[0].role not in roles:
+            needed = " or ".join(roles)
+            raise Denied(f"{identities[0]} may not do this; it takes the role {needed}")
+        return identities[0]
+
+
+async def _abort(context: Context, code: grpc.StatusCode, error: object) -> None:
+    details = str(error).encode(errors="replace")[:_MAX_DETAILS_BYTES]
+    await context.abort(code, details.decode(errors="ignore"))

@@ -1,0 +1,158 @@
+"""A small certificate authority in a folder."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from pecmp.errors import InputError, PecmpError
+from pecmp.names import slug
+from pecmp.plan import Plan
+from pecmp.topology import Topology
+from pecmp_runtime.identity import AUTHORITY_FILE, CONTROLLER, CONTROLLER_NAME, Identity, Role
+from pecmp_runtime.tls import read_certificates, read_key
+
+KEY_FILE = "ca.key"
+_FIRST_OPERATOR = Identity(Role.OPERATOR, "admin")
+_AUTHORITY_LIFE = timedelta(days=20 * 365)
+_CLOCK_SKEW = timedelta(hours=1)
+_PEM = serialization.Encoding.PEM
+
+
+@dataclass(frozen=True)
+class Authority:
+    key: ec.EllipticCurvePrivateKey
+    certificate: x509.Certificate
+
+    @classmethod
+    def create(cls) -> Self:
+        key = ec.generate_private_key(ec.SECP256R1())
+        name = _name(f"pecmp authority {os.urandom(4).hex()}")
+        certificate = (
+            _builder(name, key, datetime.now(UTC), _AUTHORITY_LIFE)
+            .issuer_name(name)
+            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            .add_extension(_key_usage(signs_certificates=True), critical=True)
+            .sign(key, hashes.SHA256())
+        )
+        return cls(key, certificate)
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        key = read_key(folder / KEY_FILE)
+        for certificate in read_certificates(folder / AUTHORITY_FILE):
+            matches = certificate.public_key() == key.public_key()
+            if matches and isinstance(key, ec.EllipticCurvePrivateKey):
+                return cls(key, certificate)
+        cause = f"is not the key that `pecmp certs` made for {AUTHORITY_FILE}"
+        raise InputError.of(cause, "restore it, or use a new folder", str(folder / KEY_FILE))
+
+    def issue(self, identity: Identity, life: timedelta, start: datetime | None = None) -> bytes:
+        """A certificate and its key, in PEM. Only the controller's can act as a server."""
+        key = ec.generate_private_key(ec.SECP256R1())
+        names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(identity.uri)]
+        purpose = ExtendedKeyUsageOID.CLIENT_AUTH
+        if identity.role is Role.CONTROLLER:
+            names.append(x509.DNSName(CONTROLLER_NAME))
+            purpose = ExtendedKeyUsageOID.SERVER_AUTH
+        subject = _name(f"{identity.role} {slug(identity.name, 48)}")
+        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        certificate = (
+            _builder(subject, key, start or datetime.now(UTC), life)
+            .issuer_name(self.certificate.subject)
+            .add_extension(issuer, critical=False)
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(_key_usage(signs_certificates=False), critical=True)
+            .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
+            .add_extension(x509.SubjectAlternativeName(names), critical=False)
+            .sign(self.key, hashes.SHA256())
+        )
+        return certificate.public_bytes(_PEM) + _key_pem(key)
+
+
+def node_identities(source: Topology | Plan) -> list[Identity]:
+    nodes = (source.topology if isinstance(source, Plan) else source).nodes.values()
+    return [Identity(Role.AGENT if node.is_host else Role.SWITCH, node.name) for node in nodes]
+
+
+def issue_all(
+    folder: Path, identities: Iterable[Identity], life: timedelta, renew: bool = False
+) -> tuple[list[str], list[str]]:
+    """Returns the names of the files written and of those kept."""
+    wanted = dict.fromkeys([CONTROLLER, *identities])
+    if any(not identity.name for identity in wanted):
+        raise InputError.of("a name is empty", "name each node and operator")
+    written, kept = [], []
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if (folder / AUTHORITY_FILE).exists() or (folder / KEY_FILE).exists():
+            authority = Authority.load(folder)
+        else:
+            authority = Authority.create()
+            _write(folder / KEY_FILE, _key_pem(authority.key))
+            _write(folder / AUTHORITY_FILE, authority.certificate.public_bytes(_PEM), 0o644)
+            written += [AUTHORITY_FILE, KEY_FILE]
+            if not any(identity.role is Role.OPERATOR for identity in wanted):
+                wanted[_FIRST_OPERATOR] = None
+        for identity in wanted:
+            file = folder / identity.file_name
+            if file.exists() and not renew:
+                kept.append(file.name)
+            else:
+                _write(file, authority.issue(identity, life))
+                written.append(file.name)
+    except OSError as error:
+        raise PecmpError(f"cannot write to {folder}: {error.strerror}") from error
+    return written, kept
+
+
+def _builder(
+    subject: x509.Name, key: ec.EllipticCurvePrivateKey, start: datetime, life: timedelta
+) -> x509.CertificateBuilder:
+    return (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(start - _CLOCK_SKEW)
+        .not_valid_after(start + life)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+    )
+
+
+def _name(text: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
+
+
+def _key_usage(signs_certificates: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=not signs_certificates,
+        key_cert_sign=signs_certificates,
+        crl_sign=signs_certificates,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+
+
+def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+
+
+def _write(file: Path, content: bytes, mode: int = 0o600) -> None:
+    """Never leaves half a file, or a key that others could read for a moment."""
+    with NamedTemporaryFile(dir=file.parent, prefix=".", delete=False) as partial:
+        partial.write(content)
+    os.chmod(partial.name, mode)
+    os.replace(partial.name, file)

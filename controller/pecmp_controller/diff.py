@@ -1,0 +1,95 @@
+"""How one release differs from another, for people."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from pecmp.cost import table_cost
+from pecmp.packet import Prefix
+from pecmp.table import NodeTable
+from pecmp.topology import Topology
+from pecmp_controller.drains import link_name
+from pecmp_controller.release import Release
+from pecmp_proto.v1 import node_pb2
+from pecmp_proto.v1 import operator_pb2 as pb
+
+_MAX_VALUE_LENGTH = 60
+_LISTED_APART = {"hosts", "switches", "links", "subnets"}
+
+
+def changed_nodes(old: Release | None, new: Release) -> list[str]:
+    before = old.version.cookies if old else {}
+    return [node for node, cookie in new.version.cookies.items() if before.get(node) != cookie]
+
+
+def topology_changes(old: Topology | None, new: Topology) -> Iterator[str]:
+    """Lines that start with +, - or ~."""
+    if old is None:
+        counts = f"{len(new.hosts)} hosts, {len(new.switches)} switches, {len(new.links)} links"
+        yield f"+ fabric {new.name}: {counts}"
+        return
+    for field in fields(new):
+        if field.name not in _LISTED_APART:
+            changes = _differences(field.name, getattr(old, field.name), getattr(new, field.name))
+            yield from (f"~ {change}" for change in changes)
+    before, after = _parts(old), _parts(new)
+    yield from (f"- {name}" for name in before if name not in after)
+    for name, part in after.items():
+        if name not in before:
+            yield f"+ {name}"
+        elif before[name] != part:
+            yield f"~ {name}: {', '.join(_differences('', before[name], part))}"
+
+
+def table_diff(old: Release | None, new: Release, node: str) -> pb.TableDiff:
+    had = old if old and node in old.tables else None
+    before, after = _routes(had.plan.table(node)) if had else {}, _routes(new.plan.table(node))
+    is_host = node in new.version.hosts
+
+    def cost(release: Release | None) -> pb.TableCost | None:
+        if release is None or is_host:
+            return None
+        used = table_cost(release.plan, node)
+        return pb.TableCost(groups=used.groups, members=used.members)
+
+    return pb.TableDiff(
+        node=node,
+        kind=node_pb2.NODE_KIND_HOST if is_host else node_pb2.NODE_KIND_SWITCH,
+        prefixes_added=len(after.keys() - before.keys()),
+        prefixes_removed=len(before.keys() - after.keys()),
+        prefixes_changed=sum(before[p] != after[p] for p in before.keys() & after.keys()),
+        cost_before=cost(had),
+        cost_after=cost(new),
+    )
+
+
+def _parts(topology: Topology) -> Mapping[str, object]:
+    return {
+        **{f"host {host.name}": host for host in topology.hosts},
+        **{f"switch {switch.name}": switch for switch in topology.switches},
+        **{f"link {link_name(link)}": link for link in topology.links},
+    }
+
+
+def _differences(path: str, old: Any, new: Any) -> Iterator[str]:
+    if old == new:
+        return
+    if is_dataclass(old) and is_dataclass(new):
+        for name in (field.name for field in fields(old)):
+            inner = f"{path}.{name}" if path else name
+            yield from _differences(inner, getattr(old, name), getattr(new, name))
+    elif path == "drained":
+        yield "drained" if new else "undrained"
+    elif len(change := f"{old} -> {new}") <= _MAX_VALUE_LENGTH:
+        yield f"{path} {change}"
+    else:
+        yield f"{path} changed"
+
+
+def _routes(table: NodeTable) -> dict[Prefix, object]:
+    """Ports go by name, since a new port shifts the indexes of the others."""
+    routes: dict[Prefix, object] = {}
+    for route in table.routes:
+        rows = [[table.ports[index].name for index in row] for row in route.matrix.rows]
+        routes.update(dict.fromkeys(route.prefixes, (rows, route.matrix.row_of, route.symmetric)))
+    return routes

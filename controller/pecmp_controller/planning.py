@@ -1,0 +1,91 @@
+"""Turns a wish into a verified plan, or refuses it. Slow: call it in a thread."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pecmp.compiler import compile_fabric
+from pecmp.errors import InputError, PecmpError
+from pecmp.plan import Plan
+from pecmp.topology import Topology
+from pecmp.verify import verify, verify_rollout
+from pecmp_controller.drains import carry_drains, drained_names, set_links_drained
+from pecmp_controller.release import Release
+from pecmp_controller.rollout import name_some
+from pecmp_controller.store import LinkKey, Origin, Record, Waves
+
+_FAILURES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Wish:
+    source: Topology | Plan  # a topology is compiled
+    fresh: bool = False  # without regard to the paths that flows have now
+    links_down: frozenset[LinkKey] = frozenset()
+
+
+def make_release(wish: Wish, running: Release | None, number: int, origin: Origin) -> Release | None:
+    """None if the running plan grants the wish already."""
+    source = wish.source
+    if running:
+        topology = source.topology if isinstance(source, Plan) else source
+        _refuse_renumbering(running.plan.topology, topology)
+    plan = source if isinstance(source, Plan) else _compile(source, wish, running)
+    # Draining a link that has no carrier changes no table, but must be remembered.
+    if running and (plan.digest, wish.links_down) == (running.record.digest, running.record.links_down):
+        return None
+    _require(verify(plan).failures, "the plan does not verify")
+    bank, waves = 0, Waves()
+    if running:
+        way = verify_rollout(running.plan, plan)
+        _require(way.failures, "the way from the running plan is not safe")
+        bank, waves = 1 - running.record.bank, way.waves if len(way.waves) > 1 else ()
+    compiled = not isinstance(source, Plan)
+    record = Record(number, bank, plan.digest, compiled, wish.links_down, waves, origin)
+    return Release.make(record, plan)
+
+
+def refuse_undraining(running: Topology, plan: Plan) -> None:
+    """A plan file is used as it is, so drains cannot be carried into it."""
+    needed = drained_names(carry_drains(running, plan.topology))
+    if lost := set(needed) - set(drained_names(plan.topology)):
+        raise PecmpError(
+            f"the plan would put traffic on what is drained ({name_some(lost)}); "
+            "undrain that first, or apply the fabric file instead"
+        )
+
+
+def _compile(intent: Topology, wish: Wish, running: Release | None) -> Plan:
+    topology = set_links_drained(intent, wish.links_down, True)
+    if running is None or wish.fresh:
+        return compile_fabric(topology)
+    # Compiling depends on the plan before, so only topologies tell whether anything is new.
+    if running.record.compiled and topology == running.plan.topology:
+        return running.plan
+    return compile_fabric(topology, previous=running.plan)
+
+
+def _refuse_renumbering(running: Topology, topology: Topology) -> None:
+    pairs = ((old, topology.nodes[name]) for name, old in running.nodes.items() if name in topology.nodes)
+    changed = [
+        (old, new)
+        for old, new in pairs
+        if (old.ipv4, old.ipv6, old.is_host) != (new.ipv4, new.ipv6, new.is_host)
+    ]
+    if not changed:
+        return
+    old, new = changed[0]
+    if old.is_host != new.is_host:
+        cause = f"{old.name} would change between host and switch"
+        raise InputError.of(cause, "give the new node another name")
+    before, after = (old.ipv4, new.ipv4) if old.ipv4 != new.ipv4 else (old.ipv6, new.ipv6)
+    raise InputError.of(
+        f"the plan renumbers {name_some(node.name for node, _ in changed)} in a running fabric "
+        f"({old.name} from {before} to {after})",
+        "state the present ipv4 and ipv6 of these nodes in the fabric file",
+    )
+
+
+def _require(failures: Sequence[object], complaint: str) -> None:
+    if failures:
+        shown = "".join(f"\n  {failure}" for failure in failures[:_FAILURES_SHOWN])
+        raise PecmpError(f"{complaint}, so nothing was changed:{shown}")

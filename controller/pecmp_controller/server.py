@@ -1,0 +1,164 @@
+"""Puts the controller together and serves it."""
+
+import asyncio
+import os
+import socket
+import stat
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import CollectorRegistry
+
+from pecmp.errors import InputError, PecmpError
+from pecmp.plan import Plan
+from pecmp.topology import Topology
+from pecmp_controller.access import Access
+from pecmp_controller.conductor import Conductor
+from pecmp_controller.locks import exclusive
+from pecmp_controller.metrics import Metrics
+from pecmp_controller.node_service import NodeService
+from pecmp_controller.operations import Operations
+from pecmp_controller.operator_service import OperatorService
+from pecmp_controller.rollout import Timing
+from pecmp_controller.store import Origin, Store
+from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
+from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
+from pecmp_runtime.addresses import HostPort
+from pecmp_runtime.daemon import Daemon
+from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
+from pecmp_runtime.identity import CONTROLLER
+from pecmp_runtime.logs import get_logger
+
+log = get_logger(__name__)
+
+_SERVICES = ("pecmp.v1.NodeService", "pecmp.v1.OperatorService")
+_SERVER_OPTIONS = (
+    *GRPC_OPTIONS,
+    ("grpc.so_reuseport", 0),  # or a second controller would silently share the port
+    # After a restart every node calls at once; by default gRPC sheds calls beyond a thousand.
+    ("grpc.server.max_pending_requests", 2**20),
+    ("grpc.server.max_pending_requests_hard_limit", 2**20),
+)
+
+
+@dataclass(frozen=True)
+class Config:
+    listen: Endpoint
+    store: Path
+    fabric: Topology | Plan | None = None  # applied if the store has no live version
+    timing: Timing = field(default_factory=Timing)
+    take_over: bool = False
+
+
+@dataclass(frozen=True)
+class Controller:
+    address: str  # with the port that was bound
+    conductor: Conductor
+    operations: Operations
+
+
+async def main(config: Config, daemon: Daemon) -> None:
+    async with running_controller(config, daemon.registry) as controller:
+        await daemon.serve(address=controller.address)
+
+
+@asynccontextmanager
+async def running_controller(
+    config: Config, registry: CollectorRegistry | None = None
+) -> AsyncIterator[Controller]:
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(closing(Store(config.store)))
+        server = grpc.aio.server(options=_SERVER_OPTIONS)
+        address = stack.enter_context(_bound(server, config.listen))
+        stack.push_async_callback(server.stop, None)
+        conductor = Conductor(store, config.timing, config.take_over)
+        metrics = Metrics(conductor, registry or CollectorRegistry())
+        operations = Operations(conductor, metrics)
+        access = Access(tls=config.listen.tls is not None)
+        add_NodeServiceServicer_to_server(NodeService(conductor, access, metrics), server)
+        add_OperatorServiceServicer_to_server(OperatorService(conductor, operations, access), server)
+        await _add_health_and_reflection(server)
+        work = await stack.enter_async_context(_background())
+        work(conductor.run())
+        work(operations.follow_carrier())
+        if config.fabric and conductor.live is None:
+            await operations.apply(config.fabric, Origin("apply at start", "controller"))
+        await server.start()
+        yield Controller(address, conductor, operations)
+
+
+@asynccontextmanager
+async def _background() -> AsyncIterator[Callable[[Coroutine[None, None, None]], None]]:
+    """Runs endless tasks beside a block. If one fails, so does the block."""
+    tasks: list[asyncio.Task[None]] = []
+    failure = None
+    async with asyncio.TaskGroup() as group:
+        try:
+            yield lambda work: tasks.append(group.create_task(work))
+        except Exception as error:  # the group would wrap it
+            failure = error
+        for task in tasks:
+            task.cancel()
+    if failure:
+        raise failure
+
+
+async def _add_health_and_reflection(server: grpc.aio.Server) -> None:
+    checker = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(checker, server)
+    for service in _SERVICES:
+        await checker.set(service, health_pb2.HealthCheckResponse.SERVING)
+    names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    reflection.enable_server_reflection(names, server)
+
+
+@contextmanager
+def _bound(server: grpc.aio.Server, endpoint: Endpoint) -> Iterator[str]:
+    if path := endpoint.socket_path:
+        # gRPC would unlink the socket of a running server without a word.
+        with exclusive(path.with_name(f"{path.name}.lock"), endpoint.address):
+            _check_unused(path)
+            umask = os.umask(0o117)  # without TLS, the socket's mode is all the access control
+            try:
+                _add_port(server, endpoint)
+            finally:
+                os.umask(umask)
+            yield endpoint.address
+    else:
+        if endpoint.insecure:
+            log.warning("no TLS: anyone who can connect controls the fabric", at=endpoint.address)
+        yield str(replace(HostPort.parse(endpoint.address), port=_add_port(server, endpoint)))
+
+
+def _check_unused(path: Path) -> None:
+    if not path.exists():
+        return
+    if not stat.S_ISSOCK(path.stat().st_mode):
+        raise InputError.of("exists and is not a socket", "give --listen another path", str(path))
+    with socket.socket(socket.AF_UNIX) as probe:
+        if probe.connect_ex(os.fspath(path)) == 0:
+            raise PecmpError(f"another program listens on {path}; give --listen another path")
+
+
+def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
+    file = endpoint.credentials_file(CONTROLLER.file_name)
+    try:
+        if file is None:
+            return server.add_insecure_port(endpoint.target)
+        from pecmp_runtime.tls import load_credentials
+
+        own = load_credentials(file)
+        credentials = grpc.ssl_server_credentials(
+            [(own.key, own.chain)], own.authorities, require_client_auth=True
+        )
+        return server.add_secure_port(endpoint.target, credentials)
+    except RuntimeError as error:
+        raise PecmpError(
+            f"cannot listen on {endpoint.address}; another controller may be using it, "
+            "or the address is not this machine's"
+        ) from error

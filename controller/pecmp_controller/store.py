@@ -1,0 +1,217 @@
+"""The controller's memory: one SQLite file. Every method is one durable transaction."""
+
+import json
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_controller.locks import exclusive
+from pecmp_controller.phases import Checkpoint, Phase
+from pecmp_controller.rollout import Standing
+
+SCHEMA_VERSION = 1
+PLANS_KEPT = 200
+_APPLICATION_ID = int.from_bytes(b"PECM")
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {SCHEMA_VERSION};
+CREATE TABLE controller (
+    election_id INTEGER NOT NULL, phase TEXT NOT NULL, old INTEGER, new INTEGER,
+    wave INTEGER NOT NULL
+);
+INSERT INTO controller VALUES (0, 'idle', NULL, NULL, 0);
+CREATE TABLE versions (
+    number INTEGER PRIMARY KEY, state TEXT NOT NULL, error TEXT NOT NULL, bank INTEGER NOT NULL,
+    digest TEXT NOT NULL, compiled INTEGER NOT NULL, links_down TEXT NOT NULL,
+    waves TEXT NOT NULL, origin TEXT NOT NULL
+);
+CREATE TABLE plans (number INTEGER PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE hosts (name TEXT PRIMARY KEY, standing TEXT NOT NULL);
+COMMIT;
+"""
+
+LinkKey = tuple[str, str]
+"""A link's `a` and `a_port`."""
+
+Waves = tuple[tuple[str, ...], ...]
+
+
+class StoreError(PecmpError):
+    """The store cannot be read or written."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Who made a version, and why."""
+
+    action: str
+    author: str
+    reason: str = ""
+    evidence: tuple[str, ...] = ()
+    time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+
+
+@dataclass(frozen=True)
+class Record:
+    number: int
+    bank: int
+    digest: str
+    compiled: bool  # by the controller, not given as a plan file
+    links_down: frozenset[LinkKey]  # drained in the plan only for want of carrier
+    waves: Waves  # in which the switches come to this version
+    origin: Origin
+    state: str = "staging"
+    error: str = ""
+
+
+class Store:
+    """Holds the file for this process alone. Safe to call from any thread."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = threading.Lock()
+        with ExitStack() as stack:
+            stack.enter_context(exclusive(path, f"the store {path}"))
+            with self._errors():
+                self._db = sqlite3.connect(path.absolute(), timeout=2, check_same_thread=False)
+                stack.callback(self._db.close)
+                self._prepare()
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        with self._lock:
+            self._resources.close()
+
+    def elect(self) -> int:
+        """A new election id. Taking the clock keeps two copies of a store from making equal ids."""
+        with self._transaction() as db:
+            now = time.time_ns() // 10**6
+            db.execute("UPDATE controller SET election_id = max(election_id + 1, ?)", (now,))
+            return int(db.execute("SELECT election_id FROM controller").fetchone()[0])
+
+    def position(self) -> tuple[Phase, int | None, int | None, int]:
+        """The phase, the numbers of the old and the new version, and the wave."""
+        with self._transaction() as db:
+            [(phase, old, new, wave)] = db.execute("SELECT phase, old, new, wave FROM controller")
+            return Phase(phase), old, new, wave
+
+    def begin(self, checkpoint: Checkpoint, record: Record, plan: bytes) -> None:
+        with self._transaction() as db:
+            db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
+            kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
+            db.execute(f"DELETE FROM plans WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
+            documents = map(json.dumps, (sorted(record.links_down), record.waves, asdict(record.origin)))
+            db.execute(
+                "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?)",
+                (record.number, record.bank, record.digest, record.compiled, *documents),
+            )
+            db.execute("INSERT INTO plans VALUES (?, ?)", (record.number, plan))
+            _set_position(db, checkpoint)
+
+    def advance(self, checkpoint: Checkpoint) -> None:
+        with self._transaction() as db:
+            _set_position(db, checkpoint)
+            if checkpoint.phase is Phase.MOVING_HOSTS:
+                db.execute("UPDATE versions SET state = 'superseded' WHERE state = 'live'")
+                db.execute("UPDATE versions SET state = 'live' WHERE state = 'staging'")
+            elif checkpoint.phase in (Phase.ABORTING, Phase.IDLE):
+                abort = "UPDATE versions SET state = 'aborted', error = ? WHERE state = 'staging'"
+                db.execute(abort, (checkpoint.error,))
+
+    def standings(self) -> dict[str, Standing]:
+        with self._transaction() as db:
+            return {name: Standing(value) for name, value in db.execute("SELECT * FROM hosts")}
+
+    def set_standings(self, standings: Mapping[str, Standing]) -> None:
+        with self._transaction() as db:
+            db.executemany("INSERT OR REPLACE INTO hosts VALUES (?, ?)", standings.items())
+
+    def history(self, limit: int) -> list[Record]:
+        """The newest first."""
+        return self._records("ORDER BY number DESC LIMIT ?", limit)
+
+    def record(self, number: int) -> Record | None:
+        return next(iter(self._records("WHERE number = ?", min(number, 2**63 - 1))), None)
+
+    def plan(self, number: int) -> bytes | None:
+        with self._transaction() as db:
+            row = db.execute("SELECT content FROM plans WHERE number = ?", (number,)).fetchone()
+            return bytes(row[0]) if row else None
+
+    def damaged(self, cause: object) -> StoreError:
+        return StoreError(
+            f"the store {self.path} is damaged ({cause}); the fabric goes on as it is: restore a "
+            "copy, or move the file away and start the controller with --fabric and --take-over"
+        )
+
+    def _records(self, clause: str, *parameters: int) -> list[Record]:
+        with self._transaction() as db:
+            return list(map(_record, db.execute(f"SELECT * FROM versions {clause}", parameters)))
+
+    def _prepare(self) -> None:
+        self._db.execute("PRAGMA synchronous = EXTRA")
+        application, schema, pages = (
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version", "page_count")
+        )
+        if not pages and not os.path.getsize(self.path):
+            self._db.executescript(_SCHEMA)
+        elif application != _APPLICATION_ID:
+            raise InputError.of("is not a pecmp store", "give --store another path", str(self.path))
+        elif schema != SCHEMA_VERSION:
+            raise StoreError(
+                f"the store {self.path} has schema version {schema} and this release reads "
+                f"{SCHEMA_VERSION}; run the release that wrote it"
+            )
+        elif (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise self.damaged(" ".join(verdict.split()))
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock, self._errors(), self._db:
+            yield self._db
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:  # such as a missing table
+                raise self.damaged(error) from error
+            raise StoreError(
+                f"cannot use the store {self.path} ({error}); "
+                "check its disk's free space and its permissions"
+            ) from error
+        except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+            raise self.damaged(error) from error
+
+
+def _set_position(db: sqlite3.Connection, checkpoint: Checkpoint) -> None:
+    numbers = (version.number if version else None for version in (checkpoint.old, checkpoint.new))
+    update = "UPDATE controller SET phase = ?, old = ?, new = ?, wave = ?"
+    db.execute(update, (checkpoint.phase, *numbers, checkpoint.wave))
+
+
+def _record(row: tuple[Any, ...]) -> Record:
+    number, state, error, bank, digest, compiled, *documents = row
+    links_down, waves, origin = map(json.loads, documents)
+    return Record(
+        number,
+        bank,
+        digest,
+        bool(compiled),
+        frozenset(map(tuple, links_down)),
+        tuple(map(tuple, waves)),
+        Origin(**{**origin, "evidence": tuple(origin["evidence"])}),
+        state,
+        error,
+    )
