@@ -95,7 +95,9 @@ def print_outcome(outcome: "Outcome", dry_run: bool, as_json: bool) -> None:
     for note in outcome.notes:
         print_note(f"note: {note}")
     if outcome.lagging:
-        print_note(f"warning: not known to be on version {outcome.version}: {some(outcome.lagging)}")
+        print_note(
+            f"warning: not known to be on version {outcome.version}: {some(outcome.lagging)}"
+        )
     if as_json:
         print_json({"ok": True, "dry_run": dry_run, **to_plain(outcome)})
         return

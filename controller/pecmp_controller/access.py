@@ -31,7 +31,9 @@ class Access:
         self._tls = tls
 
     @asynccontextmanager
-    async def call(self, context: Context, roles: Collection[Role]) -> AsyncIterator[Identity | None]:
+    async def call(
+        self, context: Context, roles: Collection[Role]
+    ) -> AsyncIterator[Identity | None]:
         """Admits the caller, and turns the block's errors into status codes."""
         try:
             yield self._admit(context, roles)

@@ -27,7 +27,9 @@ class CarrierView:
         self._down_until.pop(switch, None)
 
     def ports_down(self, switch: str) -> list[str]:
-        return [port for port, until in self._down_until.get(switch, {}).items() if until == math.inf]
+        return [
+            port for port, until in self._down_until.get(switch, {}).items() if until == math.inf
+        ]
 
     def links_down(
         self, topology: Topology, before: Collection[LinkKey], now: float

@@ -34,7 +34,9 @@ class Conductor:
         self.on_checkpoint: list[Callable[[Checkpoint], None]] = []
         phase, *numbers, wave = store.position()
         old, new = (self._load(number).version if number else None for number in numbers)
-        self.rollout = Rollout(Checkpoint(phase, old, new, wave), store.standings(), timing, time.monotonic())
+        self.rollout = Rollout(
+            Checkpoint(phase, old, new, wave), store.standings(), timing, time.monotonic()
+        )
         self.last_number = max((record.number for record in store.history(1)), default=0)
         self.election_id = store.elect()
         store.advance(self.rollout.checkpoint)  # which may be an abort
@@ -42,7 +44,9 @@ class Conductor:
         self._abort_error = ""
         self._writing = asyncio.Lock()  # from a proposal until it is entered
         self._news = asyncio.Event()
-        log.info("recovered", phase=self.rollout.phase, version=self.live and self.live.record.number)
+        log.info(
+            "recovered", phase=self.rollout.phase, version=self.live and self.live.record.number
+        )
 
     @property
     def live(self) -> Release | None:
@@ -106,7 +110,9 @@ class Conductor:
             self._enter(checkpoint)
         await self._until(self._is_at_rest)
         if self.live is not release:
-            raise PecmpError(f"version {number} was aborted, and nothing changed: {self._abort_error}")
+            raise PecmpError(
+                f"version {number} was aborted, and nothing changed: {self._abort_error}"
+            )
         if self._is_stuck():
             raise StoreError(
                 f"version {number} is decided, and its rollout will go on by itself once the "
@@ -225,7 +231,9 @@ class Conductor:
     def _is_stuck(self) -> bool:
         """Whether a rollout that is past its decision waits for the store."""
         checkpoint = self.rollout.checkpoint
-        return "store" in self.problems and not self._is_idle() and checkpoint.live is checkpoint.new
+        return (
+            "store" in self.problems and not self._is_idle() and checkpoint.live is checkpoint.new
+        )
 
     def _is_at_rest(self) -> bool:
         return self._is_idle() or self.rollout.blocked or self._is_stuck()

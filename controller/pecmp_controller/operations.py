@@ -122,7 +122,9 @@ class Operations:
             try:
                 outcome = await self._carry_out(wisher, origin, dry_run)
             except PecmpError as error:
-                log.warning("change failed", action=origin.action, author=origin.author, error=error)
+                log.warning(
+                    "change failed", action=origin.action, author=origin.author, error=error
+                )
                 if not dry_run:
                     self._metrics.count_change("failed")
                 raise

@@ -23,7 +23,9 @@ class Wish:
     links_down: frozenset[LinkKey] = frozenset()
 
 
-def make_release(wish: Wish, running: Release | None, number: int, origin: Origin) -> Release | None:
+def make_release(
+    wish: Wish, running: Release | None, number: int, origin: Origin
+) -> Release | None:
     """None if the running plan grants the wish already."""
     source = wish.source
     if running:
@@ -31,7 +33,10 @@ def make_release(wish: Wish, running: Release | None, number: int, origin: Origi
         _refuse_renumbering(running.plan.topology, topology)
     plan = source if isinstance(source, Plan) else _compile(source, wish, running)
     # Draining a link that has no carrier changes no table, but must be remembered.
-    if running and (plan.digest, wish.links_down) == (running.record.digest, running.record.links_down):
+    if running and (plan.digest, wish.links_down) == (
+        running.record.digest,
+        running.record.links_down,
+    ):
         return None
     _require(verify(plan).failures, "the plan does not verify")
     bank, waves = 0, Waves()
@@ -65,7 +70,9 @@ def _compile(intent: Topology, wish: Wish, running: Release | None) -> Plan:
 
 
 def _refuse_renumbering(running: Topology, topology: Topology) -> None:
-    pairs = ((old, topology.nodes[name]) for name, old in running.nodes.items() if name in topology.nodes)
+    pairs = (
+        (old, topology.nodes[name]) for name, old in running.nodes.items() if name in topology.nodes
+    )
     changed = [
         (old, new)
         for old, new in pairs

@@ -81,7 +81,9 @@ async def running_controller(
         operations = Operations(conductor, metrics)
         access = Access(tls=config.listen.tls is not None)
         add_NodeServiceServicer_to_server(NodeService(conductor, access, metrics), server)
-        add_OperatorServiceServicer_to_server(OperatorService(conductor, operations, access), server)
+        add_OperatorServiceServicer_to_server(
+            OperatorService(conductor, operations, access), server
+        )
         await _add_health_and_reflection(server)
         work = await stack.enter_async_context(_background())
         work(conductor.run())

@@ -109,7 +109,9 @@ class Store:
             db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
             kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
             db.execute(f"DELETE FROM plans WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
-            documents = map(json.dumps, (sorted(record.links_down), record.waves, asdict(record.origin)))
+            documents = map(
+                json.dumps, (sorted(record.links_down), record.waves, asdict(record.origin))
+            )
             db.execute(
                 "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?)",
                 (record.number, record.bank, record.digest, record.compiled, *documents),
