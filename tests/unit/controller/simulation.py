@@ -1,0 +1,293 @@
+"""The real Rollout and Followers, joined by a network and machines that do their worst.
+
+Messages are lost, repeated and reordered. Daemons die between any two steps, switches come back
+empty, stages and store writes fail, and a replaced controller keeps talking. After every event
+the world is checked as a packet would find it.
+"""
+
+import math
+import random
+from collections import Counter
+
+from pecmp.errors import PecmpError
+from pecmp_controller.phases import Checkpoint, Phase, Version
+from pecmp_controller.rollout import Rollout, Standing, Timing
+from pecmp_runtime.device import DeviceState
+from pecmp_runtime.follower import Commit, Directive, Follower, Free, Stage
+
+HOSTS, SWITCHES = ("h1", "h2"), ("s1", "s2", "s3")
+FLIGHT_TIME = 1.0
+
+
+class Violation(AssertionError):
+    pass
+
+
+def require(condition, complaint):
+    if not condition:
+        raise Violation(complaint)
+
+
+class Node:
+    def __init__(self, name, follower):
+        self.name, self.follower = name, follower
+        self.banks, self.active = [None, None], None
+        self.session = None  # the messages in flight, in both directions, while connected
+        self.work = None  # a directive's sequence number and its remaining steps
+        self.filled = False  # an empty switch promises nothing until it has caught up
+        self.obeyed = 0  # the highest election id since the daemon started
+
+    @property
+    def state(self):
+        return DeviceState(tuple(self.banks), self.active)
+
+    @property
+    def version(self):
+        return 0 if self.active is None else self.banks[self.active].version
+
+    def perform(self, step):
+        match step:
+            case Stage(bank, label):
+                require(bank != self.active or label == self.banks[bank], "overwrote in place")
+                self.banks[bank] = label
+            case Commit(bank):
+                require(self.banks[bank], "committed an empty bank")
+                require(self.banks[bank].version >= self.version, "went back a version")
+                self.active = bank
+            case Free(bank):
+                require(bank != self.active, "freed the active bank")
+                self.banks[bank] = None
+
+
+class World:
+    """The class attributes are there for controls to break."""
+
+    rollout_class, follower_class = Rollout, Follower
+    timing = Timing(patience=6.0, linger=FLIGHT_TIME)
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.now, self.calm = 0.0, False
+        self.nodes = {name: Node(name, self.follower_class()) for name in HOSTS + SWITCHES}
+        self.stored, self.standings, self.election = Checkpoint(), {}, 0
+        self.versions, self.decided = {}, set()
+        self.in_flight = {}  # (host, bank, version) -> when its last packet arrives
+        self.forsaken = set()  # evicted hosts, and switches that a wave went on without
+        self.echoes = []  # what replaced controllers last said
+        self.seen = Counter()
+        self.rollout = None
+        self.restart_controller()
+
+    def run(self, events):
+        ordinary = {self.serve: 150, self.drive: 30, self.tick: 15, self.apply: 8}
+        faults = (self.restart_controller, self.kill_daemon, self.cut, self.garble, self.garble)
+        faults += (self.wipe, self.evict, self.echo)
+        actions = {**ordinary, **{fault: self.random.choice((0, 0.5, 2)) for fault in faults}}
+        self.settle()
+        self.apply()
+        for action in self.random.choices(list(actions), list(actions.values()), k=events):
+            action()
+            self.check()
+        self.settle()
+        live = self.stored.live
+        require(self.rollout.phase is Phase.IDLE, "never finished")
+        require(max(self.decided, default=0) == (live.number if live else 0), "forgot a decision")
+        for name in live.cookies if live else ():
+            require(self.nodes[name].state == self.stored.goal(name), "did not converge")
+        return self.seen
+
+    def settle(self):
+        """No more faults: everything must come to rest by itself."""
+        self.calm = True
+        for node in self.nodes.values():
+            self.disconnect(node)  # gRPC loses a message only with its session
+        for _ in range(20):
+            for node in self.nodes.values():
+                while node.session is None or node.session or node.work:
+                    self.serve(node)
+                    self.check()
+            self.drive()
+            self.now += FLIGHT_TIME
+            if self.rollout.phase is Phase.IDLE and not any(n.session for n in self.nodes.values()):
+                break
+        self.calm = False
+
+    def check(self):
+        for host in HOSTS:
+            node = self.nodes[host]
+            if node.active is not None and host not in self.forsaken:
+                require(node.version in self.decided, "marked before the decision")
+                self.in_flight[host, node.active, node.version] = self.now + FLIGHT_TIME
+        for (host, bank, number), arrival in list(self.in_flight.items()):
+            if arrival <= self.now or host in self.forsaken:
+                del self.in_flight[host, bank, number]
+                continue
+            for switch in self.versions[number].carriers:
+                label = self.nodes[switch].banks[bank]
+                found = label and label.version == number
+                require(found or not self.nodes[switch].filled, "a packet met two versions")
+
+    def check_wave(self, node):
+        version = self.versions[node.version]
+        if node.version > 1 and node.filled:
+            require(node.version in self.decided or not self.stored.old, "moved too soon")
+        earlier = set()
+        for wave in version.waves:
+            for other in map(self.nodes.get, earlier - self.forsaken if node.name in wave else ()):
+                moved = other.version >= node.version or not (other.filled and node.filled)
+                require(moved, "moved before an earlier wave")
+            earlier |= wave & version.carriers
+
+    # The nodes
+
+    def serve(self, node=None):
+        node = node or self.random.choice(list(self.nodes.values()))
+        if node.session is None:
+            if self.calm or self.chance(0.3):
+                node.session, node.work = [], None
+                self.rollout.connect(node.name, node.state, self.now)
+                self.direct(node)
+        elif node.work:
+            self.step(node)
+        elif node.session:
+            message = node.session.pop(self.random.randrange(len(node.session)))
+            if isinstance(message, Directive):
+                node.work = message, node.follower.steps(message, node.state)
+            else:
+                self.rollout.report(node.name, *message, self.now)
+                if message[2]:
+                    self.direct(node)
+                if self.stored.live and node.state == self.rollout.goal(node.name):
+                    node.filled = True
+
+    def step(self, node):
+        directive, steps = node.work
+        step, error = next(steps, None), ""
+        node.obeyed = directive.election_id
+        if isinstance(step, Stage) and step.label != node.banks[step.bank] and self.chance(0.02):
+            node.banks[step.bank], error = None, "out of memory"
+        elif step:
+            node.perform(step)
+            if isinstance(step, Commit) and node.name in SWITCHES:
+                self.check_wave(node)
+            return
+        node.work = None
+        node.session.append((directive.sequence, node.state, error))
+
+    # The controller
+
+    def drive(self):
+        if checkpoint := self.rollout.due(self.now):
+            if self.chance(0.03):  # the disk is full
+                self.rollout.fail("disk full")
+                if not checkpoint.must_be_stored:
+                    self.enter(checkpoint)
+            else:
+                self.store(checkpoint)
+                self.restart_controller() if self.chance(0.03) else self.enter(checkpoint)
+        if enrolments := self.rollout.enrolments():
+            self.forsaken -= enrolments.keys()
+            self.set_standings(enrolments)
+
+    def apply(self):
+        carriers = frozenset(self.random.sample(SWITCHES, self.random.choice((2, 3, 3))))
+        if self.rollout.phase is not Phase.IDLE:
+            return
+        number, live = len(self.versions) + 1, self.rollout.checkpoint.live
+        cookies = {name: self.random.randrange(2) for name in self.nodes}
+        order = self.random.sample(SWITCHES, 3)
+        waves = (frozenset(order[:1]), frozenset(order[1:])) if live and self.chance(0.3) else ()
+        bank = 1 - live.bank if live else 0
+        version = Version(number, bank, cookies, frozenset(HOSTS), carriers, waves)
+        self.versions[number] = version
+        checkpoint = self.rollout.begin(version)
+        self.store(checkpoint)
+        self.enter(checkpoint)
+
+    def store(self, checkpoint):
+        self.stored = checkpoint
+        if checkpoint.live:
+            self.decided.add(checkpoint.live.number)
+
+    def enter(self, checkpoint):
+        self.seen[checkpoint.phase] += 1
+        self.rollout.enter(checkpoint, self.now)
+        for node in self.nodes.values():
+            self.direct(node)
+
+    def set_standings(self, standings):
+        self.standings.update(standings)
+        self.rollout.set_standings(standings, self.now)
+        for host in standings:
+            self.direct(self.nodes[host])
+
+    def direct(self, node):
+        if node.session is not None and (goal := self.rollout.goal(node.name)):
+            node.session.append(Directive(self.election, self.rollout.sequence, goal))
+
+    def tick(self):
+        self.now += self.random.random()
+
+    # Faults
+
+    def chance(self, probability):
+        return not self.calm and self.random.random() < probability
+
+    def restart_controller(self):
+        if self.rollout:
+            self.seen["killed in", self.stored.phase] += 1
+            self.echoes.append((self.election, self.rollout.checkpoint))
+        self.election += 1
+        self.rollout = self.rollout_class(self.stored, self.standings, self.timing, self.now)
+        self.store(self.rollout.checkpoint)
+        for node in self.nodes.values():
+            node.session = node.work = None
+
+    def disconnect(self, node):
+        node.session = node.work = None
+        if node.name in self.rollout.nodes:
+            self.rollout.disconnect(node.name, self.now)
+
+    def cut(self):
+        node = self.random.choice(list(self.nodes.values()))
+        self.disconnect(node)
+        return node
+
+    def kill_daemon(self):
+        node = self.cut()
+        node.follower, node.obeyed = self.follower_class(), 0
+        return node
+
+    def wipe(self):
+        node = self.kill_daemon()
+        node.banks, node.active, node.filled = [None, None], None, False
+
+    def garble(self):
+        """Loses a message, repeats one, or has the controller say its goal again."""
+        node = self.random.choice(list(self.nodes.values()))
+        if not node.session:
+            self.direct(node)
+        elif self.chance(0.5):
+            node.session.pop(self.random.randrange(len(node.session)))
+        else:
+            node.session.append(self.random.choice(node.session))
+
+    def evict(self):
+        if self.rollout.blocked and self.rollout.phase is Phase.AWAITING_HOSTS:
+            hosts = sorted(self.rollout.waiting)
+            self.seen["evicted"] += 1
+            self.forsaken.update(hosts)
+            self.set_standings(dict.fromkeys(hosts, Standing.EVICTED))
+
+    def echo(self):
+        """A replaced controller reaches a node that has obeyed a later one."""
+        node = self.random.choice(list(self.nodes.values()))
+        election, checkpoint = self.random.choice(self.echoes or [(math.inf, None)])
+        if election < node.obeyed and (goal := checkpoint.goal(node.name)):
+            self.disconnect(node)
+            try:
+                next(node.follower.steps(Directive(election, 10**6, goal), node.state), None)
+            except PecmpError as error:
+                self.seen["fenced"] += "has been replaced" in str(error)
+            else:
+                raise Violation("obeyed a replaced controller")
