@@ -160,7 +160,9 @@ class Operations:
             content = await asyncio.to_thread(lambda: pack(planfile.dumps(release.plan)))
             await conductor.await_idle_bank(release)
             log.info("rollout", version=number, action=origin.action, author=origin.author)
+            started = time.monotonic()
             await conductor.roll_out(release, content)
+            outcome.rollout_seconds = time.monotonic() - started
         return outcome
 
     def _before_last_change(self) -> int:

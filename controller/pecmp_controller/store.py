@@ -102,6 +102,8 @@ class Store:
         """The phase, the numbers of the old and the new version, and the wave."""
         with self._transaction() as db:
             [(phase, old, new, wave)] = db.execute("SELECT phase, old, new, wave FROM controller")
+            if (phase == Phase.IDLE) != (new is None):
+                raise ValueError(f"the phase {phase} does not fit its versions")
             return Phase(phase), old, new, wave
 
     def begin(self, checkpoint: Checkpoint, record: Record, plan: bytes) -> None:

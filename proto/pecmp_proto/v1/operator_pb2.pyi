@@ -293,12 +293,16 @@ class Outcome(_message.Message):
     NOTES_FIELD_NUMBER: _builtins.int
     LAGGING_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
+    ROLLOUT_SECONDS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """the live one"""
     changed: _builtins.bool
     """in a dry run: whether anything would"""
     tables_changed: _builtins.int
     seconds: _builtins.float
+    """with compiling and verifying"""
+    rollout_seconds: _builtins.float
+    """from staging on"""
     @_builtins.property
     def changes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """to the topology"""
@@ -324,10 +328,11 @@ class Outcome(_message.Message):
         notes: _abc.Iterable[_builtins.str] | None = ...,
         lagging: _abc.Iterable[_builtins.str] | None = ...,
         seconds: _builtins.float = ...,
+        rollout_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changed", b"changed", "changes", b"changes", "lagging", b"lagging", "notes", b"notes", "seconds", b"seconds", "tables", b"tables", "tables_changed", b"tables_changed", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changed", b"changed", "changes", b"changes", "lagging", b"lagging", "notes", b"notes", "rollout_seconds", b"rollout_seconds", "seconds", b"seconds", "tables", b"tables", "tables_changed", b"tables_changed", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

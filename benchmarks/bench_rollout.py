@@ -1,0 +1,107 @@
+"""A rollout to 1,000 switches and 10,660 agents, beside one to 100 switches and 1,040 agents.
+
+The fabrics are three-tier Clos networks of 41 and 4 pods. The controller is the real daemon with
+its store on disk. Each node has its own gRPC session, 100 to a Unix socket connection, and decodes
+and validates its tables; all nodes run in one other process, and have no datapath. The change
+drains or undrains a leaf. *Rollout* is from staging until the old bank is free, with `--linger 0s`.
+*Apply* adds compiling, verifying and encoding. Memory is the controller's peak resident size.
+All figures are per node, so a ratio of 1 is linear growth.
+"""
+
+import asyncio
+import re
+import sys
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from benchmarks.harness import Figure
+from pecmp.builder import build_topology
+from pecmp.clos import Clos
+from pecmp.table import NodeTable
+from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
+from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.operator import Operator
+from pecmp_runtime.session import connected
+
+SMALL = Clos(pods=4, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=1)
+LARGE = Clos(pods=41, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=4)
+NODES_PER_CONNECTION = 100
+
+
+class NullDevice:
+    def __init__(self) -> None:
+        self._banks: list[BankLabel | None] = [None, None]
+        self._active: int | None = None
+
+    def state(self) -> DeviceState:
+        return DeviceState((self._banks[0], self._banks[1]), self._active)
+
+    async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        self._banks[bank] = label
+
+    async def commit(self, bank: int) -> None:
+        self._active = bank
+
+    async def free(self, bank: int) -> None:
+        self._banks[bank] = None
+
+
+@dataclass
+class Costs:
+    """Per node."""
+
+    rollout: list[float] = field(default_factory=list)  # µs
+    apply: list[float] = field(default_factory=list)
+    memory: list[float] = field(default_factory=list)  # KiB
+
+
+async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
+    topology, costs = build_topology("scale", *clos.parts()), Costs()
+    count, endpoint = len(topology.nodes), Endpoint(f"unix:{folder}/socket")
+    controller = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-m", "pecmp_cli", "controller", "--listen", endpoint.address),
+        *("--store", folder / "store.db", "--linger", "0s", "--log-level", "warning"),
+        *("--ready-file", folder / "ready"),
+    )
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(controller.wait)
+        stack.callback(controller.kill)
+        while not (folder / "ready").exists():
+            if controller.returncode is not None:
+                raise RuntimeError("the controller did not start")
+            await asyncio.sleep(0.05)
+        operator = await stack.enter_async_context(Operator(endpoint))
+        await operator.apply(topology)
+        for role, nodes in ((Role.SWITCH, topology.switches), (Role.AGENT, topology.hosts)):
+            for start in range(0, len(nodes), NODES_PER_CONNECTION):
+                devices = {n.name: NullDevice() for n in nodes[start : start + NODES_PER_CONNECTION]}
+                await stack.enter_async_context(connected(endpoint, role, devices))
+        await operator.wait_converged(topology.nodes, timeout=120)
+        for number in range(changes):
+            started = time.perf_counter()
+            outcome = await (operator.undrain if number % 2 else operator.drain)("leaf1")
+            costs.apply.append((time.perf_counter() - started) / count * 1e6)
+            costs.rollout.append(outcome.rollout_seconds / count * 1e6)
+            if outcome.lagging or (await operator.status()).phase != PHASE_IDLE:
+                raise RuntimeError(f"the rollout left nodes behind: {outcome.lagging}")
+        peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{controller.pid}/status").read_text())
+        costs.memory.append(int(peak[0]) / count)
+    return costs
+
+
+def run() -> list[Figure]:
+    def side(clos: Clos, changes: int) -> Costs:
+        with tempfile.TemporaryDirectory(prefix="pecmp-") as folder:
+            return asyncio.run(measure(clos, changes, Path(folder)))
+
+    small, large = side(SMALL, 4), side(LARGE, 2)
+    beside = "100 switches"
+    return [
+        Figure("rollout, 1,000 switches", beside, "µs", large.rollout, small.rollout, at_most=1),
+        Figure("apply, 1,000 switches", beside, "µs", large.apply, small.apply),
+        Figure("memory, 1,000 switches", beside, "KiB", large.memory, small.memory, at_most=1),
+    ]

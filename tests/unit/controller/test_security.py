@@ -1,0 +1,165 @@
+"""Refusals are tested with bare gRPC channels, since pecmp's own clients check first."""
+
+import shutil
+import stat
+from datetime import UTC, datetime, timedelta
+
+import grpc
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_controller.certs import Authority, issue_all, node_identities
+from pecmp_proto.v1 import node_pb2, operator_pb2
+from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
+from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
+from pecmp_runtime.endpoint import MAX_MESSAGE_BYTES, Endpoint
+from pecmp_runtime.identity import CONTROLLER_NAME, Identity, Role
+from pecmp_runtime.operator import ChangeOptions, Operator
+from pecmp_runtime.tls import load_credentials
+from tests.unit.controller.rig import fabric
+
+DAY = timedelta(days=1)
+ADMIN = Identity(Role.OPERATOR, "admin")
+
+
+@pytest.fixture
+def certs(folder):
+    issue_all(folder / "certs", [*node_identities(fabric()), Identity(Role.VIEWER, "noc")], DAY)
+    return folder / "certs"
+
+
+@pytest.fixture
+async def rig(start_rig, certs):
+    return await start_rig(tls=certs)
+
+
+def channel(rig, pem):
+    credentials = grpc.ssl_channel_credentials((rig.endpoint.tls / "ca.pem").read_bytes(), pem, pem)
+    options = [("grpc.ssl_target_name_override", CONTROLLER_NAME)]
+    return grpc.aio.secure_channel(rig.endpoint.target, credentials, options)
+
+
+async def refusal(call):
+    with pytest.raises(grpc.aio.AioRpcError) as caught:
+        await call
+    return caught.value.code(), caught.value.details()
+
+
+def open_session(connection, name, kind=node_pb2.NODE_KIND_HOST):
+    state = node_pb2.DeviceState(banks=[node_pb2.BankLabel()] * 2)
+    hello = node_pb2.NodeMessage(hello=node_pb2.Hello(node=name, kind=kind, state=state))
+    return NodeServiceStub(connection).Session(iter([hello])).read()
+
+
+async def test_a_rollout_runs_over_tls_and_the_history_names_the_operator(rig):
+    await rig.operator.drain("leaf1")
+    assert (await rig.operator.history()).versions[0].author == "admin"
+
+
+async def test_only_a_valid_certificate_of_the_authority_gets_in(rig, certs):
+    ours, request = Authority.load(certs), operator_pb2.GetStatusRequest()
+    async with channel(rig, ours.issue(ADMIN, DAY)) as connection:
+        assert (await OperatorServiceStub(connection).GetStatus(request)).version == 1
+    for connection in (
+        channel(rig, Authority.create().issue(ADMIN, DAY)),
+        channel(rig, ours.issue(ADMIN, DAY, start=datetime.now(UTC) - 2 * DAY)),
+        channel(rig, None),
+        grpc.aio.insecure_channel(rig.endpoint.target),
+    ):
+        async with connection:
+            code, _ = await refusal(OperatorServiceStub(connection).GetStatus(request))
+            assert code is grpc.StatusCode.UNAVAILABLE
+
+
+async def test_a_client_refuses_a_controller_of_another_authority(rig, folder):
+    issue_all(folder / "other", [], DAY)
+    async with Operator(Endpoint(rig.endpoint.address, folder / "other")) as operator:
+        with pytest.raises(PecmpError, match="CERTIFICATE_VERIFY_FAILED"):
+            await operator.status()
+
+
+@pytest.mark.parametrize("file", ["agent-h1.pem", "switch-tor1.pem", "viewer-noc.pem"])
+async def test_only_an_operator_changes_the_fabric(rig, certs, file):
+    async with Operator(Endpoint(rig.endpoint.address, certs / file)) as client:
+        for call in (client.apply(fabric()), client.drain("leaf1"), client.rollback(), client.evict("h2")):
+            with pytest.raises(PecmpError, match=r"may not do this; it takes the role operator$"):
+                await call
+        if file.startswith("viewer"):
+            assert (await client.status()).version == 1
+        else:
+            with pytest.raises(PecmpError, match="operator or viewer"):
+                await client.plan()
+
+
+async def test_a_node_speaks_only_for_itself(rig, certs):
+    denied = grpc.StatusCode.PERMISSION_DENIED
+    async with channel(rig, (certs / "agent-h1.pem").read_bytes()) as connection:
+        other = node_pb2.ListHopPathsRequest(node="h2", version=1, destination="h1")
+        for call in (open_session(connection, "h2"), NodeServiceStub(connection).ListHopPaths(other)):
+            assert await refusal(call) == (denied, "agent h1 may not speak for agent h2")
+        code, _ = await refusal(open_session(connection, "h1", node_pb2.NODE_KIND_SWITCH))
+        assert code is denied
+    async with channel(rig, (certs / ADMIN.file_name).read_bytes()) as connection:
+        assert (await refusal(open_session(connection, "h1")))[0] is denied
+    assert (await rig.operator.status()).converged
+
+
+def test_a_client_explains_its_own_bad_certificate(certs, folder):
+    file = certs / ADMIN.file_name
+    expired = Authority.load(certs).issue(ADMIN, DAY, start=datetime.now(UTC) - 2 * DAY)
+    for content, complaint in (
+        (expired, "expired on"),
+        (Authority.create().issue(ADMIN, DAY), r"was not signed by the ca\.pem"),
+        ((certs / "ca.pem").read_bytes(), "holds no unencrypted private key"),
+        (b"hello", "holds no PEM certificate"),
+    ):
+        file.write_bytes(content)
+        with pytest.raises(InputError, match=complaint):
+            load_credentials(file)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_certificate_saved_on_windows_reads_the_same(certs, encoding):
+    file = certs / ADMIN.file_name
+    before = load_credentials(file)
+    file.write_bytes(file.read_text().replace("\n", "\r\n").encode(encoding))
+    assert load_credentials(file) == before
+
+
+def test_issuing_again_keeps_what_exists_and_keys_are_private(certs):
+    before = {file: file.read_bytes() for file in certs.iterdir()}
+    written, _ = issue_all(certs, [Identity(Role.AGENT, "../h 3"), ADMIN], DAY)
+    assert len(written) == 1
+    assert {file.name for file in set(certs.iterdir()) - set(before)} == set(written)
+    assert all(file.read_bytes() == content for file, content in before.items())
+    assert {stat.S_IMODE(f.stat().st_mode) for f in certs.iterdir() if f.name != "ca.pem"} == {0o600}
+    shutil.copy(certs / ADMIN.file_name, certs / "ca.key")
+    with pytest.raises(InputError, match="is not the key"):
+        issue_all(certs, [], DAY)
+
+
+async def test_messages_have_size_limits(start_rig):
+    rig = await start_rig()
+    async with grpc.aio.insecure_channel(rig.endpoint.target) as connection:
+        operator = OperatorServiceStub(connection)
+        huge = operator_pb2.ApplyRequest(plan=bytes(MAX_MESSAGE_BYTES + 1))
+        assert (await refusal(operator.Apply(huge)))[0] is grpc.StatusCode.RESOURCE_EXHAUSTED
+        assert "larger than the limit" in (await refusal(open_session(connection, "h" * 10**5)))[1]
+        assert "is damaged" in (await refusal(operator.Apply(operator_pb2.ApplyRequest())))[1]
+        assert "tor1 is a switch" in (await refusal(open_session(connection, "tor1")))[1]
+    with pytest.raises(InputError, match="shorten them"):
+        await rig.operator.drain("leaf1", options=ChangeOptions(reason="x" * 10**5))
+
+
+async def test_health_and_reflection_are_served_on_a_private_socket(start_rig):
+    rig = await start_rig()
+    assert not rig.endpoint.socket_path.stat().st_mode & stat.S_IRWXO
+    async with rig.endpoint.channel() as connection:
+        answer = await health_pb2_grpc.HealthStub(connection).Check(health_pb2.HealthCheckRequest())
+        assert answer.status == answer.SERVING
+        request = reflection_pb2.ServerReflectionRequest(list_services="")
+        call = reflection_pb2_grpc.ServerReflectionStub(connection).ServerReflectionInfo([request])
+        [answer] = [answer async for answer in call]
+        assert "pecmp.v1.OperatorService" in [s.name for s in answer.list_services_response.service]
