@@ -78,7 +78,9 @@ async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
         await operator.apply(topology)
         for role, nodes in ((Role.SWITCH, topology.switches), (Role.AGENT, topology.hosts)):
             for start in range(0, len(nodes), NODES_PER_CONNECTION):
-                devices = {n.name: NullDevice() for n in nodes[start : start + NODES_PER_CONNECTION]}
+                devices = {
+                    n.name: NullDevice() for n in nodes[start : start + NODES_PER_CONNECTION]
+                }
                 await stack.enter_async_context(connected(endpoint, role, devices))
         await operator.wait_converged(topology.nodes, timeout=120)
         for number in range(changes):

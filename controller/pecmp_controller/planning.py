@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pecmp.verify import verify, verify_rollout
+
 from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError, PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
-from pecmp.verify import verify, verify_rollout
 from pecmp_controller.drains import carry_drains, drained_names, set_links_drained
 from pecmp_controller.release import Release
 from pecmp_controller.rollout import name_some

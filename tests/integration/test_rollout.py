@@ -107,7 +107,9 @@ async def mixed_traffic(lab):
         await tcp.progress(size=2 * tcp.size)
         await lab.heal()
         plain, marked = [await enter(Datagrams(lab["h2"], lab["h4"], 8, rate=30)) for _ in range(2)]
-        await enter(connected(Endpoint(lab.controller), Role.AGENT, {"h2": DatagramMarker(marked.flows)}))
+        await enter(
+            connected(Endpoint(lab.controller), Role.AGENT, {"h2": DatagramMarker(marked.flows)})
+        )
         operator = await enter(lab.operator())
         await operator.wait_converged(lab.nodes)
         yield operator, tcp, plain, marked

@@ -201,6 +201,10 @@ async def test_an_agent_learns_hop_paths_by_name_or_address(rig):
     h2, plan = rig.topology.nodes["h2"], await rig.operator.plan()
     for destination in ("h2", str(h2.ipv4), str(h2.ipv6)):
         answer = await rig.sessions["h1"].hop_paths(1, destination)
-        assert (answer.name, answer.ipv4, answer.paths) == ("h2", h2.ipv4, hop_paths(plan, "h1", "h2"))
+        assert (answer.name, answer.ipv4, answer.paths) == (
+            "h2",
+            h2.ipv4,
+            hop_paths(plan, "h1", "h2"),
+        )
     with pytest.raises(InputError, match="has no node"):
         await rig.sessions["h1"].hop_paths(1, "192.0.2.1")

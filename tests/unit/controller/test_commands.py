@@ -68,7 +68,15 @@ async def test_the_daemon_announces_itself_serves_over_tls_and_stops_cleanly(fol
         systemd.bind(str(folder / "notify"))
         systemd.settimeout(60)
         arguments = "--listen", "127.0.0.1:0", "--store", folder / "db", "--tls", folder / "certs"
-        command = [*COMMAND, "controller", *arguments, "--fabric", FABRIC, "--ready-file", folder / "r"]
+        command = [
+            *COMMAND,
+            "controller",
+            *arguments,
+            "--fabric",
+            FABRIC,
+            "--ready-file",
+            folder / "r",
+        ]
         environment = {"NOTIFY_SOCKET": systemd.getsockname()}
         with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE) as daemon:
             try:

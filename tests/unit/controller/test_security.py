@@ -83,7 +83,12 @@ async def test_a_client_refuses_a_controller_of_another_authority(rig, folder):
 @pytest.mark.parametrize("file", ["agent-h1.pem", "switch-tor1.pem", "viewer-noc.pem"])
 async def test_only_an_operator_changes_the_fabric(rig, certs, file):
     async with Operator(Endpoint(rig.endpoint.address, certs / file)) as client:
-        for call in (client.apply(fabric()), client.drain("leaf1"), client.rollback(), client.evict("h2")):
+        for call in (
+            client.apply(fabric()),
+            client.drain("leaf1"),
+            client.rollback(),
+            client.evict("h2"),
+        ):
             with pytest.raises(PecmpError, match=r"may not do this; it takes the role operator$"):
                 await call
         if file.startswith("viewer"):
@@ -97,7 +102,10 @@ async def test_a_node_speaks_only_for_itself(rig, certs):
     denied = grpc.StatusCode.PERMISSION_DENIED
     async with channel(rig, (certs / "agent-h1.pem").read_bytes()) as connection:
         other = node_pb2.ListHopPathsRequest(node="h2", version=1, destination="h1")
-        for call in (open_session(connection, "h2"), NodeServiceStub(connection).ListHopPaths(other)):
+        for call in (
+            open_session(connection, "h2"),
+            NodeServiceStub(connection).ListHopPaths(other),
+        ):
             assert await refusal(call) == (denied, "agent h1 may not speak for agent h2")
         code, _ = await refusal(open_session(connection, "h1", node_pb2.NODE_KIND_SWITCH))
         assert code is denied
@@ -134,7 +142,9 @@ def test_issuing_again_keeps_what_exists_and_keys_are_private(certs):
     assert len(written) == 1
     assert {file.name for file in set(certs.iterdir()) - set(before)} == set(written)
     assert all(file.read_bytes() == content for file, content in before.items())
-    assert {stat.S_IMODE(f.stat().st_mode) for f in certs.iterdir() if f.name != "ca.pem"} == {0o600}
+    assert {stat.S_IMODE(f.stat().st_mode) for f in certs.iterdir() if f.name != "ca.pem"} == {
+        0o600
+    }
     shutil.copy(certs / ADMIN.file_name, certs / "ca.key")
     with pytest.raises(InputError, match="is not the key"):
         issue_all(certs, [], DAY)

@@ -36,7 +36,9 @@ DAMAGE = {
     "lost plan": lambda path: execute(path, "DELETE FROM plans"),
     "garbled plan": lambda path: execute(path, "UPDATE plans SET content = substr(content, 1, 99)"),
     "unknown phase": lambda path: execute(path, "UPDATE controller SET phase = 'dancing'"),
-    "phase without a version": lambda path: execute(path, "UPDATE controller SET phase = 'freeing'"),
+    "phase without a version": lambda path: execute(
+        path, "UPDATE controller SET phase = 'freeing'"
+    ),
 }
 
 

@@ -20,7 +20,8 @@ def test_any_other_address_needs_tls_or_consent(address):
 
 
 @pytest.mark.parametrize(
-    "address", ["", "7460", "::1:7460", "localhost:70000", "http://localhost:1", "unix:", "unix:" + "x" * 108]
+    "address",
+    ["", "7460", "::1:7460", "localhost:70000", "http://localhost:1", "unix:", "unix:" + "x" * 108],
 )
 def test_a_malformed_address_is_refused(address):
     with pytest.raises(InputError, match=r"is not (an address|a socket path)"):
