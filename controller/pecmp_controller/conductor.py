@@ -172,7 +172,9 @@ class Conductor:
 
     def directive(self, node: str) -> Directive | None:
         goal = self.rollout.goal(node)
-        return goal and Directive(self.election_id, self.rollout.sequence, goal, self._take_over)
+        if goal is None:
+            return None
+        return Directive(self.election_id, self.rollout.sequence, goal, self._take_over)
 
     # Inside
 

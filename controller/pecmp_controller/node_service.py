@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import asdict
 from ipaddress import ip_address
 
-import grpc
-
 from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
@@ -87,8 +85,8 @@ def _check_speaker(identity: Identity | None, node: str, role: Role) -> None:
 
 
 async def _read(context: Context) -> pb.NodeMessage | None:
-    message: pb.NodeMessage = await context.read()
-    if message is grpc.aio.EOF:  # type: ignore[attr-defined]
+    message = await context.read()
+    if not isinstance(message, pb.NodeMessage):  # the end of the stream
         return None
     if message.ByteSize() > MAX_NODE_MESSAGE_BYTES:
         cause = f"the message is larger than the limit of {MAX_NODE_MESSAGE_BYTES} bytes"

@@ -55,6 +55,8 @@ class Rollout:
         self.standings = dict(standings)
         self.nodes: dict[str, NodeView] = {}
         self.sequence = 0  # counts phases, and so orders directives
+        self.waiting: set[str] = set()  # the nodes that this phase still needs
+        self._failure = ""
         self._stalled: set[str] = set()  # failed or fell silent in this rollout
         self._excused: set[str] = set()
         self._to_review: set[str] = set()  # whose standing may have to change

@@ -16,7 +16,7 @@ def build_status(conductor: Conductor) -> pb.Status:
     rollout, live = conductor.rollout, conductor.live
     new = rollout.checkpoint.new
     status = pb.Status(
-        phase=f"PHASE_{rollout.phase.name}",
+        phase=pb.Phase.Value(f"PHASE_{rollout.phase.name}"),
         staging_version=new.number if new and rollout.phase is Phase.STAGING else None,
         election_id=conductor.election_id,
         waiting_for=sorted(rollout.waiting),

@@ -34,7 +34,7 @@ def apply_update(update: TableUpdate, base: NodeTable | None = None) -> NodeTabl
     base = base or NodeTable()
     table = NodeTable()
     table.CopyFrom(base)
-    for name in _FIELDS.keys() - update.kept_fields:
+    for name in set(_FIELDS).difference(update.kept_fields):
         table.ClearField(name)  # type: ignore[arg-type]
     table.MergeFrom(update.changes)
     if update.route_sources:

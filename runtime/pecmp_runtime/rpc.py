@@ -16,7 +16,7 @@ def explain(error: grpc.aio.AioRpcError, address: str) -> PecmpError:
     if code is grpc.StatusCode.INVALID_ARGUMENT:
         cause, _, remedy = details.rpartition("; ")
         return InputError.of(cause, remedy) if cause else PecmpError(details)
-    if code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+    if code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED"):
         cause = details.rpartition("last error: ")[2]
         return Unreachable(
             f"no answer from the controller at {address} ({cause}); check that it runs, and "

@@ -21,7 +21,7 @@ from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.follower import Commit, Directive, Follower, Free, Stage, Step
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.rpc import explain
+from pecmp_runtime.rpc import Unreachable, explain
 from pecmp_runtime.validation import validate_table
 from pecmp_runtime.wire import decode_state, encode_state
 
@@ -117,24 +117,26 @@ class NodeSession:
         return HopPaths(answer.destination, *addresses, paths)
 
     async def run(self) -> None:
-        backoff, last_complaint = FIRST_BACKOFF, ""
+        backoff, last_cause = FIRST_BACKOFF, ""
         while True:
             try:
                 await self._converse()
-                complaint = "the controller ended the session"
+                cause: Exception = Unreachable("the controller ended the session")
             except grpc.aio.AioRpcError as error:
-                complaint = str(explain(error, self._address))
+                cause = explain(error, self._address)
             except PecmpError as error:
-                complaint = str(error)
+                cause = error
             except Exception as error:  # a bug here must not cut the node off for good
                 log.exception("session failed", node=self.node)
-                complaint = repr(error)
-            if self.connected:
-                self.connected, backoff, last_complaint = False, FIRST_BACKOFF, ""
-            if complaint != last_complaint:
-                log.warning("not connected; forwarding goes on", node=self.node, cause=complaint)
+                cause = error
+            # A controller that went away may be back at once; a refusal will be repeated.
+            if self.connected and isinstance(cause, Unreachable):
+                backoff, last_cause = FIRST_BACKOFF, ""
+            self.connected = False
+            if str(cause) != last_cause:
+                log.warning("not connected; forwarding goes on", node=self.node, cause=str(cause))
             await asyncio.sleep(backoff * random.uniform(0.5, 1))
-            backoff, last_complaint = min(2 * backoff, MAX_BACKOFF), complaint
+            backoff, last_cause = min(2 * backoff, MAX_BACKOFF), str(cause)
 
     def _send(self, message: pb.NodeMessage) -> None:
         if self._outbox is not None:

@@ -1,6 +1,7 @@
 """`pecmp controller`, but it gets SIGKILL at one step of the first rollout that it begins.
 
-Usage: doomed_controller.py before|after PHASE controller ..., meaning before or after PHASE is stored.
+Usage: doomed_controller.py before|after PHASE controller ...
+The step is just before or just after PHASE is stored.
 """
 
 import os

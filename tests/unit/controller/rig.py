@@ -104,7 +104,8 @@ class Rig:
         async with asyncio.timeout(60), aclosing(self.operator.follow()) as statuses:
             async for status in statuses:
                 if status and condition(status):
-                    return status
+                    break
+        return status
 
     async def converged(self):
         nodes = self._running.keys() & self.topology.nodes.keys()
