@@ -30,6 +30,7 @@ class Plan:
     notes: tuple[str, ...] = ()  # trade-offs that the compiler had to make
     # By switch, where weights had to be rounded: the most that a port gets, over its share.
     oversubscription: Mapping[str, float] = field(default_factory=dict)
+    kept_paths: bool = False  # the rows were laid out to keep an earlier plan's paths
     rotor: RotorPlan | None = None
 
     @cached_property

@@ -44,6 +44,7 @@ class _Content:
     nodes: dict[str, int]  # table
     notes: tuple[str, ...] = ()
     oversubscription: dict[str, float] | None = None
+    kept_paths: bool = False
     rotor: RotorPlan | None = None
 
 
@@ -156,6 +157,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         nodes,
         plan.notes,
         {name: plan.oversubscription[name] for name in sorted(plan.oversubscription)} or None,
+        plan.kept_paths,
         plan.rotor,
     )
     # Defaults are left out, so that a field added in a later release changes no digest.
@@ -176,6 +178,7 @@ def _plan(content: _Content) -> Plan:
         routes,
         content.notes,
         content.oversubscription or {},
+        content.kept_paths,
         content.rotor,
     )
     _check_topology(plan.topology)

@@ -72,5 +72,11 @@ class Selectors:
         rows = len(self.successors)
         if selector < rows:
             return selector
-        # The spare numbered `rows + s` stood in for the first successor of s.
-        return next(iter(self.successors[selector % rows]), 0)
+        original = selector % rows  # the spare of selector s is numbered rows + s
+        heir = stand_in(original, rows)
+        return heir if heir in self.successors[original] else 0
+
+
+def stand_in(selector: int, rows: int) -> int:
+    """The row, among `rows`, that the spare of `selector` copies wherever it can."""
+    return selector % (rows - 1) + 1 if rows > 1 else 0

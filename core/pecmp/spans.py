@@ -68,6 +68,10 @@ def overlap(a: Spans, b: Spans) -> bool:
     return False
 
 
+def within(inner: Spans, outer: Spans) -> bool:
+    return all(any(low <= start and stop <= high for low, high in outer) for start, stop in inner)
+
+
 def overlay(
     first: Sequence[tuple[Spans, A]], second: Sequence[tuple[Spans, B]]
 ) -> list[tuple[Spans, A | None, B | None]]:

@@ -16,6 +16,12 @@ Group = tuple[int, ...]
 """Port indexes, one per slot. A port's weight is the number of slots it holds."""
 
 
+def shortest_period(row: tuple[int, ...]) -> tuple[int, ...]:
+    """The shortest row that gives the same result for every hash value."""
+    size = len(row)
+    return next(row[:n] for n in range(1, size + 1) if not size % n and row[n:] == row[: size - n])
+
+
 def always_differ(a: Group, b: Group, fates: Mapping[int, Hashable]) -> bool:
     """Whether, for every hash value, the two rows pick ports whose fates differ."""
     # Slots i and j meet for some hash value exactly if they are congruent modulo this.

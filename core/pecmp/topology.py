@@ -168,6 +168,10 @@ class Topology:
         peers = ", ".join(list(dict.fromkeys(port.peer for port in ports))[:8])
         raise InputError.of(f"no link joins {a} and {b}", f"{a} is linked to {peers}")
 
+    @cached_property
+    def has_drains(self) -> bool:
+        return any(s.drained for s in self.switches) or any(link.drained for link in self.links)
+
     def in_service(self, link: Link) -> bool:
         return not (link.drained or self.nodes[link.a].drained or self.nodes[link.b].drained)
 
