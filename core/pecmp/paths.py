@@ -1,12 +1,13 @@
 """Whole paths through a plan: the one that a packet takes, and those that hop selectors name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from pecmp.errors import InputError
 from pecmp.forwarding import Decision, forward
 from pecmp.packet import TCP, Address, Packet
 from pecmp.plan import Plan
+from pecmp.selectors import SelectorField
 from pecmp.topology import Topology
 
 
@@ -50,6 +51,26 @@ def flow(
     if ipv6:
         return Packet(a.ipv6, b.ipv6, protocol, src_port, dst_port)
     return Packet(a.ipv4, b.ipv4, protocol, src_port, dst_port)
+
+
+def can_carry_selector(plan: Plan, packet: Packet) -> bool:
+    return plan.selectors.field is SelectorField.DSCP or packet.src.version == 6
+
+
+def marked(
+    plan: Plan, packet: Packet, *, selector: int | None = None, dscp: int | None = None
+) -> Packet:
+    """`packet` with a selector or a DSCP value that a user asked for."""
+    if selector is None:
+        return replace(packet, dscp=dscp or 0)
+    if dscp is not None:
+        raise InputError.of("both a selector and a DSCP value are given", "give one of them")
+    if selector not in range(plan.selectors.count):
+        last = plan.selectors.count - 1
+        raise InputError.of(f"the plan has no selector {selector}", f"use 0 to {last}")
+    if selector and not can_carry_selector(plan, packet):
+        raise InputError.of("this fabric's selector is the IPv6 flow label", "use IPv6")
+    return plan.selectors.mark(packet, selector)
 
 
 def trace(plan: Plan, packet: Packet) -> Trace:

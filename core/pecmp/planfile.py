@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from os import PathLike
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -61,6 +62,17 @@ def digest(plan: Plan) -> str:
 def is_plan(text: str) -> bool:
     """Tells a plan from a fabric file by its first characters."""
     return f'"{FORMAT}"' in text[:256]
+
+
+def is_plan_file(path: Path) -> bool:
+    """False also for what cannot be read, or only once, as a pipe; the fabric reader takes that."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return is_plan(file.read(1024).replace(b"\0", b"").decode("latin-1"))
+    except OSError:
+        return False
 
 
 def dumps_topology(topology: Topology) -> str:

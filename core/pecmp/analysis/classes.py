@@ -42,7 +42,7 @@ class HostClasses:
         self.class_of = {host: own for own in self.classes for host in own.hosts}
 
     def sources(self, destination: str) -> Iterator[str]:
-        """From each class, a host in the destination's rack and one in another, where they exist."""
+        """From each class, a host in the destination's rack and one in another, if any."""
         home = self.rack_of[destination]
         for own in self.classes:
             found: dict[bool, str] = {}

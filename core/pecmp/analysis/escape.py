@@ -15,9 +15,9 @@ from math import lcm
 
 from pecmp.analysis.classes import HostClasses
 from pecmp.analysis.graph import Stop, Toward
-from pecmp.plan import Plan
 from pecmp.analysis.rows import OffsetRows
 from pecmp.hashing import HashSpec
+from pecmp.plan import Plan
 from pecmp.table import Matrix
 
 Residues = Mapping[HashSpec, tuple[int, int]]  # hash -> (modulus, remainder)

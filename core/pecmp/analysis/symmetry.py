@@ -51,7 +51,9 @@ class Symmetry:
             ports = enumerate(self._plan.topology.ports[node])
             self._port_indexes[node] = {own.name: index for index, own in ports}
         route = self._plan.route(node, source)
-        return route and self._condition(node, route.matrix, self._port_indexes[node][port])
+        if route is None:
+            return None
+        return self._condition(node, route.matrix, self._port_indexes[node][port])
 
     def _condition(self, node: str, matrix: Matrix, port: int) -> int | None:
         """A number for the condition: 0 if it always holds, None if it cannot be matched."""

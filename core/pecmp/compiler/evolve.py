@@ -119,7 +119,11 @@ class _Keeper:
         ]
         first_spare = len(old) - before.spares if matrix else 0
         kept: Rows | None = fresh
-        if first_spare >= self._count and old[: self._count] != list(map(list, fresh)):
+        # A route that a drain had left without traffic has a choice but no offset rows.
+        idle = (
+            self._count > 1 and matrix and len(set(matrix.row(0))) > 1 and not matrix.row_index(1)
+        )
+        if not idle and first_spare >= self._count and old[: self._count] != list(map(list, fresh)):
             kept = keep_rows(old[: self._count], fresh, home, fates, spares=self._spares)
         if kept is None:
             self.too_long.add(node)

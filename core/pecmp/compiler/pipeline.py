@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pecmp import spans
+from pecmp.analysis.escape import escapes_every_fault
 from pecmp.compiler import codes
 from pecmp.compiler.assembly import assemble
 from pecmp.compiler.evolve import Evolution
@@ -20,7 +21,6 @@ from pecmp.plan import Plan
 from pecmp.routing import Routing
 from pecmp.selectors import SelectorField
 from pecmp.topology import OffsetScheme, Topology, WeightPolicy
-from pecmp.analysis.escape import escapes_every_fault
 from pecmp.weights import Algorithm
 
 _OVERFLOWS_SHOWN = 10
@@ -108,7 +108,11 @@ class _Chooser:
         policy = self._topology.policy
         plain = self._topology.hosts and policy.offset and policy.weights is WeightPolicy.EQUAL
         suspect = plan.kept_paths or (plain and self._tiers_are_irregular())
-        return bool(suspect) and policy.weights is not WeightPolicy.TE and not escapes_every_fault(plan)
+        return (
+            bool(suspect)
+            and policy.weights is not WeightPolicy.TE
+            and not escapes_every_fault(plan)
+        )
 
     def _tiers_are_irregular(self) -> bool:
         """Whether switches that share a next hop differ in their other members or their hash."""
@@ -156,7 +160,9 @@ def _refuse_partition(topology: Topology, cabled: Routing, live: Routing) -> Non
 
 
 def _lopsided_notes(groups: Groups) -> Iterator[str]:
-    nodes = [node for node, entries in groups.items() if any(m.lopsided for m in {m for _, m in entries})]
+    nodes = [
+        node for node, entries in groups.items() if any(m.lopsided for m in {m for _, m in entries})
+    ]
     if nodes:
         more = f" and {len(nodes) - 1} more" if len(nodes) > 1 else ""
         yield (

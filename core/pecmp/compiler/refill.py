@@ -78,7 +78,7 @@ def _rebalance(row: list[int | None], wanted: Group, home: Slots) -> Group:
 def _apart(
     other: Group, choices: Sequence[Slots], fates: Mapping[int, int], fixed: Slots | None = None
 ) -> Group:
-    """In each column the first choice that avoids `other`, or else the least used port that does."""
+    """In each column the first choice that avoids `other`, or else the least used such port."""
     used: Counter[int] = Counter()
     row = []
     for column, avoided in enumerate(other):

@@ -1,4 +1,4 @@
-"""Shortest paths by plain breadth-first search, so that the verifier need not trust the compiler."""
+"""Shortest paths by plain breadth-first search, so that the compiler need not be trusted."""
 
 from collections.abc import Mapping
 

@@ -32,7 +32,9 @@ def for_gap(plan: Plan, source: str, destination: str, gap: Gap) -> Counterexamp
 
 def undelivered(plan: Plan, source: str, destination: str) -> Counterexample | None:
     offsets = plan.selectors.offsets
-    for number, packet in zip(range(_TRACES_TRIED), _flows(plan, source, destination), strict=False):
+    for number, packet in zip(
+        range(_TRACES_TRIED), _flows(plan, source, destination), strict=False
+    ):
         selector = number % len(offsets)
         path = trace(plan, plan.selectors.mark(packet, selector))
         if path.outcome is not Outcome.DELIVERED:

@@ -40,7 +40,8 @@ class HopCheck:
     def _split(self, node: str) -> tuple[dict[int | None, int], set[int]]:
         if node not in self._splits:
             route = self._plan.route(node, self._destination)
-            masks = self._masks_of(route.matrix) if route else {None: self._all}
+            unrouted: dict[int | None, int] = {None: self._all}
+            masks = self._masks_of(route.matrix) if route else unrouted
             self._splits[node] = masks, self._cabled.next_ports(node)
         return self._splits[node]
 

@@ -144,7 +144,11 @@ class _Proof:
 
     def _look_for_polarisation(self, graph: Toward) -> None:
         for first, later in self._polarisation.pairs(graph.stops):
-            why = "one hash" if first.hash == later.hash else f"{first.hash.function}, whatever the seeds"
+            why = (
+                "one hash"
+                if first.hash == later.hash
+                else f"{first.hash.function}, whatever the seeds"
+            )
             self._warn(
                 Check.POLARISATION,
                 f"{first.name} and then {later.name} choose by {why}, so flows toward"

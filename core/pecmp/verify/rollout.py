@@ -55,7 +55,9 @@ def _overflows(old: Plan, new: Plan) -> Iterator[str]:
         limits = switch.table
         if switch.name in old.routes and (limits.groups or limits.members):
             a, b = (table_cost(plan, switch.name, banks=1) for plan in (old, new))
-            for shortfall in TableCost(a.groups + b.groups, a.members + b.members).shortfalls(limits):
+            for shortfall in TableCost(a.groups + b.groups, a.members + b.members).shortfalls(
+                limits
+            ):
                 yield f"while both plans are live, {switch.name} {shortfall}"
 
 
@@ -110,7 +112,9 @@ class _Mixture:
             node: self._tables(node, node in done, node in changing)
             for node in self._before.keys() | self._after.keys()
         }
-        reached = {node: 1 << index[node] & self._affected if node in index else 0 for node in tables}
+        reached = {
+            node: 1 << index[node] & self._affected if node in index else 0 for node in tables
+        }
         switches = [node for node in tables if node in nodes and not nodes[node].is_host]
         switches += self._before.keys() - nodes.keys()
         growing = True

@@ -1,0 +1,108 @@
+"""`pecmp compile`: tables and their cost."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pecmp_cli import plans
+from pecmp_cli.options import ANALYSE, Json
+from pecmp_cli.output import print_json, print_note, print_table
+
+if TYPE_CHECKING:
+    from pecmp.table import Group, NodeTable
+
+_LISTED = 8
+
+
+def register(app: typer.Typer) -> None:
+    app.command("compile", rich_help_panel=ANALYSE)(compile_command)
+
+
+def compile_command(
+    file: plans.PlanFile,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PLAN", help="Write the plan here.")
+    ] = None,
+    show: Annotated[
+        str | None, typer.Option(metavar="NODE", help="Print this node's matrices too.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Compile a fabric into group matrices, and report what they cost."""
+    from pecmp import planfile
+    from pecmp.summary import summarise
+    from pecmp.text import write_text
+
+    plan = plans.load(file)
+    matrices = list(_matrices(plan.table(show))) if show else []
+    if output:
+        write_text(output, planfile.dumps(plan))
+        print_note(f"wrote {output}")
+    summary = summarise(plan)
+    if json:
+        print_json(summary | ({"matrices": matrices} if show else {}))
+        return
+    _print_summary(summary)
+    for matrix in matrices:
+        rows = [(_listed(row["selectors"]), _slots(row["ports"])) for row in matrix["rows"]]
+        print_table(("selectors", "slots"), rows, f"{show} to {_listed(matrix['prefixes'])}")
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    counts, selectors = summary["topology"], summary["selectors"]
+    print(f"{summary['name']}: " + ", ".join(f"{n} {what}" for what, n in counts.items()))
+    print(f"plan {summary['digest'][:12]}")
+    print(
+        f"selectors: {selectors['offset']} offset and {selectors['hop']} hop, in"
+        f" {selectors['field']} ({selectors['bits']} bits for both banks)"
+    )
+    for bank, codes in enumerate(selectors["banks"]):
+        print(f"  bank {bank}: {_listed(codes) or 'no code points'}")
+    alike: dict[tuple[object, ...], list[str]] = {}
+    for name, own in summary["switches"].items():
+        used = (_of(own[what], own["limits"][what]) for what in ("groups", "members"))
+        row = own["tier"], own["routes"], *used, f"{own['oversubscription']:.3f}"
+        alike.setdefault(row, []).append(name)
+    headers = "switches", "tier", "routes", "groups", "members", "oversubscription"
+    rows = [(_listed(names, 4), *row) for row, names in sorted(alike.items(), key=_tier)]
+    print_table(headers, rows)
+    print("Groups and members count both banks.")
+    for note in summary["notes"]:
+        print(f"note: {note}")
+
+
+def _matrices(table: "NodeTable") -> Iterator[dict[str, Any]]:
+    def names(row: "Group") -> list[str]:
+        return [table.ports[port].name for port in row]
+
+    for route in table.routes:
+        selectors: list[list[int]] = [[] for _ in route.matrix.rows]
+        for selector in range(table.selectors.count):
+            selectors[route.matrix.row_index(selector)].append(selector)
+        rows = zip(selectors, route.matrix.rows, strict=True)
+        yield {
+            "prefixes": route.prefixes,
+            "rows": [{"selectors": own, "ports": names(row)} for own, row in rows],
+        }
+
+
+def _slots(ports: Sequence[str]) -> str:
+    if len(ports) <= 2 * _LISTED:
+        return " ".join(ports)
+    return _listed([f"{port}×{count}" for port, count in Counter(ports).items()])
+
+
+def _listed(items: Sequence[object], most: int = _LISTED) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def _of(used: int, limit: int | None) -> str:
+    return str(used) if limit is None else f"{used} of {limit}"
+
+
+def _tier(item: tuple[tuple[Any, ...], list[str]]) -> int:
+    return int(item[0][0])

@@ -1,0 +1,41 @@
+"""A plan in a few figures: what `pecmp compile` reports."""
+
+from dataclasses import asdict
+from typing import Any
+
+from pecmp.cost import table_cost
+from pecmp.plan import Plan
+
+
+def summarise(plan: Plan) -> dict[str, Any]:
+    topology, selectors = plan.topology, plan.selectors
+    code_points = 2 * (selectors.count - 1)
+    return {
+        "name": topology.name,
+        "digest": plan.digest,
+        "topology": {
+            "hosts": len(topology.hosts),
+            "switches": len(topology.switches),
+            "links": len(topology.links),
+        },
+        "selectors": {
+            "field": selectors.field,
+            "offset": len(selectors.offsets) - 1,
+            "hop": len(selectors.hops),
+            "bits": code_points.bit_length(),
+            "banks": [bank[1:] for bank in selectors.codes],
+            "start": selectors.start,
+            "successors": selectors.successors,
+        },
+        "switches": {
+            switch.name: {
+                "tier": switch.tier,
+                "routes": len(plan.routes[switch.name]),
+                **asdict(table_cost(plan, switch.name)),
+                "limits": asdict(switch.table),
+                "oversubscription": plan.oversubscription.get(switch.name, 1.0),
+            }
+            for switch in topology.switches
+        },
+        "notes": plan.notes,
+    }
