@@ -36,7 +36,9 @@ def print_table(
     from rich import box
     from rich.table import Table
 
-    table = Table(*headers, title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
+    print(f"\n{title}" if title else "")
     console().print(table)
+    print()
