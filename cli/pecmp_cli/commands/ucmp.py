@@ -10,18 +10,23 @@ from pecmp.errors import InputError
 from pecmp.ucmp import limits
 from pecmp.ucmp.generators import ScheduleKind, generate
 from pecmp.ucmp.model import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
-from pecmp_cli.options import ANALYSE, Json
+from pecmp_cli import operating
+from pecmp_cli.daemon_options import Insecure, Tls
+from pecmp_cli.operating import ControllerAddress, DryRun, Reason
+from pecmp_cli.options import ANALYSE, Json, LabName
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
     from pecmp.ucmp.study import GroupMember
     from pecmp.ucmp.summary import Summary
+    from pecmp_runtime.operator import Operator, Outcome
 
 
 def register(app: typer.Typer) -> None:
     group = typer.Typer(help="Route by flow size in a rotor network.", no_args_is_help=True)
     group.command()(paths)
     group.command()(schedule)
+    group.command("alpha")(set_alpha)
     app.add_typer(group, name="ucmp", rich_help_panel=ANALYSE)
 
 
@@ -93,6 +98,28 @@ def schedule(
     kind = ScheduleKind.RANDOM if random else ScheduleKind.ROUND_ROBIN
     content = ScheduleFile(generate(kind, tors, uplinks, seed), 1, PAPER_SLICE_NS * 1000, 0)
     print(format_schedule(content), end="")
+
+
+def set_alpha(
+    alpha: Annotated[float, typer.Argument(help="The weight of hops against latency.")],
+    dry_run: DryRun = False,
+    reason: Reason = "",
+    lab: LabName = None,
+    controller: ControllerAddress = None,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    as_json: Json = False,
+) -> None:
+    """Change α in a running network. A larger one moves flows to shorter paths sooner."""
+    from pecmp.ucmp.tuning import checked_alpha, with_alpha, without_drains
+
+    async def retune(operator: "Operator") -> "Outcome":
+        topology = with_alpha(without_drains((await operator.plan()).topology), alpha)
+        return await operator.apply(topology, options=operating.change_options(dry_run, reason))
+
+    checked_alpha(alpha)
+    outcome = operating.ask(operating.find_controller(lab, controller, tls, insecure), retune)
+    operating.print_outcome(outcome, dry_run, as_json)
 
 
 def _print_members(members: list["GroupMember"], as_json: bool) -> None:

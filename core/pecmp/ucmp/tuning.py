@@ -25,6 +25,15 @@ def with_alpha(topology: Topology, alpha: float) -> Topology:
     return replace(topology, rotor=replace(rotor_of(topology), alpha=checked_alpha(alpha)))
 
 
+def without_drains(topology: Topology) -> Topology:
+    """As its file states it. The controller adds what is drained, and tells that from outages."""
+    return replace(
+        topology,
+        switches=tuple(replace(switch, drained=False) for switch in topology.switches),
+        links=tuple(replace(link, drained=False) for link in topology.links),
+    )
+
+
 def with_routing(topology: Topology, routing: RotorRouting, k: int = 1) -> Topology:
     spec = rotor_of(topology)
     return replace(topology, rotor=replace(spec, paths=replace(spec.paths, routing=routing, k=k)))
