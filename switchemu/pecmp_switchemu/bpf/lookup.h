@@ -9,26 +9,39 @@
 
 HELPER(long, loop, __u32 count, void *step, void *context, __u64 flags);
 
+INLINE const __u64 *cell_at(__u32 number)
+{
+	return bpf_map_lookup_elem(&cells, &number);
+}
+
 INLINE __u64 cell(__u32 number)
 {
-	const __u64 *found = bpf_map_lookup_elem(&cells, &number);
+	const __u64 *found = cell_at(number);
 
 	return found ? *found : 0;
 }
 
 /* The entry to which a node sends the key. */
-GLOBAL __u32 descend(__u32 node, __u64 high, __u64 low)
+INLINE __u32 descend(__u32 node, __u64 high, __u64 low)
 {
-	__u64 head = cell(node), differing = high ^ cell(node + CELL_OF(high));
-	__u32 otherwise = head, index = head >> 32, shift = 56 - index % 8 * 8;
+	const __u64 *head = cell_at(node), *node_high = cell_at(node + CELL_OF(high));
 
-	if (index < 8)
-		differing = differing >> shift >> 8;
-	else
-		differing |= (low ^ cell(node + CELL_OF(low))) >> shift >> 8;
-	if (differing)
+	if (!head || !node_high)
+		return 0;
+	__u32 otherwise = *head, index = *head >> 32, shift = 56 - index % 8 * 8;
+	__u64 half = high, agreed = *node_high;
+
+	if (index >= 8) {
+		const __u64 *node_low = cell_at(node + CELL_OF(low));
+
+		if (!node_low || high != agreed)
+			return otherwise;
+		half = low;
+		agreed = *node_low;
+	}
+	if ((half ^ agreed) >> shift >> 8)
 		return otherwise;
-	__u8 byte = (index < 8 ? high : low) >> shift;
+	__u8 byte = half >> shift;
 
 	return cell(node + CELL_OF(entries) + byte / 2) >> byte % 2 * 32;
 }
@@ -36,7 +49,8 @@ GLOBAL __u32 descend(__u32 node, __u64 high, __u64 low)
 /* The value of the key's longest prefix in the trie that starts at `entry`, or 0. */
 GLOBAL __u32 longest_match(__u32 base, __u32 entry, __u64 high, __u64 low)
 {
-	for (int depth = 0; depth < KEY_BYTES && entry & TRIE_NODE; depth++)
+	/* Left to itself, the compiler spills the counter in a way that the verifier cannot follow. */
+	for (volatile __u64 depth = 0; entry & TRIE_NODE && depth < KEY_BYTES; depth++)
 		entry = descend(base + (entry ^ TRIE_NODE), high, low);
 	return entry;
 }
