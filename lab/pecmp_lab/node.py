@@ -7,6 +7,7 @@ import socket as sockets
 import subprocess
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
@@ -98,14 +99,14 @@ class Node:
         client.setblocking(False)
         await asyncio.get_running_loop().sock_connect(client, (address, port))
         reader, writer = await asyncio.open_connection(sock=client, **options)
-        self._close_later(writer.transport.abort)
+        self._close_later(partial(_abort, writer))
         return reader, writer
 
     async def start_server(self, handler: Handler, port: int = 0, **options: Any) -> asyncio.Server:
         """asyncio.start_server on this node, for IPv4 and IPv6 at once."""
 
         def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Any:
-            self._close_later(writer.transport.abort)
+            self._close_later(partial(_abort, writer))
             return handler(reader, writer)
 
         listener = self.socket(sockets.AF_INET6)
@@ -153,3 +154,7 @@ class Node:
             tables = [Path("/proc/thread-self/net", name).read_text() for name in ("tcp", "tcp6")]
         rows = (line.split() for table in tables for line in table.splitlines())
         return any(row[1].endswith(f":{port:04X}") and row[3] == _TCP_LISTEN for row in rows)
+
+
+def _abort(writer: asyncio.StreamWriter) -> None:
+    writer.transport.abort()

@@ -51,8 +51,13 @@ async def run(options: Options) -> Result:
         topology = load_fabric(options.fabric).topology
     else:
         topology = build_topology("leaf-spine", *Clos(leaves_per_pod=4).parts())
-    plans = {scheme: compile_fabric(_variant(topology, scheme)) for scheme in (ECMP, RANDOM, PECMP)}
-    faulty = _choose_switch(plans[ECMP], options.seed)
+    faulty = _choose_switch(compile_fabric(variant(topology, ECMP)), options.seed)
+    return await compare(topology, faulty, options)
+
+
+async def compare(topology: Topology, faulty: str, options: Options) -> Result:
+    """Black-holes `faulty` under each scheme, with traffic from the first host to the last."""
+    plans = {scheme: compile_fabric(variant(topology, scheme)) for scheme in (ECMP, RANDOM, PECMP)}
     require_lab_support()
     scenario = Scenario(faulty, options.datapath, 200, 1.0, 3.0, think=0.1, min_rto=0.005)
     if options.quick:
@@ -74,7 +79,7 @@ async def run(options: Options) -> Result:
     return report(topology, faulty, trials, setup)
 
 
-def _variant(topology: Topology, scheme: str) -> Topology:
+def variant(topology: Topology, scheme: str) -> Topology:
     """Without offset rows, an agent only sets the timers.
 
     Linux redraws the IPv6 flow label at each timeout, so hashing it gives random re-pathing.
