@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pecmp.verify import verify, verify_rollout
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError, PecmpError
@@ -38,9 +39,12 @@ def make_release(
         running.record.links_down,
     ):
         return None
+    _require(verify(plan).failures, "the plan does not verify")
     bank, waves = 0, Waves()
     if running:
-        bank = 1 - running.record.bank
+        way = verify_rollout(running.plan, plan)
+        _require(way.failures, "the way from the running plan is not safe")
+        bank, waves = 1 - running.record.bank, way.waves if len(way.waves) > 1 else ()
     compiled = not isinstance(source, Plan)
     record = Record(number, bank, plan.digest, compiled, wish.links_down, waves, origin)
     return Release.make(record, plan)
