@@ -125,8 +125,9 @@ class Store:
         with self._transaction() as db:
             _set_position(db, checkpoint)
             if checkpoint.phase is Phase.MOVING_HOSTS:
-                db.execute("UPDATE versions SET state = 'superseded' WHERE state = 'live'")
-                db.execute("UPDATE versions SET state = 'live' WHERE state = 'staging'")
+                for state, version in (("superseded", checkpoint.old), ("live", checkpoint.new)):
+                    number = version.number if version else None
+                    db.execute("UPDATE versions SET state = ? WHERE number = ?", (state, number))
             elif checkpoint.phase in (Phase.ABORTING, Phase.IDLE):
                 abort = "UPDATE versions SET state = 'aborted', error = ? WHERE state = 'staging'"
                 db.execute(abort, (checkpoint.error,))

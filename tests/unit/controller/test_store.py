@@ -6,7 +6,7 @@ import pytest
 from pecmp.errors import InputError
 from pecmp_controller import store as store_module
 from pecmp_controller.conductor import Conductor
-from pecmp_controller.phases import Checkpoint, Phase
+from pecmp_controller.phases import Checkpoint, Phase, Version
 from pecmp_controller.rollout import Timing
 from pecmp_controller.store import Origin, Record, Store, StoreError
 
@@ -75,6 +75,7 @@ def test_old_plans_are_dropped_but_their_history_stays(tmp_path, monkeypatch):
         for number in range(1, 8):
             record = Record(number, 0, "digest", True, frozenset(), (), Origin("apply", "admin"))
             store.begin(Checkpoint(Phase.STAGING), record, b"plan")
-            store.advance(Checkpoint(Phase.MOVING_HOSTS if number < 5 else Phase.ABORTING))
+            new = Version(number, 0, {}, frozenset(), frozenset())
+            store.advance(Checkpoint(Phase.MOVING_HOSTS if number < 5 else Phase.ABORTING, new=new))
         assert [number for number in range(1, 8) if store.plan(number)] == [3, 4, 7]
         assert len(store.history(99)) == 7
