@@ -8,7 +8,6 @@ makes the hosts of a rack one destination.
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from math import gcd, lcm
 
 from pecmp import spans
@@ -66,14 +65,17 @@ class _Weigher:
         self._explore([peer for peer, _ in exits], destination)
         way = self._way(exits, destination)
         if (exits, way) not in self._ratios:
-            flows = zip(way.hops, way.flows, strict=True)
-            used = dict(zip(dict(exits), (Fraction(f, h.capacity) for h, f in flows), strict=True))
+            # Each neighbour's flow per unit of speed, over one denominator.
+            flows = list(zip(way.flows, (hop.capacity for hop in way.hops), strict=True))
+            scale = lcm(*(flow.denominator * capacity for flow, capacity in flows))
+            used = dict(zip(dict(exits), (f * scale // c for f, c in flows), strict=True))
             self._ratios[exits, way] = _ratio([speed * used[peer] for peer, speed in exits])
         return self._ratios[exits, way]
 
     def _explore(self, nodes: list[str], destination: int) -> None:
         """Finds the Way of each node, after those of the nodes beyond it."""
         ways = self._ways[destination]
+        twins: dict[_Exits, Way] = {}
         while nodes:
             node = nodes.pop()
             if node in ways:
@@ -81,10 +83,12 @@ class _Weigher:
             exits = self._route(node, destination)
             if not exits or self._topology.nodes[exits[0][0]].is_host:
                 ways[node] = None
+            elif exits in twins:
+                ways[node] = twins[exits]
             elif unknown := [peer for peer, _ in exits if peer not in ways]:
                 nodes += [node, *unknown]
             else:
-                ways[node] = self._way(exits, destination)
+                ways[node] = twins[exits] = self._way(exits, destination)
 
     def _way(self, exits: _Exits, destination: int) -> Way:
         capacities: dict[str, int] = defaultdict(int)
@@ -109,13 +113,9 @@ class _Weigher:
         return tuple((port.peer, port.link.speed or self._unlimited) for port in ports)
 
 
-def _ratio(amounts: Sequence[int | Fraction]) -> _Ratio:
-    if len(set(amounts)) <= 1:
-        return None
-    scale = lcm(*(amount.denominator for amount in amounts))
-    whole = [int(amount * scale) for amount in amounts]
-    divisor = gcd(*whole)
-    return tuple(amount // divisor for amount in whole)
+def _ratio(amounts: Sequence[int]) -> _Ratio:
+    divisor = gcd(*amounts)
+    return tuple(amount // divisor for amount in amounts) if len(set(amounts)) > 1 else None
 
 
 def _racks(topology: Topology) -> list[tuple[int, int]]:
