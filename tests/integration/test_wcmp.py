@@ -1,10 +1,12 @@
 """Weights on real packets."""
 
+import asyncio
 import math
+import statistics
+from collections import Counter
 
 import pytest
 
-from pecmp.formats import parse_fabric
 from pecmp_lab import Blackhole, Down
 from pecmp_lab.experiments import wcmp
 from pecmp_lab.experiments.result import Options
@@ -12,8 +14,11 @@ from pecmp_lab.waiting import LabTimeoutError, until
 from pecmp_lab.workloads import RequestResponse
 from tests.support import FABRICS
 
-# h2 runs no agent.
-UNEVEN = FABRICS / "uneven.yaml"
+
+@pytest.fixture
+async def lab(shared_lab):
+    """h2 runs no agent. The long RTO keeps a busy machine from causing re-paths."""
+    return await shared_lab(FABRICS / "uneven.yaml", agent=["h1", "h3"], min_rto=0.2)
 
 
 def matches(counts, shares):
@@ -34,3 +39,50 @@ async def test_measured_shares_match_the_weights(datapath):
     assert matches(data["ECMP"]["connections"], dict.fromkeys(weighted, 1 / 3))
     assert not matches(data["ECMP"]["connections"], weighted)
     assert len(data["WCMP"]["rates"]) == wcmp.FLOWS
+
+
+# leaf1 is behind parallel links and leaf2 holds two slots; a shift by one would not leave either.
+@pytest.mark.parametrize("leaf", ["leaf1", "leaf2", "leaf3"])
+async def test_one_repath_leaves_a_dead_leaf(lab, leaf):
+    async with RequestResponse(lab["h1"], lab["h3"], count=60, think=0.1) as load:
+        await load.progress()
+        fault = await lab.inject(Blackhole(leaf))
+        await load.progress(size=3 * load.size)
+    victims = fault.victims()
+    # A third of the flows cross each leaf, so none is hit once in 10^10 runs.
+    hit = [victims[flow.packet] for flow in load.flows if flow.packet in victims]
+    assert {len({drop.packet.dscp for drop in drops}) for drops in hit} == {1}
+    # The request and perhaps a tail-loss probe are lost, and the first retransmission is not.
+    assert statistics.median(sum(drop.packets for drop in drops) for drops in hit) <= 2
+
+
+async def test_without_an_agent_flows_stay_on_the_dead_leaf(lab):
+    async with RequestResponse(lab["h2"], lab["h3"], count=60, think=0.1) as load:
+        await load.progress()
+        fault = await lab.inject(Blackhole("tor2", toward="leaf2"))
+
+        def retried():
+            victims = fault.victims()
+            drops = {flow: victims.get(flow.packet, ()) for flow in load.flows}
+            return [flow for flow in drops if sum(drop.packets for drop in drops[flow]) >= 3]
+
+        await until(retried, "a second lost retransmission")
+        with pytest.raises(LabTimeoutError, match=r"^(\d+) of \1 flows are stuck"):
+            await load.progress(retried(), size=2 * load.size, timeout=0.5)
+
+
+async def test_weights_follow_a_drain_and_a_lost_link(lab):
+    def by_leaf(plan):
+        ports, row = plan.topology.ports["tor1"], plan.route("tor1", "h3").matrix.rows[0]
+        return {leaf: n / len(row) for leaf, n in Counter(ports[p].peer for p in row).items()}
+
+    async with lab.operator() as operator, asyncio.timeout(60):
+        await operator.drain("leaf2")
+        assert by_leaf(await operator.plan()) == {"leaf1": 1 / 2, "leaf3": 1 / 2}
+        await operator.undrain("leaf2")
+
+        # The loss is one switch further on, where tor1 cannot see it.
+        await lab.inject(Down("leaf3", toward="tor3"))
+        async for _ in operator.watch():
+            if by_leaf(await operator.plan()) == {"leaf1": 1 / 2, "leaf2": 1 / 2}:
+                break
