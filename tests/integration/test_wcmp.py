@@ -7,18 +7,38 @@ from collections import Counter
 
 import pytest
 
+from pecmp.formats import parse_fabric
+from pecmp.verify import Guarantee, verify
 from pecmp_lab import Blackhole, Down
 from pecmp_lab.experiments import wcmp
 from pecmp_lab.experiments.result import Options
 from pecmp_lab.waiting import LabTimeoutError, until
 from pecmp_lab.workloads import RequestResponse
-from tests.support import FABRICS
+
+# Toward h3 the weights are 1:2:2:1, so a row shifted by one slot would keep two of six in place.
+MIXED_SPEEDS = parse_fabric("""
+hosts: [h1, h2, h3]
+switches: [tor1, tor3, leaf1, leaf2, leaf3, leaf4]
+links:
+  - [h1, tor1]
+  - [h2, tor1]
+  - [h3, tor3]
+  - {ends: [tor1, leaf1], speed: 200M}
+  - {ends: [tor1, leaf2], speed: 200M}
+  - {ends: [tor1, leaf3], speed: 200M}
+  - {ends: [tor1, leaf4], speed: 100M}
+  - {ends: [tor3, leaf1], speed: 100M}
+  - {ends: [tor3, leaf2], speed: 200M}
+  - {ends: [tor3, leaf3], speed: 200M}
+  - {ends: [tor3, leaf4], speed: 200M}
+policy: {weights: capacity}
+""").topology
 
 
 @pytest.fixture
 async def lab(shared_lab):
     """h2 runs no agent. The long RTO keeps a busy machine from causing re-paths."""
-    return await shared_lab(FABRICS / "uneven.yaml", agent=["h1", "h3"], min_rto=0.2)
+    return await shared_lab(MIXED_SPEEDS, agent=["h1", "h3"], min_rto=0.2)
 
 
 def matches(counts, shares):
@@ -41,15 +61,15 @@ async def test_measured_shares_match_the_weights(datapath):
     assert len(data["WCMP"]["rates"]) == wcmp.FLOWS
 
 
-# leaf1 is behind parallel links and leaf2 holds two slots; a shift by one would not leave either.
-@pytest.mark.parametrize("leaf", ["leaf1", "leaf2", "leaf3"])
+@pytest.mark.parametrize("leaf", ["leaf1", "leaf2"])
 async def test_one_repath_leaves_a_dead_leaf(lab, leaf):
-    async with RequestResponse(lab["h1"], lab["h3"], count=60, think=0.1) as load:
+    assert verify(await lab.plan()).guarantee is Guarantee.FIRST_RTO
+    async with RequestResponse(lab["h1"], lab["h3"], count=120, think=0.1) as load:
         await load.progress()
         fault = await lab.inject(Blackhole(leaf))
         await load.progress(size=3 * load.size)
     victims = fault.victims()
-    # A third of the flows cross each leaf, so none is hit once in 10^10 runs.
+    # A sixth of the flows or more cross the leaf, so none is hit once in 10^9 runs.
     hit = [victims[flow.packet] for flow in load.flows if flow.packet in victims]
     assert {len({drop.packet.dscp for drop in drops}) for drops in hit} == {1}
     # The request and perhaps a tail-loss probe are lost, and the first retransmission is not.
@@ -59,7 +79,7 @@ async def test_one_repath_leaves_a_dead_leaf(lab, leaf):
 async def test_without_an_agent_flows_stay_on_the_dead_leaf(lab):
     async with RequestResponse(lab["h2"], lab["h3"], count=60, think=0.1) as load:
         await load.progress()
-        fault = await lab.inject(Blackhole("tor2", toward="leaf2"))
+        fault = await lab.inject(Blackhole("leaf2"))
 
         def retried():
             victims = fault.victims()
@@ -78,11 +98,11 @@ async def test_weights_follow_a_drain_and_a_lost_link(lab):
 
     async with lab.operator() as operator, asyncio.timeout(60):
         await operator.drain("leaf2")
-        assert by_leaf(await operator.plan()) == {"leaf1": 1 / 2, "leaf3": 1 / 2}
+        assert by_leaf(await operator.plan()) == {"leaf1": 1 / 4, "leaf3": 2 / 4, "leaf4": 1 / 4}
         await operator.undrain("leaf2")
 
         # The loss is one switch further on, where tor1 cannot see it.
-        await lab.inject(Down("leaf3", toward="tor3"))
+        await lab.inject(Down("leaf4", toward="tor3"))
         async for _ in operator.watch():
-            if by_leaf(await operator.plan()) == {"leaf1": 1 / 2, "leaf2": 1 / 2}:
+            if by_leaf(await operator.plan()) == {"leaf1": 1 / 5, "leaf2": 2 / 5, "leaf3": 2 / 5}:
                 break
