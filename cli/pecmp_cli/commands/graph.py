@@ -7,8 +7,8 @@ import typer
 
 from pecmp.errors import InputError
 from pecmp.text import write_text
-from pecmp_cli import fabric
-from pecmp_cli.options import ANALYSE, FabricFile, Json
+from pecmp_cli import fabric, plans
+from pecmp_cli.options import ANALYSE, Json
 from pecmp_cli.output import print_json, print_note
 
 _BY_SUFFIX = {".svg": "svg", ".dot": "dot", ".gv": "dot", ".mmd": "mermaid", ".mermaid": "mermaid"}
@@ -19,7 +19,7 @@ def register(app: typer.Typer) -> None:
 
 
 def graph(
-    file: FabricFile,
+    file: plans.PlanFile,
     format: Annotated[
         Literal["svg", "dot", "mermaid"] | None,
         typer.Option(help="By default it follows the output's suffix, or is SVG."),
@@ -38,6 +38,7 @@ def graph(
     as_json: Json = False,
 ) -> None:
     """Draw a fabric as SVG, DOT or Mermaid."""
+    from pecmp import planfile
     from pecmp.drawing import FabricView, to_svg
     from pecmp.drawing.graph_text import to_dot, to_mermaid
     from pecmp.drawing.repath import repath_view
@@ -46,15 +47,18 @@ def graph(
     if chosen is None:
         remedy = "end it in .svg, .dot or .mmd, or give --format"
         raise InputError.of("the name does not tell the format", remedy, str(output))
-    topology = fabric.load(file)
-    if output and output.exists() and output.samefile(file):
+    if output and output.resolve() == file.resolve():
         raise InputError.of(
             "the picture would replace the fabric", "choose another name", str(file)
         )
-    view = FabricView(topology.name, topology)
     if flow:
-        view = repath_view(topology, *flow, sport, dport, ipv6=ipv6)
+        view = repath_view(plans.load(file), *flow, sport, dport, ipv6=ipv6)
         print_note(view.caption)
+    else:
+        topology = (
+            planfile.load(file).topology if planfile.is_plan_file(file) else fabric.load(file)
+        )
+        view = FabricView(topology.name, topology)
     text = to_svg(view) if chosen == "svg" else (to_dot if chosen == "dot" else to_mermaid)(view)
     if output:
         write_text(output, text)

@@ -31,7 +31,7 @@ def linear_axis(values: Iterable[float], unit: str, *, tight: bool = False) -> A
     low, high = min(finite), max(finite)
     if high - low < 1e-15 * max(abs(high), 1):
         high = low + max(abs(low), 1)
-    step = _round_step((high - low) / (_TICKS + 2 * tight))
+    step = _round_step((high - low) / (_TICKS + 3 * tight))
     if not tight:
         low, high = math.floor(low / step + 1e-9) * step, math.ceil(high / step - 1e-9) * step
     factor, suffix = display_unit(max(-low, high), unit)

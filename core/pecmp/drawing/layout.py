@@ -27,7 +27,7 @@ def _in_rows(
     topology: Topology, rows: Sequence[list[str]], widths: Mapping[str, float]
 ) -> tuple[dict[str, Point], float, float]:
     width = max([MIN_WIDTH, *(len(row) * (max(widths[n] for n in row) + _GAP) for row in rows)])
-    pitch = min(max(84, width / 10), 260)
+    pitch = min(max(84, width / 10, 230 / max(len(rows) - 1, 2)), 260)
     centres: dict[str, Point] = {}
 
     def above_its_peers(name: str) -> float:

@@ -1,23 +1,22 @@
 """The picture of one flow's first re-path."""
 
-from pecmp.compiler import compile_fabric
 from pecmp.drawing.figures import FabricView
 from pecmp.errors import InputError
-from pecmp.paths import flow, trace
-from pecmp.topology import Topology
+from pecmp.paths import flow, marked, trace
+from pecmp.plan import Plan
 
 
 def repath_view(
-    topology: Topology, src: str, dst: str, src_port: int, dst_port: int, *, ipv6: bool = False
+    plan: Plan, src: str, dst: str, src_port: int, dst_port: int, *, ipv6: bool = False
 ) -> FabricView:
     """The path of the first selector that a connection can start on, and of its first successor."""
+    topology = plan.topology
     packet = flow(topology, src, dst, src_port, dst_port, ipv6=ipv6)
     if src == dst:
         raise InputError.of(f"the flow starts and ends at {src}", "name two different ends")
-    plan = compile_fabric(topology)
     selectors, start = plan.selectors, plan.selectors.start[0]
     steps = [start, *selectors.successors[start][:1]]
-    paths = [trace(plan, selectors.mark(packet, selector)).nodes for selector in steps]
+    paths = [trace(plan, marked(plan, packet, selector=s)).nodes for s in steps]
     if any(path[-1] != dst for path in paths):
         raise InputError.of(f"no route leads from {src} to {dst}", "name two ends that are joined")
     lines = [f"selector {s}: {' → '.join(path)}" for s, path in zip(steps, paths, strict=True)]

@@ -1,0 +1,52 @@
+"""What the exporters share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pecmp.errors import InputError, PecmpError
+from pecmp.plan import Plan
+from pecmp.selectors import BANKS
+from pecmp.table import NodeTable
+
+
+class ExportError(PecmpError):
+    """The device cannot hold the plan, or the plan does not keep its guarantees there."""
+
+
+@dataclass(frozen=True, slots=True)
+class TrafficClass:
+    """Selectors that one switch treats alike."""
+
+    rows: tuple[int, ...]  # the index of the row that they take, for each route
+    codes: tuple[int, ...]  # their code points, in both banks
+
+
+def traffic_classes(table: NodeTable) -> list[TrafficClass]:
+    """The first class is ordinary traffic, whose code points are left out."""
+    codes: dict[tuple[int, ...], list[int]] = {(0,) * len(table.routes): []}
+    for selector in range(1, table.selectors.count):
+        rows = tuple(route.matrix.row_index(selector) for route in table.routes)
+        if any(rows):
+            codes.setdefault(rows, []).extend(table.selectors.codes[b][selector] for b in BANKS)
+    return [TrafficClass(rows, tuple(sorted(own))) for rows, own in codes.items()]
+
+
+def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:
+    """The tables of the switches named, or of all."""
+    topology = plan.topology
+    if topology.rotor is not None:
+        cause = "a fabric with a schedule forwards by time slice, which fixed routes cannot do"
+        raise ExportError(f"{cause}; run it with pecmp switchemu")
+    names = list(dict.fromkeys(switches)) or [switch.name for switch in topology.switches]
+    for name in names:
+        if topology.node(name).is_host:
+            raise InputError.of(f"{name} is a host", "name a switch; hosts run pecmp agent")
+    return [plan.table(name) for name in names]
+
+
+def require_verified(plan: Plan, what: str) -> None:
+    from pecmp.verify import verify
+
+    report = verify(plan)
+    if not report.ok:
+        raise ExportError(f"{what} does not keep its guarantees: {report.failures[0]}")

@@ -1,0 +1,157 @@
+"""Class-based forwarding for stock SONiC.
+
+A DSCP value maps to a forwarding class, and a route's class-based group maps the class to one
+of its next-hop groups. SONiC sorts a group's members, so a row is only a weighted set there.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+
+from pecmp.export.common import (
+    ExportError,
+    TrafficClass,
+    require_verified,
+    switch_tables,
+    traffic_classes,
+)
+from pecmp.names import slug
+from pecmp.plan import Plan, Route
+from pecmp.selectors import SelectorField
+from pecmp.table import Group, Matrix, NodeTable
+from pecmp.topology import OffsetScheme, Topology
+
+YANG_CLASSES = 8  # SONiC's model allows classes 0 to 7; an ASIC may have up to 255
+_MAP = "pecmp"
+_PORT = re.compile(r"(Ethernet|PortChannel)\d+")
+_LANES = 4
+_SORTS = "stock SONiC sorts the members of a group"
+
+
+def for_sonic(topology: Topology) -> Topology:
+    """The fabric with offset rows that SONiC can hold, unless its policy asks for others."""
+    if (
+        topology.policy.offset
+        and topology.policy.offsets is OffsetScheme.AUTO
+        and not topology.rotor
+    ):
+        return replace(topology, policy=replace(topology.policy, offsets=OffsetScheme.SUBSETS))
+    return topology
+
+
+def export_sonic(
+    plan: Plan, switches: Iterable[str] = (), classes: int = YANG_CLASSES
+) -> dict[str, str]:
+    """`classes` is the number of forwarding classes that the switches have."""
+    tables = switch_tables(plan, switches)
+    if plan.selectors.field is not SelectorField.DSCP:
+        cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
+        raise ExportError(f"{cause}; set selector.field to dscp")
+    _refuse_rotations(plan)
+    by_ipv4, by_ipv6 = (_as_sonic_holds(plan, version) for version in (4, 6))
+    for held in [by_ipv4] if by_ipv4 == by_ipv6 else [by_ipv4, by_ipv6]:
+        require_verified(held, f"{_SORTS}, and with sorted rows the plan")
+    files = {}
+    for table in tables:
+        own = traffic_classes(table)
+        if len(own) > classes:
+            cause = f"{table.node} needs {len(own)} forwarding classes and has {classes}"
+            raise ExportError(
+                f"{cause}; turn policy.hop off, or raise --classes if the ASIC allows"
+            )
+        name, ports = slug(table.node), _port_names(table)
+        for database, content in (
+            ("config_db", _config_db(table, own, ports)),
+            ("appl_db", _appl_db(table, own, ports)),
+        ):
+            files[f"{name}.{database}.json"] = json.dumps(content, indent=2) + "\n"
+    return files
+
+
+def _refuse_rotations(plan: Plan) -> None:
+    for switch in plan.topology.switches:
+        for route in plan.routes[switch.name]:
+            rows = route.matrix.rows
+            if len({tuple(sorted(row)) for row in rows}) < len(rows):
+                cause = f"{switch.name} has rows that differ only in order, and {_SORTS}"
+                raise ExportError(f"{cause}; set policy.offsets to subsets")
+
+
+def _as_sonic_holds(plan: Plan, version: int) -> Plan:
+    """Each row's members in the order of their addresses, then of their interfaces."""
+    topology, routes = plan.topology, dict(plan.routes)
+    addresses = {
+        n: int(one.ipv4 if version == 4 else one.ipv6) for n, one in topology.nodes.items()
+    }
+
+    @cache
+    def sort(matrix: Matrix, keys: tuple[tuple[int, str], ...]) -> Matrix:
+        rows = tuple(tuple(sorted(row, key=keys.__getitem__)) for row in matrix.rows)
+        return Matrix(rows, matrix.row_of)
+
+    for switch in topology.switches:
+        keys = tuple((addresses[port.peer], port.name) for port in topology.ports[switch.name])
+        own = plan.routes[switch.name]
+        routes[switch.name] = tuple(
+            Route(r.destinations, sort(r.matrix, keys), r.symmetric) for r in own
+        )
+    return replace(plan, routes=routes)
+
+
+def _port_names(table: NodeTable) -> list[str]:
+    """The fabric's names if they are SONiC's; otherwise the front panel is filled in order."""
+    names = [port.name for port in table.ports]
+    if all(map(_PORT.fullmatch, names)):
+        return names
+    return [f"Ethernet{_LANES * index}" for index in range(len(names))]
+
+
+def _config_db(table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str]) -> object:
+    class_of = {code: number for number, traffic in enumerate(classes) for code in traffic.codes}
+    return {
+        "DSCP_TO_FC_MAP": {_MAP: {str(dscp): str(class_of.get(dscp, 0)) for dscp in range(64)}},
+        "PORT_QOS_MAP": {port: {"dscp_to_fc_map": _MAP} for port in ports},
+        "DEVICE_NEIGHBOR": {
+            name: {"name": port.peer} for name, port in zip(ports, table.ports, strict=True)
+        },
+    }
+
+
+def _appl_db(table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str]) -> object:
+    """swssconfig's list of operations. Everything is defined once, before its first use."""
+    operations: list[dict[str, object]] = []
+    names: dict[tuple[str, str], str] = {}
+
+    def define(kind: str, prefix: str, fields: dict[str, str]) -> str:
+        key = kind, json.dumps(fields)
+        if key not in names:
+            names[key] = f"pecmp_{prefix}{len(names) + 1}"
+            operations.append({f"{kind}:{names[key]}": fields, "OP": "SET"})
+        return names[key]
+
+    def group(row: Group, version: int) -> str:
+        weights = Counter(sorted(row))
+        peers = [table.ports[index] for index in weights]
+        fields = {
+            "nexthop": ",".join(str(p.peer_ipv4 if version == 4 else p.peer_ipv6) for p in peers),
+            "ifname": ",".join(ports[index] for index in weights),
+        }
+        if len(set(weights.values())) > 1:
+            fields["weight"] = ",".join(map(str, weights.values()))
+        return define("NEXTHOP_GROUP_TABLE", "group", fields)
+
+    for position, route in enumerate(table.routes):
+        for prefix in route.prefixes:
+            by_class = [group(route.matrix.rows[c.rows[position]], prefix.version) for c in classes]
+            members = list(dict.fromkeys(by_class))
+            target = members[0]
+            if len(members) > 1:
+                indexes = {str(n): str(members.index(name)) for n, name in enumerate(by_class)}
+                selection = define("FC_TO_NHG_INDEX_MAP_TABLE", "map", indexes)
+                fields = {"members": ",".join(members), "selection_map": selection}
+                target = define("CLASS_BASED_NEXT_HOP_GROUP_TABLE", "cbf", fields)
+            operations.append({f"ROUTE_TABLE:{prefix}": {"nexthop_group": target}, "OP": "SET"})
+    return operations

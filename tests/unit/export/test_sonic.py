@@ -1,0 +1,119 @@
+"""Loads the export into a model of SONiC's tables, with their rules, and compares with the plan."""
+
+import json
+from collections import Counter
+from dataclasses import replace
+from fractions import Fraction
+
+import pytest
+from pecmp.compiler import compile_fabric
+
+from pecmp.export import ExportError, export_sonic, for_sonic
+from pecmp.formats import load_fabric, parse_fabric
+from pecmp.selectors import BANKS
+from pecmp.table import Matrix
+from tests.support import FABRICS, pecmp
+
+
+class Sonic:
+    def __init__(self, files, switch):
+        self.config = json.loads(files[f"{switch}.config_db.json"])
+        self.tables = {}
+        for operation in json.loads(files[f"{switch}.appl_db.json"]):
+            assert operation.pop("OP") == "SET"
+            [(key, fields)] = operation.items()
+            assert all(isinstance(value, str) for value in fields.values())
+            table, _, name = key.partition(":")
+            if table == "CLASS_BASED_NEXT_HOP_GROUP_TABLE":
+                members = fields["members"].split(",")
+                assert len(set(members)) == len(members)
+                assert {*members, fields["selection_map"]} <= self.tables.keys()
+            self.tables[name] = fields
+
+    def shares(self, prefix, dscp):
+        """By neighbour. Order is lost, as in SONiC."""
+        group = self.tables[self.tables[str(prefix)]["nexthop_group"]]
+        if "members" in group:
+            forwarding_class = self.config["DSCP_TO_FC_MAP"]["pecmp"][str(dscp)]
+            assert int(forwarding_class) < 8
+            index = self.tables[group["selection_map"]][forwarding_class]
+            group = self.tables[group["members"].split(",")[int(index)]]
+        ports = group["ifname"].split(",")
+        assert len(set(ports)) == len(ports) == len(group["nexthop"].split(","))
+        assert set(ports) <= self.config["PORT_QOS_MAP"].keys()
+        weights = map(int, group["weight"].split(",")) if "weight" in group else [1] * len(ports)
+        peers = (self.config["DEVICE_NEIGHBOR"][port]["name"] for port in ports)
+        return shares([p for p, weight in zip(peers, weights, strict=True) for _ in range(weight)])
+
+
+def shares(peers):
+    return {peer: Fraction(slots, len(peers)) for peer, slots in Counter(peers).items()}
+
+
+def plan_of(text):
+    return compile_fabric(for_sonic(parse_fabric(text).topology))
+
+
+@pytest.mark.parametrize("name", ["leaf-spine", "three-tier", "dual-homed", "uneven"])
+def test_every_code_point_gets_its_rows_shares(name):
+    plan = compile_fabric(for_sonic(load_fabric(FABRICS / f"{name}.yaml").topology))
+    files = export_sonic(plan)
+    selector_of = {code: s for bank in BANKS for s, code in enumerate(plan.selectors.codes[bank])}
+    for switch in plan.topology.switches:
+        table, sonic = plan.table(switch.name), Sonic(files, switch.name)
+        for route in table.routes:
+            for code in range(64):
+                row = [table.ports[i].peer for i in route.matrix.row(selector_of.get(code, 0))]
+                assert all(sonic.shares(prefix, code) == shares(row) for prefix in route.prefixes)
+
+
+def test_a_repath_moves_whatever_the_order_and_the_hash():
+    plan = plan_of("clos: {leaves_per_pod: 5}")
+    sonic, codes = Sonic(export_sonic(plan), "tor1"), plan.selectors.codes[0]
+    prefix = plan.topology.subnets[1].ipv4
+    used = {s: sonic.shares(prefix, codes[s]).keys() for s in plan.selectors.offsets}
+    assert len(used[0]) == 5
+    for start in plan.selectors.start:
+        assert plan.selectors.successors[start]
+        assert all(used[start].isdisjoint(used[s]) for s in plan.selectors.successors[start])
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("clos: {leaves_per_pod: 4}\npolicy: {offsets: spread}", "differ only in order"),
+        ("clos: {}\nselector: {field: flow_label}", "not by the flow label"),
+        (
+            "clos: {leaves_per_pod: 8}\npolicy: {hop: true}",
+            r"needs 1\d forwarding classes and has 8",
+        ),
+    ],
+)
+def test_what_sonic_cannot_hold_is_refused(text, reason):
+    with pytest.raises(ExportError, match=reason):
+        export_sonic(plan_of(text))
+
+
+def test_more_classes_admit_more_hop_rows():
+    assert export_sonic(plan_of("clos: {leaves_per_pod: 8}\npolicy: {hop: true}"), classes=16)
+
+
+def test_overlapping_subsets_fail_verification():
+    plan = plan_of("clos: {leaves_per_pod: 4}")
+
+    def overlap(route):
+        whole, *halves = route.matrix.rows
+        rows = whole, *(tuple({*half, whole[0], whole[-1]}) for half in halves)
+        return replace(route, matrix=Matrix(rows, route.matrix.row_of))
+
+    routes = {**plan.routes, "tor1": tuple(map(overlap, plan.routes["tor1"]))}
+    with pytest.raises(ExportError, match="does not keep its guarantees"):
+        export_sonic(replace(plan, routes=routes))
+
+
+def test_the_command_says_that_it_chose_subsets_and_writes_nothing_when_it_refuses(tmp_path):
+    arguments = "export", FABRICS / "leaf-spine.yaml", "--format", "sonic", "-o", tmp_path / "out"
+    assert "forwarding classes" in pecmp(*arguments, "--classes", 2, code=1).stderr
+    assert not list(tmp_path.iterdir())
+    assert "offsets: subsets" in pecmp(*arguments).stderr
+    assert len(list((tmp_path / "out").iterdir())) == 12
