@@ -42,6 +42,7 @@ from pecmp_switchemu.counters import Counters
 from pecmp_switchemu.frames import Frame
 from pecmp_switchemu.ports import Port
 from pecmp_switchemu.reference.pipeline import Pipeline
+from pecmp_switchemu.reference.scapy_codec import ScapyCodec
 from pecmp_switchemu.reference.state import Bank, Configuration
 from pecmp_switchemu.switch import open_switch
 
@@ -151,7 +152,7 @@ def scapy_pipeline(table: NodeTable) -> list[Figure]:
     ports = {spec.name: Port(spec, 1, True, spec.mtu, bytes(6)) for spec in table.ports}
     config = Configuration((Bank(BankLabel(1, 0), table), None), 0, ports)
     counters, new_ports = Counters(), count(1024)
-    pipeline = Pipeline(counters)
+    pipeline = Pipeline(ScapyCodec(), counters)
 
     def forward(frame: Frame) -> object:
         return list(pipeline.process(config, frame, 0))

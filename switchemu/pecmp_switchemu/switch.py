@@ -5,7 +5,7 @@ import socket
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 
-from pecmp.errors import PecmpError
+from pecmp.errors import InputError, PecmpError
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable, TablePort
 from pecmp_runtime import netns
@@ -16,7 +16,7 @@ from pecmp_switchemu.bpf.datapath import BpfDatapath, remove_program
 from pecmp_switchemu.datapath import Datapath
 from pecmp_switchemu.ports import Port, PortWatcher
 from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
-from pecmp_switchemu.reference.datapath import ScapyDatapath, load_pipeline
+from pecmp_switchemu.reference.datapath import ScapyDatapath
 
 __all__ = ["Switch", "open_switch"]
 
@@ -110,6 +110,8 @@ async def open_switch(
     ecn_threshold: float = DEFAULT_ECN_THRESHOLD,
 ) -> AsyncIterator[Switch]:
     """Takes charge of the namespace's switch, with whatever an earlier process installed."""
+    if datapath not in ("bpf", "scapy"):
+        raise InputError.of(f"{datapath!r} is not a datapath", "use bpf or scapy")
     async with AsyncExitStack() as stack:
         with netns.entered(namespace):
             stack.enter_context(_claim(node))
@@ -120,7 +122,7 @@ async def open_switch(
             path = BpfDatapath(node, namespace, ifindexes)
         else:
             remove_program(namespace, ifindexes)  # or it would go on forwarding by an old table
-            path = ScapyDatapath(node, namespace, load_pipeline())
+            path = ScapyDatapath(node, namespace)
         stack.push_async_callback(path.close)
         yield stack.enter_context(closing(Switch(node, path, netlink, ecn_threshold)))
 

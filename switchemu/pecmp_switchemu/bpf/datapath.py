@@ -17,10 +17,10 @@ from pecmp_switchemu.bpf import layout
 from pecmp_switchemu.bpf.image import encode
 from pecmp_switchemu.bpf.layout import CELL, LAYOUT, MAX_PORTS, NO_BANK
 from pecmp_switchemu.bpf.port_slots import PortSlots
+from pecmp_switchemu.bpf.slow_path import SlowPath
 from pecmp_switchemu.counters import Counters, Drop
 from pecmp_switchemu.frames import source_mac
 from pecmp_switchemu.ports import Port
-from pecmp_switchemu.reference.datapath import SlowPath
 
 log = get_logger(__name__)
 
@@ -160,8 +160,15 @@ class BpfDatapath:
         """Every cell keeps its place, so the old program and the new forward alike."""
         larger = bpf.Map.create(bpf.Map.ARRAY, "cells", 4, CELL, capacity, bpf.Map.MMAPABLE)
         larger.memory()[: len(self._cells)] = self._cells[:]
-        self._load(self._maps | {"cells": larger})
-        self._attach(self._attached)
+        smaller = self.program, self._maps, self._cells
+        try:
+            self._load(self._maps | {"cells": larger})
+            self._attach(self._attached)
+        except bpf.BpfError:
+            # No port may be left with a program that would miss the next write.
+            self.program, self._maps, self._cells = smaller
+            self._attach(self._attached)
+            raise
 
 
 def remove_program(namespace: str | None, ifindexes: Iterable[int]) -> None:

@@ -3,10 +3,9 @@
 import asyncio
 import socket
 import time
-from collections import deque
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from pecmp.table import NodeTable
 from pecmp_runtime import netns
@@ -14,42 +13,30 @@ from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.counters import Counters, Drop
 from pecmp_switchemu.frames import Frame, frame_of
 from pecmp_switchemu.ports import Port
+from pecmp_switchemu.reference.codec import Codec
+from pecmp_switchemu.reference.pipeline import Elsewhere, Pipeline
 from pecmp_switchemu.reference.state import Bank, Configuration
 from pecmp_switchemu.reference.wire import Wire
 from pecmp_switchemu.rotor.node import RotorNode, check_emulable
 
-if TYPE_CHECKING:
-    from pecmp_switchemu.reference.pipeline import Pipeline
 
-_BACKLOG = 256  # frames kept while Scapy loads
-
-
-def load_pipeline() -> "type[Pipeline]":
-    """Imports Scapy, which takes longer and more memory than all the rest of the daemon."""
-    from pecmp_switchemu.reference.pipeline import Pipeline
-
-    return Pipeline
-
-
-class SoftwarePath:
+class SoftwarePath(ABC):
     """Tables, sockets and counters. Subclasses say which frames it takes."""
 
-    def __init__(self, namespace: str | None) -> None:
+    def __init__(
+        self, namespace: str | None, codec: Codec, elsewhere: Elsewhere | None = None
+    ) -> None:
         self.config = Configuration()
         self._counters = Counters()
-        self._pipeline: Pipeline | None = None
+        self._pipeline = Pipeline(codec, self._counters, elsewhere)
         with netns.entered(namespace):
             self._wire = Wire(self.receive)
 
-    def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
-        raise NotImplementedError
-
-    def start(self, pipeline: "type[Pipeline]") -> None:
-        self._pipeline = pipeline(self._counters)
+    @abstractmethod
+    def receive(self, interface: str, packet_type: int, frame: Frame) -> None: ...
 
     def process(self, frame: Frame, now: int) -> Iterator[tuple[str, Frame]]:
         """What would be sent, and where."""
-        assert self._pipeline
         return self._pipeline.process(self.config, frame, now)
 
     def set_ports(self, ports: Mapping[str, Port]) -> None:
@@ -88,10 +75,11 @@ class SoftwarePath:
 class ScapyDatapath(SoftwarePath):
     """Forwards every frame, and so only while its process lives."""
 
-    def __init__(self, node: str, namespace: str | None, pipeline: "type[Pipeline]") -> None:
-        super().__init__(namespace)
+    def __init__(self, node: str, namespace: str | None) -> None:
+        from pecmp_switchemu.reference.scapy_codec import ScapyCodec  # slow to import
+
         self.rotor = RotorNode(node, namespace, lambda packet: self._forward(frame_of(packet)))
-        self._pipeline = pipeline(self._counters, self.rotor.send)
+        super().__init__(namespace, ScapyCodec(), self.rotor.send)
 
     def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
         if interface not in self.config.ports:
@@ -114,7 +102,6 @@ class ScapyDatapath(SoftwarePath):
             check_emulable(table.rotor.optics)
 
     def counters(self) -> Counters:
-        assert self._pipeline
         counters, now = super().counters(), time.monotonic_ns()
         for name, port in self.config.ports.items():
             if port.queue:
@@ -128,37 +115,3 @@ class ScapyDatapath(SoftwarePath):
     def _configure(self, config: Configuration) -> None:
         super()._configure(config)
         self.rotor.install([bank.table if bank else None for bank in config.banks], config.active)
-
-
-class SlowPath(SoftwarePath):
-    """Takes what the BPF program punts: frames that need an ICMP error or fragmenting.
-
-    Most daemons never see one, so Scapy is loaded when the first arrives.
-    """
-
-    def __init__(self, namespace: str | None) -> None:
-        super().__init__(namespace)
-        self._backlog: deque[Frame] = deque()
-        self._loading: asyncio.Task[None] | None = None
-
-    def receive(self, interface: str, packet_type: int, frame: Frame) -> None:
-        # The program gives punts this type, so that the kernel's own IP stack ignores them.
-        if packet_type != socket.PACKET_OTHERHOST or interface not in self.config.ports:
-            return
-        if self._pipeline:
-            self._forward(frame)
-        elif len(self._backlog) < _BACKLOG:
-            self._backlog.append(frame)
-            self._loading = self._loading or asyncio.create_task(self._load())
-        else:
-            self._counters.drops[Drop.OVERLOAD] += 1
-
-    async def close(self) -> None:
-        if self._loading:
-            self._loading.cancel()
-        await super().close()
-
-    async def _load(self) -> None:
-        self.start(await asyncio.to_thread(load_pipeline))
-        while self._backlog:
-            self._forward(self._backlog.popleft())

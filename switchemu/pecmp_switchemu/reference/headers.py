@@ -1,6 +1,6 @@
 """Reading and rewriting a frame's IP header.
 
-Scapy dissects that header and nothing behind it, and once only for a run of like packets. A
+The codec dissects that header and nothing behind it, and once only for a run of like packets. A
 rewrite changes the bytes in place, since building a packet anew is most of Scapy's cost.
 """
 
@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
-from pecmp.packet import TCP, UDP, Packet
+from pecmp.packet import TCP, UDP, Address, Packet
 from pecmp_switchemu.frames import ETHERNET, ETHERTYPES
-from pecmp_switchemu.reference.layers import IP, IPv6
+from pecmp_switchemu.reference.codec import Codec, IpFields
 
 IPV4_HEADER, IPV6_HEADER = 20, 40
 MAX_EXTENSION_HEADERS = 8
@@ -45,10 +45,10 @@ class Headers:
     fragment_offset: int
 
 
-def dissect(frame: bytes) -> Headers:
+def dissect(codec: Codec, frame: bytes) -> Headers:
     """For a frame whose EtherType is IPv4 or IPv6."""
     read = _read_ipv4 if frame[12:ETHERNET] == ETHERTYPES[4] else _read_ipv6
-    headers = read(frame[ETHERNET:])
+    headers = read(codec, frame[ETHERNET:])
     if ETHERNET + headers.length > len(frame):
         raise MalformedError
     return headers
@@ -75,29 +75,27 @@ def internet_checksum(data: bytes | bytearray) -> int:
     return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
 
 
-def _read_ipv4(ip: bytes) -> Headers:
+def _read_ipv4(codec: Codec, ip: bytes) -> Headers:
     size = 4 * (ip[0] & 0xF) if ip else 0
     if not IPV4_HEADER <= size <= len(ip) or internet_checksum(ip[:size]):
         raise MalformedError
     # Without the two fields that differ in each packet: the identification and the checksum.
-    return _dissect_ipv4(ip[:4] + b"\0\0" + ip[6:10] + b"\0\0" + ip[12 : size + 4])
+    return _dissect_ipv4(codec, ip[:4] + b"\0\0" + ip[6:10] + b"\0\0" + ip[12 : size + 4])
 
 
 @lru_cache(_REMEMBERED)
-def _dissect_ipv4(start: bytes) -> Headers:
-    ip = IP(start[:IPV4_HEADER])
-    size, length, flags, tos, offset = 4 * ip.ihl, ip.len, ip.flags, ip.tos, 8 * ip.frag
-    if ip.version != 4 or length < size:
+def _dissect_ipv4(codec: Codec, start: bytes) -> Headers:
+    ip, size = codec.ipv4(start[:IPV4_HEADER]), 4 * (start[0] & 0xF)
+    if ip.version != 4 or ip.length < size:
         raise MalformedError
-    fragment = bool(flags.MF or offset)
-    ports = _ports(ip.proto, b"" if fragment else start[size:length])
+    fragment = ip.more_fragments or ip.fragment_offset > 0
+    ports = _ports(ip.protocol, b"" if fragment else start[size : ip.length])
     addresses = IPv4Address(start[12:16]), IPv4Address(start[16:20])
-    packet = Packet(*addresses, ip.proto, *ports, dscp=tos >> 2, fragment=fragment)
-    transport = ETHERNET + size
-    return Headers(packet, _routable(packet), ip.ttl, tos & 3, length, transport, flags.DF, offset)
+    packet = Packet(*addresses, ip.protocol, *ports, dscp=ip.tos >> 2, fragment=fragment)
+    return _headers(packet, ip, size, ip.fragment_offset)
 
 
-def _read_ipv6(ip: bytes) -> Headers:
+def _read_ipv6(codec: Codec, ip: bytes) -> Headers:
     if len(ip) < IPV6_HEADER:
         raise MalformedError
     ip = ip[: IPV6_HEADER + int.from_bytes(ip[4:6])]
@@ -113,21 +111,30 @@ def _read_ipv6(ip: bytes) -> Headers:
             offset = int.from_bytes(ip[size + 2 : size + 4]) & ~7
         protocol, size = ip[size], end
     ports = _ports(protocol, ip[size : size + 4] if offset is None else b"")
-    return _dissect_ipv6(ip[:IPV6_HEADER], size, protocol, ports, offset)
+    return _dissect_ipv6(codec, ip[:IPV6_HEADER], size, protocol, ports, offset)
 
 
 @lru_cache(_REMEMBERED)
 def _dissect_ipv6(
-    header: bytes, size: int, protocol: int, ports: tuple[int, int], offset: int | None
+    codec: Codec,
+    header: bytes,
+    size: int,
+    protocol: int,
+    ports: tuple[int, int],
+    offset: int | None,
 ) -> Headers:
-    ip = IPv6(header)
+    ip = codec.ipv6(header)
     if ip.version != 6:
         raise MalformedError
     addresses = IPv6Address(header[8:24]), IPv6Address(header[24:40])
-    packet = Packet(*addresses, protocol, *ports, ip.tc >> 2, ip.fl, fragment=offset is not None)
-    length, transport = IPV6_HEADER + ip.plen, ETHERNET + size
+    packet = Packet(*addresses, protocol, *ports, ip.tos >> 2, ip.flow_label, offset is not None)
+    return _headers(packet, ip, size, offset or 0)
+
+
+def _headers(packet: Packet, ip: IpFields, size: int, offset: int) -> Headers:
+    routable, transport = _routable(packet.src) and _routable(packet.dst), ETHERNET + size
     return Headers(
-        packet, _routable(packet), ip.hlim, ip.tc & 3, length, transport, True, offset or 0
+        packet, routable, ip.ttl, ip.tos & 3, ip.length, transport, ip.dont_fragment, offset
     )
 
 
@@ -137,5 +144,6 @@ def _ports(protocol: int, transport: bytes) -> tuple[int, int]:
     return 0, 0
 
 
-def _routable(packet: Packet) -> bool:
-    return not any(packet.src in block or packet.dst in block for block in _UNROUTABLE)
+@lru_cache(_REMEMBERED)
+def _routable(address: Address) -> bool:
+    return not any(address in block for block in _UNROUTABLE)

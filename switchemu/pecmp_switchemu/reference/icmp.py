@@ -1,22 +1,12 @@
 """ICMP errors: which are due, how many may be sent, and what they hold."""
 
-from pecmp.table import NodeTable
-from pecmp_switchemu.counters import Drop
 from pecmp_switchemu.frames import ETHERNET
 from pecmp_switchemu.reference.headers import Headers
-from pecmp_switchemu.reference.layers import (
-    ICMP,
-    IP,
-    ICMPv6DestUnreach,
-    ICMPv6PacketTooBig,
-    ICMPv6TimeExceeded,
-    IPv6,
-)
 
+ICMP, ICMPV6 = 1, 58
 ERRORS_PER_SECOND = 200
 ERROR_BURST = 100
 
-_ICMP, _ICMPV6 = 1, 58
 _ICMP_QUERIES = (0, 8, 9, 10, *range(13, 19))
 _ICMPV6_FIRST_QUERY = 128
 _QUOTED = {4: 576 - 28, 6: 1280 - 48}  # what fits the smallest packet that all must accept
@@ -41,25 +31,12 @@ def deserves_error(frame: bytes, headers: Headers) -> bool:
         return False
     kind = frame[headers.transport : ETHERNET + headers.length][:1]
     version, protocol = headers.packet.src.version, headers.packet.protocol
-    if (version, protocol) == (4, _ICMP):
+    if (version, protocol) == (4, ICMP):
         return bool(kind) and kind[0] in _ICMP_QUERIES
-    if (version, protocol) == (6, _ICMPV6):
+    if (version, protocol) == (6, ICMPV6):
         return bool(kind) and kind[0] >= _ICMPV6_FIRST_QUERY
     return True
 
 
-def error(reason: Drop, table: NodeTable, frame: bytes, headers: Headers, mtu: int) -> bytes:
-    """An IP packet from the switch's own address to the frame's sender."""
-    sender = headers.packet.src
-    quote = frame[ETHERNET : ETHERNET + min(headers.length, _QUOTED[sender.version])]
-    if sender.version == 4:
-        kind, code = {Drop.TTL_EXPIRED: (11, 0), Drop.NO_ROUTE: (3, 0), Drop.TOO_BIG: (3, 4)}[
-            reason
-        ]
-        message = ICMP(type=kind, code=code, nexthopmtu=mtu)
-        return bytes(IP(src=str(table.ipv4), dst=str(sender), id=0, flags="DF") / message / quote)
-    ip = IPv6(src=str(table.ipv6), dst=str(sender))
-    if reason is Drop.TOO_BIG:
-        return bytes(ip / ICMPv6PacketTooBig(mtu=mtu) / quote)
-    layer = ICMPv6TimeExceeded if reason is Drop.TTL_EXPIRED else ICMPv6DestUnreach
-    return bytes(ip / layer() / quote)
+def quote(frame: bytes, headers: Headers) -> bytes:
+    return frame[ETHERNET : ETHERNET + min(headers.length, _QUOTED[headers.packet.src.version])]

@@ -7,6 +7,7 @@ from pecmp_switchemu.counters import COUNTED_ROWS, Counters, Drop
 from pecmp_switchemu.frames import ETHERNET, Frame, frame_of
 from pecmp_switchemu.ports import Port
 from pecmp_switchemu.reference import icmp
+from pecmp_switchemu.reference.codec import Codec
 from pecmp_switchemu.reference.headers import (
     ECN_CE,
     Headers,
@@ -17,17 +18,19 @@ from pecmp_switchemu.reference.headers import (
 from pecmp_switchemu.reference.splitting import fragments, on_the_wire
 from pecmp_switchemu.reference.state import Configuration, Lookup
 
+Elsewhere = Callable[[bytes, Packet], bool]
+"""Is offered each IP packet that has no route, and says whether it took it."""
+
 Output = Iterator[tuple[str, Frame]]
 """Frames to send, each with the name of its port."""
 
 
 class Pipeline:
-    """`elsewhere` is offered each IP packet that has no route, and says whether it took it."""
-
     def __init__(
-        self, counters: Counters, elsewhere: Callable[[bytes, Packet], bool] | None = None
+        self, codec: Codec, counters: Counters, elsewhere: Elsewhere | None = None
     ) -> None:
         self.busy_until: dict[str, int] = {}  # by port; see QueueModel
+        self._codec = codec
         self._counters = counters
         self._elsewhere = elsewhere
         self._icmp_limit = icmp.RateLimit()
@@ -37,7 +40,7 @@ class Pipeline:
     ) -> Output:
         """`now` is in nanoseconds. The switch's `own` packets keep their TTL."""
         try:
-            headers = dissect(frame.data)
+            headers = dissect(self._codec, frame.data)
         except MalformedError:
             self._counters.drops[Drop.MALFORMED] += 1
             return
@@ -62,7 +65,8 @@ class Pipeline:
                 yield from self._refuse(Drop.TOO_BIG, config, lookup, frame, headers, now, port.mtu)
             else:
                 for piece in map(frame_of, fragments(frame, headers, port.mtu)):
-                    yield self._transmit(port, lookup, piece, dissect(piece.data), ttl, now)
+                    its_headers = dissect(self._codec, piece.data)
+                    yield self._transmit(port, lookup, piece, its_headers, ttl, now)
 
     def _transmit(
         self, port: Port, lookup: Lookup, frame: Frame, headers: Headers, ttl: int, now: int
@@ -106,5 +110,7 @@ class Pipeline:
             self._counters.icmp_limited += 1
             return
         self._counters.icmp_sent += 1
-        error = icmp.error(reason, lookup.table, frame.data, headers, mtu)
+        sender = headers.packet.src
+        own_address = lookup.table.ipv4 if sender.version == 4 else lookup.table.ipv6
+        error = self._codec.error(reason, own_address, sender, mtu, icmp.quote(frame.data, headers))
         yield from self.process(config, frame_of(error), now, own=True)

@@ -1,4 +1,4 @@
-"""What the pipeline reads and writes. It needs no Scapy, so the BPF datapath can put that off."""
+"""A switch's banks and ports at one moment, and where they send a packet."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

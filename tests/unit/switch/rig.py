@@ -14,7 +14,7 @@ from pecmp_runtime.device import BankLabel
 from pecmp_switchemu.bpf.datapath import BpfDatapath
 from pecmp_switchemu.frames import Frame, Offload, frame_of
 from pecmp_switchemu.ports import Port
-from pecmp_switchemu.reference.datapath import ScapyDatapath, load_pipeline
+from pecmp_switchemu.reference.datapath import ScapyDatapath
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
@@ -113,7 +113,7 @@ class Bench:
 
 class ScapyBench(Bench):
     def __init__(self, namespace):
-        self.datapath = ScapyDatapath("s1", namespace, load_pipeline())
+        self.datapath = ScapyDatapath("s1", namespace)
 
     def send(self, frame: Frame):
         """The frames that leave, each with its port."""
@@ -123,7 +123,6 @@ class ScapyBench(Bench):
 class BpfBench(Bench):
     def __init__(self, namespace):
         self.datapath = BpfDatapath("s1", namespace, [])
-        self.datapath.slow_path.start(load_pipeline())
 
     def send(self, frame: Frame):
         punts = self.datapath.counters().punts

@@ -2,6 +2,8 @@
 
 import asyncio
 import socket
+import subprocess
+import sys
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 from ipaddress import ip_network
@@ -310,3 +312,10 @@ async def test_a_namespace_has_one_switch(network):
         with pytest.raises(PecmpError, match="a switch already runs in the network namespace"):
             async with open_switch("s2", network.inside):
                 pass
+
+
+def test_the_bpf_daemon_imports_nothing_heavy():
+    script = "import sys, pecmp_switchemu.daemon; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "pecmp_switchemu.bpf.slow_path" in modules
+    assert not {"scapy", "pyroute2", "numpy", "pydantic"} & set(modules)
