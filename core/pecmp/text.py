@@ -23,6 +23,8 @@ _XML_ENCODING = re.compile(rb"""<\?xml [^>]{0,80}encoding=["'](iso-8859-\d+|wind
 
 
 def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
+    if "\0" in str(path):
+        raise InputError.of(f"{str(path)!r} cannot be a path", "remove the null character")
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)

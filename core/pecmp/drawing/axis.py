@@ -29,7 +29,7 @@ def linear_axis(values: Iterable[float], unit: str, *, tight: bool = False) -> A
     if not tight or len(set(finite)) < 2:
         finite.append(0)
     low, high = min(finite), max(finite)
-    if high - low < 1e-15 * max(abs(high), 1):
+    if high - low < max(1e-7 * abs(high), 1e-15):  # too narrow for labels to tell apart
         high = low + max(abs(low), 1)
     step = _round_step((high - low) / (_TICKS + 3 * tight))
     if not tight:

@@ -86,7 +86,9 @@ def _hexadecimal(value: Any) -> Any:
 def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
     special = address.is_multicast or address.is_loopback or address.is_link_local
     if special or address.is_unspecified or address.is_reserved or "%" in str(address):
-        raise ValueError(f"{address} cannot be routed to a node; give an ordinary unicast address")
+        raise ValueError(
+            f"{quote(address)} cannot be routed to a node; give an ordinary unicast address"
+        )
     return address
 
 

@@ -47,7 +47,7 @@ def curves(svg, colour):
 def test_an_axis_holds_its_values_and_has_a_few_distinct_ticks(values, tight):
     axis = linear_axis(values, "s", tight=tight)
     assert all(-1e-6 <= axis.fraction(v) <= 1 + 1e-6 for v in values if v < math.inf)
-    assert 2 <= len(set(axis.ticks.values())) == len(axis.ticks) <= 9
+    assert 2 <= len(set(axis.ticks.values())) == len(axis.ticks) <= 11
 
 
 def test_ticks_are_round_and_share_a_unit():

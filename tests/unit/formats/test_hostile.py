@@ -139,6 +139,7 @@ PLACES = [
     *(f"{key}: %s" for key in ("hosts", "switches", "clos", "topology")),
     "clos: {}\npolicy: {weights: te, te: {demands: %s}}",
     "switches: [a, b]\nlinks: [{ends: [a, b], speed: %s}]",
+    "schedule: {file: %s}",
     "topology: {nodes: {a: %s}}",
     "topology: {nodes: {a: , b: }, links: [%s]}",
 ]
