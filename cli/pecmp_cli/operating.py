@@ -76,10 +76,8 @@ def change_options(dry_run: bool, reason: str) -> "ChangeOptions":
 def load_source(path: Path) -> "Topology | Plan":
     """Reads a plan file, or a fabric in any format."""
     from pecmp import planfile
-    from pecmp.text import read_text
 
-    text = read_text(path, planfile.MAX_PLAN_BYTES)
-    return planfile.loads(text, str(path)) if planfile.is_plan(text) else fabric.load(path)
+    return planfile.load(path) if planfile.is_plan_file(path) else fabric.load(path)
 
 
 def seconds(option: str, text: str) -> float:

@@ -11,6 +11,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller import diff
+from pecmp_controller.addresses import carry_switch_addresses
 from pecmp_controller.conductor import Conductor
 from pecmp_controller.drains import Target, carry_drains, set_drained, set_links_drained
 from pecmp_controller.metrics import Metrics
@@ -50,7 +51,8 @@ class Operations:
             if isinstance(source, Plan):
                 refuse_undraining(running.intent, source)
                 return Wish(source)
-            return Wish(carry_drains(running.intent, source), fresh)
+            topology, notes = carry_switch_addresses(running.intent, source)
+            return Wish(carry_drains(running.intent, topology), fresh, notes=tuple(notes))
 
         return await self._change(wish, origin, dry_run)
 
@@ -94,10 +96,10 @@ class Operations:
         while True:
             await asyncio.sleep(_CARRIER_INTERVAL)
             live, now = conductor.live, time.monotonic()
-            if live is None or not live.record.compiled or self._queued:
+            if live is None or self._queued:
                 continue
             down = conductor.carrier.links_down(live.intent, live.record.links_down, now)
-            if down == live.record.links_down:
+            if down == live.record.links_down or not live.record.compiled:
                 conductor.set_problem("carrier", None)
             elif (attempt := (live.record.number, down)) != failed or now >= retry_at:
                 evidence = [f"{node}:{port} has no carrier" for node, port in sorted(down)]
@@ -156,6 +158,7 @@ class Operations:
         if release is None:
             return Outcome()
         outcome = await asyncio.to_thread(_describe, running, release, dry_run)
+        outcome.notes.extend(wish.notes)
         if not dry_run:
             content = await asyncio.to_thread(lambda: pack(planfile.dumps(release.plan)))
             await conductor.await_idle_bank(release)

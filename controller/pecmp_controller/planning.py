@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pecmp.verify import verify, verify_rollout
 
 from pecmp.compiler import compile_fabric
-from pecmp.errors import InputError, PecmpError
+from pecmp.errors import PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
+from pecmp_controller.addresses import refuse_renumbering
 from pecmp_controller.drains import carry_drains, drained_names, set_links_drained
 from pecmp_controller.release import Release
 from pecmp_controller.rollout import name_some
@@ -22,6 +23,7 @@ class Wish:
     source: Topology | Plan  # a topology is compiled
     fresh: bool = False  # without regard to the paths that flows have now
     links_down: frozenset[LinkKey] = frozenset()
+    notes: tuple[str, ...] = ()  # for the operator
 
 
 def make_release(
@@ -31,7 +33,7 @@ def make_release(
     source = wish.source
     if running:
         topology = source.topology if isinstance(source, Plan) else source
-        _refuse_renumbering(running.plan.topology, topology)
+        refuse_renumbering(running.plan.topology, topology)
     plan = source if isinstance(source, Plan) else _compile(source, wish, running)
     # Draining a link that has no carrier changes no table, but must be remembered.
     if running and (plan.digest, wish.links_down) == (
@@ -68,29 +70,6 @@ def _compile(intent: Topology, wish: Wish, running: Release | None) -> Plan:
     if running.record.compiled and topology == running.plan.topology:
         return running.plan
     return compile_fabric(topology, previous=running.plan)
-
-
-def _refuse_renumbering(running: Topology, topology: Topology) -> None:
-    pairs = (
-        (old, topology.nodes[name]) for name, old in running.nodes.items() if name in topology.nodes
-    )
-    changed = [
-        (old, new)
-        for old, new in pairs
-        if (old.ipv4, old.ipv6, old.is_host) != (new.ipv4, new.ipv6, new.is_host)
-    ]
-    if not changed:
-        return
-    old, new = changed[0]
-    if old.is_host != new.is_host:
-        cause = f"{old.name} would change between host and switch"
-        raise InputError.of(cause, "give the new node another name")
-    before, after = (old.ipv4, new.ipv4) if old.ipv4 != new.ipv4 else (old.ipv6, new.ipv6)
-    raise InputError.of(
-        f"the plan renumbers {name_some(node.name for node, _ in changed)} in a running fabric "
-        f"({old.name} from {before} to {after})",
-        "state the present ipv4 and ipv6 of these nodes in the fabric file",
-    )
 
 
 def _require(failures: Sequence[object], complaint: str) -> None:

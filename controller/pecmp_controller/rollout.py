@@ -10,7 +10,7 @@ from enum import StrEnum, auto
 
 from pecmp.names import natural_key
 from pecmp_controller.phases import TRANSITIONS, Checkpoint, Event, Phase, Version
-from pecmp_runtime.device import DeviceState
+from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.follower import active_label
 
 _PAUSES = (Phase.PAUSING, Phase.LINGERING)
@@ -59,6 +59,7 @@ class Rollout:
         self._failure = ""
         self._stalled: set[str] = set()  # failed or fell silent in this rollout
         self._excused: set[str] = set()
+        self._evicted_on: dict[str, BankLabel | None] = {}
         self._to_review: set[str] = set()  # whose standing may have to change
         if stored.phase is Phase.STAGING:
             stored = stored.after(Event.FAILED, "the controller restarted before the decision")
@@ -173,7 +174,9 @@ class Rollout:
 
     def set_standings(self, standings: Mapping[str, Standing], now: float) -> None:
         self.standings.update(standings)
-        for host in standings:
+        for host, standing in standings.items():
+            if standing is Standing.EVICTED and self.in_sync(host):
+                self._evicted_on[host] = active_label(self.nodes[host].state)
             self._reconsider(host, now)
 
     # Whom a phase waits for
@@ -231,4 +234,7 @@ class Rollout:
         if not (self.is_host(node) and self._is_connected(node)):
             return False
         standing = self.standings.get(node)
-        return standing is None or (standing is Standing.EVICTED and self.in_sync(node))
+        if standing is Standing.EVICTED and self.in_sync(node):
+            # One that was evicted for refusing new tables has not caught up by keeping old ones.
+            return active_label(self.nodes[node].state) != self._evicted_on.get(node)
+        return standing is None

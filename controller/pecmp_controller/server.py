@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import resource
 import socket
 import stat
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
@@ -63,6 +64,8 @@ class Controller:
 
 
 async def main(config: Config, daemon: Daemon) -> None:
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # one for each node
     async with running_controller(config, daemon.registry) as controller:
         await daemon.serve(address=controller.address)
 
@@ -90,6 +93,8 @@ async def running_controller(
         work(operations.follow_carrier())
         if config.fabric and conductor.live is None:
             await operations.apply(config.fabric, Origin("apply at start", "controller"))
+        elif config.fabric:
+            log.info("--fabric is not applied, since the store has a version; use `pecmp apply`")
         await server.start()
         yield Controller(address, conductor, operations)
 

@@ -83,6 +83,7 @@ class NodeSession:
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
         self._carrier = pb.Carrier()
+        self._last_error = ""
         self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
 
     def report_carrier(self, down: Iterable[str]) -> None:
@@ -174,8 +175,10 @@ class NodeSession:
         except Exception as error:
             expected = isinstance(error, PecmpError)
             report.error = (str(error) if expected else repr(error))[:_MAX_ERROR_LENGTH]
-            complain = log.warning if expected else log.exception
-            complain("directive failed", node=self.node, error=report.error)
+            if report.error != self._last_error:  # the controller tries again every second
+                complain = log.warning if expected else log.exception
+                complain("directive failed", node=self.node, error=report.error)
+        self._last_error = report.error
         report.state.CopyFrom(encode_state(self._device.state()))
         self._send(pb.NodeMessage(report=report))
 

@@ -111,7 +111,7 @@ async def mixed_traffic(lab):
             connected(Endpoint(lab.controller), Role.AGENT, {"h2": DatagramMarker(marked.flows)})
         )
         operator = await enter(lab.operator())
-        await operator.wait_converged(lab.nodes)
+        await operator.wait_converged(["h1", "h2", "h3"])
         yield operator, tcp, plain, marked
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from pecmp.errors import InputError
 from pecmp_cli import daemon_options as shared
 from pecmp_cli.operating import load_source, seconds
 from pecmp_cli.options import DAEMONS
@@ -51,5 +52,7 @@ def controller(
 
     endpoint = Endpoint(listen, tls, insecure)
     timing = Timing(seconds("--patience", patience), seconds("--linger", linger))
+    if not timing.patience:
+        raise InputError.of("--patience is zero, so every rollout would abort", "give 10s or so")
     config = Config(endpoint, store, load_source(fabric) if fabric else None, timing, take_over)
     run(partial(main, config), DaemonOptions(metrics, ready_file, log_level, log_format))

@@ -100,6 +100,10 @@ class Rig:
         """Short timeouts only for the step that must hit one, so that load fails no other."""
         self.controller.conductor.rollout.timing = timing
 
+    def lose_patience(self):
+        self.controller.conductor.rollout.deadline = 0
+        self.sessions["tor1"].report_carrier(["x"])  # any news makes it look at the clock
+
     async def until(self, condition):
         async with asyncio.timeout(60), aclosing(self.operator.follow()) as statuses:
             async for status in statuses:

@@ -9,19 +9,19 @@ import pytest
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError, PecmpError
+from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
 from pecmp.table import Matrix
 from pecmp_controller import operations, planning
 from pecmp_runtime.operator import ChangeOptions, DrainTarget
+from tests.support import FABRICS
 from tests.unit.controller.rig import fabric
 
 
-def without_switch(topology, name):
-    return replace(
-        topology,
-        switches=tuple(switch for switch in topology.switches if switch.name != name),
-        links=tuple(link for link in topology.links if name not in (link.a, link.b)),
-    )
+def without_switch(name):
+    """As after deleting its lines from the file, which shifts the automatic addresses."""
+    lines = (FABRICS / "leaf-spine.yaml").read_text().replace(f", {name}, ", ", ").splitlines()
+    return parse_fabric("\n".join(line for line in lines if name not in line)).topology
 
 
 async def test_every_node_holds_its_table_and_only_that(rig):
@@ -81,9 +81,9 @@ async def test_an_unchanged_table_is_not_sent_again(rig):
 
 
 async def test_a_dry_run_shows_the_difference_and_changes_nothing(rig):
-    smaller = without_switch(fabric(), "leaf4")
+    smaller = without_switch("leaf3")
     outcome = await rig.operator.apply(smaller, options=ChangeOptions(dry_run=True))
-    assert "- switch leaf4" in outcome.changes
+    assert "- switch leaf3" in outcome.changes
     tor1 = next(table for table in outcome.tables if table.node == "tor1")
     assert tor1.prefixes_changed == 2
     assert tor1.cost_before.members != tor1.cost_after.members
@@ -91,11 +91,20 @@ async def test_a_dry_run_shows_the_difference_and_changes_nothing(rig):
 
 
 async def test_a_switch_leaves_the_fabric_and_joins_it_again(rig):
-    await rig.operator.apply(without_switch(fabric(), "leaf4"))
-    assert list((await rig.operator.status()).strangers) == ["leaf4"]
+    await rig.operator.apply(without_switch("leaf3"))
+    assert list((await rig.operator.status()).strangers) == ["leaf3"]
+    assert not (await rig.operator.apply(without_switch("leaf3"))).changed
     await rig.operator.apply(fabric())
     await rig.converged()
     assert rig.versions() == {3}
+
+
+async def test_a_new_switch_gets_an_address_that_no_running_one_has(start_rig):
+    rig = await start_rig(without_switch("leaf3"))
+    await rig.start_nodes("leaf3")
+    outcome = await rig.operator.apply(fabric())
+    assert "leaf3 gets 10.254.0.6 and fd00:ed::6" in outcome.notes
+    assert rig.topology.nodes["tor1"] == (await rig.operator.plan()).topology.nodes["tor1"]
 
 
 async def test_rollback_makes_a_new_version_of_an_old_fabric(rig):

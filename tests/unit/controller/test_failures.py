@@ -2,10 +2,12 @@
 
 import asyncio
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
 from pecmp.errors import InputError, PecmpError
+from pecmp_controller import planning
 from pecmp_controller.phases import Phase
 from pecmp_controller.server import Config, running_controller
 from pecmp_controller.store import StoreError
@@ -99,8 +101,7 @@ async def test_a_hung_host_is_named_once_patience_runs_out(rig):
     rig.devices["h2"].running.clear()
     call = asyncio.create_task(rig.operator.drain("leaf1"))
     await rig.until(lambda status: list(status.waiting_for) == ["h2"])
-    rig.controller.conductor.rollout.deadline = 0
-    rig.sessions["tor1"].report_carrier(["x"])  # any news makes the controller look at the clock
+    rig.lose_patience()
     assert list((await call).lagging) == ["h2"]
 
 
@@ -116,7 +117,30 @@ async def test_an_evicted_host_frees_the_bank_and_catches_up_later(rig):
     assert rig.devices["h2"].version == 3
 
 
-async def test_a_stale_controller_is_fenced_off(rig, folder):
+async def test_evicting_gets_past_a_host_that_refuses_every_new_table(rig):
+    rig.devices["h2"].refusal = "out of memory"
+    await rig.operator.evict("h2")
+    await rig.operator.drain("leaf1")
+    assert node(await rig.operator.status(), "h2").evicted
+    rig.devices["h2"].refusal = None
+    await rig.until(lambda status: node(status, "h2").expected and status.converged)
+
+
+async def test_switches_move_in_waves_and_a_silent_one_holds_up_the_next(rig, monkeypatch):
+    """Until it is drained."""
+    waves = SimpleNamespace(failures=(), waves=(("leaf2",), ("tor1", "tor2")))
+    monkeypatch.setattr(planning, "verify_rollout", lambda old, new: waves)
+    monkeypatch.setattr(rig.devices["leaf2"], "commit", lambda bank: asyncio.Event().wait())
+    call = asyncio.create_task(rig.operator.drain("leaf1"))
+    await rig.until(lambda status: status.version == 2 and list(status.waiting_for) == ["leaf2"])
+    rig.lose_patience()
+    assert "must not move before leaf2" in (await call).notes[-1]
+    assert [rig.devices[name].version for name in ("leaf3", "tor1")] == [2, 1]
+    await rig.operator.drain("leaf2")
+    assert rig.devices["tor1"].version == 3
+
+
+async def test_a_stale_controller_is_fenced_off(rig):
     conductor = rig.controller.conductor
     conductor.election_id -= 1  # as if the nodes had since obeyed another
     with pytest.raises(PecmpError, match=r"aborted.*has been replaced by another"):
