@@ -15,17 +15,23 @@ def carry_switch_addresses(running: Topology, topology: Topology) -> tuple[Topol
     if not _renumbered(running, topology.switches):
         return topology, []
     automatic = _numbered({switch.name: NodeSpec(switch.name) for switch in topology.switches})
-    if any(_addresses(switch) != _addresses(automatic[switch.name]) for switch in topology.switches):
+    if any(
+        _addresses(switch) != _addresses(automatic[switch.name]) for switch in topology.switches
+    ):
         return topology, []  # the file states some, and is taken at its word
+    taken = {address for node in running.nodes.values() for address in _addresses(node)}
+    fixed = [s for s in topology.switches if taken.isdisjoint(_addresses(s))] + [*running.switches]
     specs = {name: NodeSpec(name) for name in automatic}
-    specs |= {s.name: NodeSpec(s.name, ipv4=s.ipv4, ipv6=s.ipv6) for s in running.switches}
+    specs |= {s.name: NodeSpec(s.name, ipv4=s.ipv4, ipv6=s.ipv6) for s in fixed}
     kept = _numbered(specs)
     switches = tuple(
         replace(switch, ipv4=kept[switch.name].ipv4, ipv6=kept[switch.name].ipv6)
         for switch in topology.switches
     )
     notes = ["switches keep the addresses that they have, which are not those of `pecmp compile`"]
-    notes += (f"{s.name} gets {s.ipv4} and {s.ipv6}" for s in switches if s.name not in running.nodes)
+    notes += (
+        f"{s.name} gets {s.ipv4} and {s.ipv6}" for s in switches if s.name not in running.nodes
+    )
     return replace(topology, switches=switches), notes
 
 

@@ -13,9 +13,9 @@ from pecmp.topology import Topology
 from pecmp_controller import diff
 from pecmp_controller.addresses import carry_switch_addresses
 from pecmp_controller.conductor import Conductor
-from pecmp_controller.drains import Target, carry_drains, set_drained, set_links_drained
+from pecmp_controller.drains import Target, carry_drains, set_drained
 from pecmp_controller.metrics import Metrics
-from pecmp_controller.planning import Wish, make_release, refuse_undraining
+from pecmp_controller.planning import Wish, make_release, refuse_undraining, wish_again
 from pecmp_controller.release import Release, load_plan
 from pecmp_controller.status import behind
 from pecmp_controller.store import PLANS_KEPT, Origin
@@ -60,11 +60,7 @@ class Operations:
         self, targets: Sequence[Target], drained: bool, origin: Origin, *, dry_run: bool = False
     ) -> Outcome:
         def wish(running: Release | None) -> Wish:
-            running = require_live(running)
-            topology = set_drained(running.intent, targets, drained)
-            if topology == running.intent and not running.record.compiled:
-                return Wish(running.plan)
-            return Wish(topology)
+            return Wish(set_drained(require_live(running).intent, targets, drained))
 
         return await self._change(wish, origin, dry_run)
 
@@ -76,10 +72,7 @@ class Operations:
         def wish(running: Release | None) -> Wish:
             require_live(running)
             wanted = self._before_last_change() if number is None else number
-            record, plan = load_plan(self._conductor.store, wanted)
-            if not record.compiled:
-                return Wish(plan)
-            return Wish(set_links_drained(plan.topology, record.links_down, False))
+            return wish_again(*load_plan(self._conductor.store, wanted))
 
         return await self._change(wish, origin, dry_run)
 
@@ -99,7 +92,7 @@ class Operations:
             if live is None or self._queued:
                 continue
             down = conductor.carrier.links_down(live.intent, live.record.links_down, now)
-            if down == live.record.links_down or not live.record.compiled:
+            if down == live.record.links_down:
                 conductor.set_problem("carrier", None)
             elif (attempt := (live.record.number, down)) != failed or now >= retry_at:
                 evidence = [f"{node}:{port} has no carrier" for node, port in sorted(down)]
@@ -190,13 +183,10 @@ def _describe(old: Release | None, new: Release, in_detail: bool) -> Outcome:
     listed = list(islice(changes, _MAX_CHANGES_LISTED))
     if more := sum(1 for _ in changes):
         listed.append(f"and {more} more")
-    notes = list(new.plan.notes)
-    if old and new.record.compiled and not old.record.compiled:
-        notes.append(f"a compiled plan replaces the plan file of version {old.record.number}")
     return Outcome(
         changed=True,
         changes=listed,
         tables=[diff.table_diff(old, new, node) for node in nodes] if in_detail else [],
         tables_changed=len(nodes),
-        notes=notes,
+        notes=new.plan.notes,
     )

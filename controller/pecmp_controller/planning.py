@@ -1,14 +1,14 @@
 """Turns a wish into a verified plan, or refuses it. Slow: call it in a thread."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-
-from pecmp.verify import verify, verify_rollout
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
+from pecmp.verify import verify, verify_rollout
 from pecmp_controller.addresses import refuse_renumbering
 from pecmp_controller.drains import carry_drains, drained_names, set_links_drained
 from pecmp_controller.release import Release
@@ -48,8 +48,18 @@ def make_release(
         _require(way.failures, "the way from the running plan is not safe")
         bank, waves = 1 - running.record.bank, way.waves if len(way.waves) > 1 else ()
     compiled = not isinstance(source, Plan)
+    if running and plan is running.plan:
+        compiled = running.record.compiled
     record = Record(number, bank, plan.digest, compiled, wish.links_down, waves, origin)
     return Release.make(record, plan)
+
+
+def wish_again(record: Record, plan: Plan) -> Wish:
+    """An earlier version is compiled anew, so that flows keep their paths, if that loses nothing."""
+    with suppress(PecmpError):
+        if record.compiled or compile_fabric(plan.topology).digest == plan.digest:
+            return Wish(set_links_drained(plan.topology, record.links_down, False))
+    return Wish(plan)
 
 
 def refuse_undraining(running: Topology, plan: Plan) -> None:
@@ -67,7 +77,7 @@ def _compile(intent: Topology, wish: Wish, running: Release | None) -> Plan:
     if running is None or wish.fresh:
         return compile_fabric(topology)
     # Compiling depends on the plan before, so only topologies tell whether anything is new.
-    if running.record.compiled and topology == running.plan.topology:
+    if topology == running.plan.topology:
         return running.plan
     return compile_fabric(topology, previous=running.plan)
 

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 from pecmp.errors import PecmpError
+from pecmp.names import MAX_INTERFACE_NAME_LENGTH
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, SelectorField, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix, NodeTable
 from pecmp.ucmp.sanity import rotor_table_flaws
 
 __all__ = ["validate_table"]
 
+_MIN_MTU = 1280
 _CODE_BITS = {SelectorField.DSCP: 6, SelectorField.FLOW_LABEL: 20}
 
 
@@ -22,6 +24,10 @@ def _flaws(table: NodeTable, node: str) -> Iterator[str]:
         yield f"it is meant for {table.node}"
     if len({port.name for port in table.ports}) < len(table.ports):
         yield "two ports have one name"
+    if not all(0 < len(port.name.encode()) <= MAX_INTERFACE_NAME_LENGTH for port in table.ports):
+        yield "a port's name is not that of an interface"
+    if any(port.mtu < _MIN_MTU for port in table.ports):
+        yield f"a port's MTU is below IPv6's minimum of {_MIN_MTU}"
     yield from _selector_flaws(table.selectors)
     prefixes = [prefix for route in table.routes for prefix in route.prefixes]
     if len(set(prefixes)) < len(prefixes):

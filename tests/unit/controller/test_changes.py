@@ -103,8 +103,10 @@ async def test_a_new_switch_gets_an_address_that_no_running_one_has(start_rig):
     rig = await start_rig(without_switch("leaf3"))
     await rig.start_nodes("leaf3")
     outcome = await rig.operator.apply(fabric())
-    assert "leaf3 gets 10.254.0.6 and fd00:ed::6" in outcome.notes
-    assert rig.topology.nodes["tor1"] == (await rig.operator.plan()).topology.nodes["tor1"]
+    nodes = (await rig.operator.plan()).topology.nodes
+    assert f"leaf3 gets {nodes['leaf3'].ipv4} and {nodes['leaf3'].ipv6}" in outcome.notes
+    assert len({node.ipv4 for node in nodes.values()}) == len(nodes)
+    assert nodes["tor1"] == rig.topology.nodes["tor1"]
 
 
 async def test_rollback_makes_a_new_version_of_an_old_fabric(rig):
@@ -135,6 +137,15 @@ async def test_a_plan_file_is_used_as_it_is_but_may_not_undo_a_drain(rig):
     assert not (await rig.operator.apply(plan)).changed
     with pytest.raises(PecmpError, match=r"what is drained \(leaf2\)"):
         await rig.operator.apply(compile_fabric(fabric()))
+
+
+async def test_rollback_restores_a_plan_file_that_the_compiler_would_not_make(rig):
+    plan = replace(compile_fabric(fabric()), notes=("tuned elsewhere",))
+    await rig.operator.apply(plan)
+    assert not (await rig.operator.apply(fabric())).changed
+    await rig.operator.drain("leaf1")
+    await rig.operator.rollback()
+    assert (await rig.operator.plan()).digest == plan.digest
 
 
 async def test_a_plan_that_does_not_verify_is_refused(rig):

@@ -22,6 +22,8 @@ def with_selectors(**fields):
 FLAWS = {
     "meant for tor2": lambda t: replace(t, node="tor2"),
     "two ports have one name": lambda t: replace(t, ports=t.ports * 2),
+    "not that of an interface": lambda t: replace(t, ports=(replace(t.ports[0], name="x" * 16),)),
+    "below IPv6's minimum": lambda t: replace(t, ports=(replace(t.ports[0], mtu=68),)),
     "a prefix has two routes": lambda t: replace(t, routes=t.routes * 2),
     "needs rows of 1 to": with_matrix(((),)),
     "port that does not exist": with_matrix(((99,),)),
