@@ -1,0 +1,168 @@
+"""`pecmp lab` and `pecmp doctor`, and what is left when they are done or killed."""
+
+import asyncio
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from pecmp.builder import build_topology
+from pecmp.clos import Clos
+from pecmp_lab.cgroups import own_cgroup
+from pecmp_lab.teardown import remove_lab
+from pecmp_lab.waiting import until
+from pecmp_lab.workloads import Datagrams, RequestResponse
+from tests.support import FABRICS, pecmp, pecmp_json
+
+LEAF_SPINE = FABRICS / "leaf-spine.yaml"
+PECMP = [sys.executable, "-m", "pecmp_cli"]
+
+
+class Sandbox:
+    """A folder of labs and a lab name that no other run uses."""
+
+    def __init__(self, folder):
+        self.folder = folder / "labs"
+        self.name = f"t{os.getpid()}"
+        self.env = {**os.environ, "PECMP_LAB_DIR": str(self.folder)}
+
+    def lab(self, *arguments, **options):
+        return pecmp("lab", *arguments, env=self.env, **options)
+
+    def json(self, *arguments):
+        return pecmp_json("lab", *arguments, env=self.env)
+
+    def start(self, *arguments, **options):
+        return subprocess.Popen([*PECMP, *map(str, arguments)], env=self.env, **options)
+
+    def leftovers(self):
+        mounts = Path("/proc/self/mountinfo").read_text().splitlines()
+        found = [mount for mount in mounts if str(self.folder) in mount]
+        found += [*own_cgroup().glob(f"pecmp-{self.name}-*"), *self.folder.parent.iterdir()]
+        for process in Path("/proc").glob("[0-9]*"):
+            with suppress(OSError):
+                if bytes(self.folder) in (process / "environ").read_bytes():
+                    found.append((process / "cmdline").read_bytes())
+        return found
+
+
+@pytest.fixture
+def sandbox():
+    # Not tmp_path, which is too long for a Unix socket.
+    with tempfile.TemporaryDirectory(prefix="pecmp") as folder:
+        sandbox = Sandbox(Path(folder))
+        yield sandbox
+        for lab in sandbox.folder.glob("*"):
+            remove_lab(lab)
+
+
+def test_a_labs_life(sandbox, tmp_path):
+    interfaces = socket.if_nameindex()
+    started = sandbox.json("up", LEAF_SPINE, "--lab", sandbox.name, "--agent", "off")
+    assert started == sandbox.json("inspect")
+    assert set(started["daemons"]) == {"controller", "switchemu"}
+    assert len(started["metrics"]) == 2
+    assert [(lab["name"], lab["state"]) for lab in sandbox.json("list")["labs"]] == [
+        (sandbox.name, "up")
+    ]
+    assert "exists already" in sandbox.lab("up", LEAF_SPINE, "--lab", sandbox.name, code=1).stderr
+
+    done = sandbox.lab("exec", "h1", "--", "sh", "-c", "cat; echo e >&2; exit 7", input="i", code=7)
+    assert (done.stdout, done.stderr) == ("i", "e\n")
+    assert "has no node 'h11'; try h1" in sandbox.lab("exec", "h11", "--", "true", code=2).stderr
+
+    ping = "exec", "h1", "--", "ping", "-c1", started["hosts"]["h2"]["ipv6"]
+    sandbox.lab("fault", "--lab", sandbox.name, "blackhole", "tor2", "--toward", "h2")
+    sandbox.lab(*ping, "-W0.1", code=1)
+    assert [fault["toward"] for fault in sandbox.json("heal")["healed"]] == ["h2"]
+
+    pcap = tmp_path / "tor1.pcap"
+    with sandbox.start("lab", "capture", "tor1", "-w", pcap, stderr=subprocess.PIPE) as capture:
+        capture.stderr.readline()
+        sandbox.lab(*ping)
+        while socket.inet_pton(socket.AF_INET6, ping[-1]) not in pcap.read_bytes():
+            time.sleep(0.01)
+        capture.send_signal(signal.SIGTERM)
+    assert capture.returncode == 0
+
+    sandbox.lab("exec", "h1", "--", "sh", "-c", "setsid sleep 600 >/dev/null 2>&1 &")
+    assert sandbox.json("down")["removed"]
+    assert not sandbox.json("down", "--lab", sandbox.name)["removed"]
+    assert (sandbox.leftovers(), socket.if_nameindex()) == ([], interfaces)
+
+
+async def test_a_killed_up_is_cleaned_up_while_another_lab_runs_on(sandbox, start_lab):
+    """Each kill comes a random time after a random one of the steps that `up` can be seen at."""
+    folder = sandbox.folder / sandbox.name
+    steps = [".", "plan.json", "netns/h2", "netns/tor2", "daemons", "daemons/agent.ready"]
+    chance = random.Random()
+    other = await start_lab(LEAF_SPINE)
+    h1, h2 = other.hosts
+    async with RequestResponse(h1, h2, 4) as tcp, Datagrams(h1, h2, 4, rate=20) as udp:
+        for step in [chance.choice(steps[:2]), chance.choice(steps[2:4]), *steps[4:]]:
+            with sandbox.start("lab", "up", LEAF_SPINE, "--lab", sandbox.name) as up:
+                await until((folder / step).exists, step)
+                await asyncio.sleep(delay := chance.uniform(0, 0.05))
+                up.kill()
+            print(f"killed {delay:.3f} s after {step}")
+            for _ in range(2):
+                await asyncio.to_thread(sandbox.lab, "down", "--lab", sandbox.name)
+            # A daemon that had not yet joined the lab's cgroup ends when it finds that gone.
+            await until(lambda: not sandbox.leftovers(), "nothing to be left")
+        await asyncio.to_thread(sandbox.lab, "up", LEAF_SPINE, "--lab", sandbox.name)
+        await asyncio.to_thread(sandbox.lab, "down")
+        assert sandbox.leftovers() == []
+        await tcp.progress()
+        await udp.settle(timeout=60)
+        assert udp.lost == 0 < udp.sent
+    assert all(daemon.pid for daemon in other.daemons.values())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+async def test_an_interrupted_up_cleans_up_by_itself(sandbox, number):
+    with sandbox.start("lab", "up", LEAF_SPINE, "--lab", sandbox.name) as up:
+        await until((sandbox.folder / sandbox.name / "netns").exists, "namespaces")
+        up.send_signal(number)
+    assert up.returncode == 128 + number
+    assert sandbox.leftovers() == []
+
+
+async def test_a_lab_does_not_outlive_a_killed_program(sandbox):
+    program = (
+        "import asyncio, os, sys, pecmp_lab\n"
+        "lab = asyncio.run(pecmp_lab.Lab.up(*sys.argv[1:], datapath='kernel'))\n"
+        "lab['h1'].spawn('sleep', 600)\n"
+        "os.kill(os.getpid(), 9)"
+    )
+    command = [sys.executable, "-c", program, LEAF_SPINE, sandbox.name]
+    assert subprocess.run(command, env=sandbox.env).returncode == -signal.SIGKILL
+    await until(lambda: not sandbox.leftovers(), "nothing to be left")
+
+
+def test_a_daemon_that_fails_to_start_is_quoted_and_leaves_nothing(sandbox):
+    failed = sandbox.lab("up", LEAF_SPINE, "--lab", sandbox.name, "--agent-arg=--bogus", code=1)
+    assert "agent exited with 2" in failed.stderr
+    assert "--bogus" in failed.stderr
+    assert sandbox.leftovers() == []
+
+
+async def test_a_lab_of_100_nodes_starts(start_lab):
+    clos = Clos(pods=4, racks_per_pod=4, hosts_per_rack=4, leaves_per_pod=3, spines_per_plane=3)
+    lab = await start_lab(build_topology("large", *clos.parts()))
+    assert len(lab.nodes) == 101
+    async with RequestResponse(lab.hosts[0], lab.hosts[-1], 32) as load:
+        await load.progress()
+
+
+def test_doctor_finds_all_in_order():
+    report = pecmp_json("doctor")
+    assert report["ok"]
+    assert {"root", "BPF", "libbpf", "cgroup v2"} <= {check["name"] for check in report["checks"]}
