@@ -61,7 +61,7 @@ def digest(plan: Plan) -> str:
 
 def is_plan(text: str) -> bool:
     """Tells a plan from a fabric file by its first characters."""
-    return f'"{FORMAT}"' in text[:256]
+    return f'"{FORMAT}"' in text[:512]
 
 
 def is_plan_file(path: Path) -> bool:

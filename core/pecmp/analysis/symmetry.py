@@ -6,67 +6,64 @@ sufficient, not necessary: where it fails, hosts use the policy that needs no sh
 """
 
 from collections.abc import Hashable
+from functools import cache
 
 from pecmp.analysis.rows import OffsetRows
 from pecmp.plan import Plan
 from pecmp.table import Matrix, shortest_period
 
 Unmatched = frozenset[int]  # conditions met one way only: positive forward, negative back
+Exits = dict[str, tuple[str, str, int]]  # by port: peer, its port, and the condition or 0 for none
 
 
 class Symmetry:
     def __init__(self, plan: Plan, rows: OffsetRows) -> None:
         self._plan, self._rows = plan, rows
         self._numbers: dict[Hashable, int] = {}
-        self._conditions: dict[tuple[str, int, int], int | None] = {}
         self._patterns: dict[tuple[int, int], int] = {}
-        self._port_indexes: dict[str, dict[str, int]] = {}
+        self._exits: dict[tuple[str, int], Exits] = {}
+        self._proved: set[tuple[str, str]] = set()
 
     def holds(self, source: str, destination: str) -> bool:
+        if (destination, source) in self._proved:
+            return True
+        backs = cache(lambda node: self._exits_toward(node, source))
         pending: list[tuple[str, Unmatched]] = [(source, frozenset())]
-        seen = set(pending)
+        seen = {*pending, (destination, frozenset[int]())}
         while pending:
             node, unmatched = pending.pop()
-            if node == destination:
-                if unmatched:
-                    return False
-                continue
-            route = self._plan.route(node, destination)
-            if route is None:
+            exits = self._exits_toward(node, destination)
+            if node == destination or not exits:
                 return False
-            for index in self._rows.ports(route.matrix):
-                port = self._plan.topology.ports[node][index]
-                forth = self._condition(node, route.matrix, index)
-                back = self._condition_back(port.peer, port.peer_port, source)
-                if forth is None or back is None:
+            for peer, peer_port, forth in exits.values():
+                back = backs(peer).get(peer_port)
+                if back is None:
                     return False
-                state = port.peer, _match(_match(unmatched, forth), -back)
+                state = peer, _match(_match(unmatched, forth), -back[2])
                 if state not in seen:
                     seen.add(state)
                     pending.append(state)
+        self._proved.add((source, destination))
         return True
 
-    def _condition_back(self, node: str, port: str, source: str) -> int | None:
-        if node not in self._port_indexes:
-            ports = enumerate(self._plan.topology.ports[node])
-            self._port_indexes[node] = {own.name: index for index, own in ports}
-        route = self._plan.route(node, source)
+    def _exits_toward(self, node: str, end: str) -> Exits:
+        route = self._plan.route(node, end)
         if route is None:
-            return None
-        return self._condition(node, route.matrix, self._port_indexes[node][port])
+            return {}
+        if (node, id(route.matrix)) not in self._exits:
+            self._exits[node, id(route.matrix)] = self._exits_of(node, route.matrix)
+        return self._exits[node, id(route.matrix)]
 
-    def _condition(self, node: str, matrix: Matrix, port: int) -> int | None:
-        """A number for the condition: 0 if it always holds, None if it cannot be matched."""
-        ports = self._rows.ports(matrix)
-        if len(ports) == 1:
-            return 0 if ports[0] == port else None
-        key = node, id(matrix), port
-        if key not in self._conditions:
-            spec = self._plan.topology.nodes[node].hash
-            usable = spec.symmetric and not spec.flow_label
-            condition = self._number((spec, self._pattern(matrix, port)))
-            self._conditions[key] = condition if usable else None
-        return self._conditions[key]
+    def _exits_of(self, node: str, matrix: Matrix) -> Exits:
+        """Empty if the choice depends on a hash that differs between the two directions."""
+        topology, used = self._plan.topology, self._rows.ports(matrix)
+        spec, exits = topology.nodes[node].hash, {}
+        if len(used) == 1 or (spec.symmetric and not spec.flow_label):
+            for index in used:
+                condition = self._number((spec, self._pattern(matrix, index))) if used[1:] else 0
+                name, peer, peer_port, _ = topology.ports[node][index]
+                exits[name] = peer, peer_port, condition
+        return exits
 
     def _pattern(self, matrix: Matrix, port: int) -> int:
         if (id(matrix), port) not in self._patterns:

@@ -14,7 +14,7 @@ from pecmp.spans import Spans
 from pecmp.table import always_differ
 from pecmp.topology import OffsetScheme, Topology
 
-RowMaker = Callable[[str, Members], Rows]
+RowMaker = Callable[[str, Spans, Members], list[tuple[Spans, Rows]]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,11 @@ def lay_out(topology: Topology, groups: Groups, scheme: OffsetScheme, room: int)
         count = 1 + len(offsets[max(sizes)])
         make = _same_everywhere(lambda members: _rotations(members, offsets[members.positions]))
     rows = {
-        node: [(own, make(node, m) if len(m.ports) > 1 else (m.ports,)) for own, m in entries]
+        node: [
+            piece
+            for own, m in entries
+            for piece in (make(node, own, m) if len(m.ports) > 1 else [(own, (m.ports,))])
+        ]
         for node, entries in groups.items()
     }
     return Layout(rows, count, start)
@@ -106,4 +110,4 @@ def _halves(members: Members) -> Rows:
 
 def _same_everywhere(make: Callable[[Members], Rows]) -> RowMaker:
     remembered = cache(make)
-    return lambda _node, members: remembered(members)
+    return lambda _node, destinations, members: [(destinations, remembered(members))]

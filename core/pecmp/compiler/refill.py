@@ -6,6 +6,7 @@ still picks the same slot, so only the flows in slots that are rewritten move.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from math import lcm
 
 from pecmp.compiler.members import Rows
@@ -30,12 +31,14 @@ def keep_rows(
     if columns > MAX_COLUMNS:
         return None
     base = _rebalance(_stretch(old[0], columns), fresh[0], _stretch(home, columns))
-    gained = not set(fresh[0]) <= set(old[0])
+    gained = set(fresh[0]).difference(old[0])
     if gained and None not in old[0] and shortest_period(base) == shortest_period(fresh[0]):
         return fresh
     rows = [base]
-    for before, wanted in zip(old[1:], fresh[1:], strict=False):
-        own = _stretch(before, columns)
+    for offset, before, wanted in zip(cycle(range(1, len(home))), old[1:], fresh[1:]):
+        at_home = _stretch(home[offset:] + home[:offset], columns)
+        pairs = zip(at_home, _stretch(before, columns), strict=True)
+        own = [returning if returning in gained else port for returning, port in pairs]
         rows.append(_apart(base, [own, _stretch(wanted, columns)], fates, own if spares else None))
     return tuple(map(shortest_period, rows))
 

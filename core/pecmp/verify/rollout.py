@@ -160,6 +160,6 @@ def _reach(tables: list[Masks], reached: dict[str, int]) -> int:
 def _hops(plan: Plan, node: str) -> Hops:
     ports = plan.topology.ports[node]
     return [
-        (route.destinations, frozenset(ports[port].peer for port in route.matrix.rows[0]))
+        (route.destinations, frozenset(ports[port].peer for port in route.matrix.row(0)))
         for route in plan.routes[node]
     ]

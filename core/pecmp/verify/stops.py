@@ -23,7 +23,7 @@ def membership_problem(plan: Plan, stop: Stop, live: Distances) -> str | None:
     for index in sorted(stop.next.keys() - shortest):
         if not topology.in_service(ports[index].link):
             return f"{stop.name} uses its drained link to {ports[index].peer}"
-    missing = shortest.difference(stop.matrix.rows[0])
+    missing = shortest.difference(stop.matrix.row(0))
     if missing and topology.policy.weights is WeightPolicy.EQUAL:
         return f"{stop.name} leaves out its shortest path through {ports[min(missing)].peer}"
     return None
@@ -38,14 +38,14 @@ class ShareCheck:
         """A selector whose row splits traffic otherwise than row 0 does."""
         matrix = stop.matrix
         if id(matrix) not in self._unequal:
-            wanted = _shares(matrix.rows[0])
+            wanted = _shares(matrix.row(0))
             unequal = (s for s in self._selectors if _shares(matrix.row(s)) != wanted)
             self._unequal[id(matrix)] = next(unequal, None)
         return self._unequal[id(matrix)]
 
     def dominant_neighbour(self, stop: Stop) -> str | None:
         """The next hop that has over half of row 0, which no escaping row can match."""
-        row = stop.matrix.rows[0]
+        row = stop.matrix.row(0)
         neighbours = Counter(stop.next[port].name for port in row)
         counts = neighbours if len(neighbours) > 1 else Counter(map(str, row))
         return neighbours.most_common(1)[0][0] if 2 * max(counts.values()) > len(row) else None

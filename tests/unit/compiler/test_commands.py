@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+from pecmp import planfile
+from pecmp.compiler import compile_fabric
+from tests.support import FABRICS, pecmp, pecmp_json
+from tests.unit.compiler.fabrics import example, rerouted, with_row
+
+LEAF_SPINE = FABRICS / "leaf-spine.yaml"
+
+
+def test_compile_counts_parallel_links_and_writes_a_plan_that_verifies(tmp_path):
+    summary = pecmp_json("compile", FABRICS / "uneven.yaml", "-o", tmp_path / "plan.json")
+    assert summary["topology"] == {"hosts": 3, "switches": 6, "links": 15}
+    assert summary["switches"]["tor1"]["members"] == 36
+    report = pecmp_json("verify", tmp_path / "plan.json", "--from", FABRICS / "uneven.yaml")
+    assert (report["ok"], report["digest"]) == (True, summary["digest"])
+    assert report["guarantee"] == "within-three-rtos"
+    assert {"kind": "switch", "nodes": ["tor1"]} in report["single_points_of_failure"]
+
+
+def test_compile_shows_a_matrix():
+    assert (
+        "to-leaf2 to-leaf3 to-leaf4 to-leaf1"
+        in pecmp("compile", LEAF_SPINE, "--show", "tor1").stdout
+    )
+
+
+def test_a_counterexample_can_be_traced(tmp_path):
+    damaged = rerouted(
+        compile_fabric(example("leaf-spine")), "tor1", "h2", with_row(1, [2, 4, 3, 1])
+    )
+    (path := tmp_path / "plan.json").write_text(planfile.dumps(damaged))
+    assert "fault: switch leaf4" in pecmp("verify", path, code=1).stdout
+    failures = pecmp_json("verify", path, code=1)["failures"]
+    found = next(own["example"] for own in failures if own["check"] == "escape")
+    traced = pecmp_json("trace", path, "h1", "h2", "--sport", found["flow"]["src_port"])
+    by_selector = [own["path"] for own in (traced, *traced["repaths"])]
+    assert [by_selector[selector] for selector in found["selectors"]] == found["paths"]
+
+
+def test_trace_refuses_unknown_names_and_selectors():
+    assert "no node 'h22'; try h2" in pecmp("trace", LEAF_SPINE, "h1", "h22", code=2).stderr
+    refusal = pecmp_json("trace", LEAF_SPINE, "h1", "h2", "--selector", 8, code=2)
+    assert refusal["problems"][0]["remedy"] == "use 0 to 7"
+
+
+def test_help_imports_nothing_heavy():
+    program = "import sys, pecmp_cli.main as m; m.build_app(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    heavy = {"grpc", "highspy", "networkx", "numpy", "pydantic", "pyroute2", "scapy", "scipy"}
+    assert not heavy.intersection(loaded)
