@@ -2,7 +2,7 @@
 
 Shares are log-normal (σ = 1), and so are the groups' totals, around 20,000. The baseline is
 Algorithm 4 of the WCMP paper as printed, in plain Python. On 64 groups of 64 ports it is stopped
-after 5 s, so there the true ratio is smaller than the one given.
+after 5 s, so there the true ratio is smaller than the one given. DMIR has 5 s too.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ PATIENCE = 5.0
 def run() -> list[Figure]:
     small, usual, large = _groups(12, 12), _groups(64, 64), _groups(640, 64)
     _ours(small)  # imports
-    finished = alternate({"ours": lambda: _ours(small), "literal": lambda: _literal(small)}, 3)
+    finished = alternate({"ours": lambda: _ours(small), "literal": lambda: _literal(small)}, 2)
     scaling = alternate({"usual": lambda: _ours(usual), "large": lambda: _ours(large)}, 15)
     cut_short = [_literal(usual, PATIENCE)]
     return [
@@ -47,7 +47,23 @@ def run() -> list[Figure]:
             scaling["usual"],
             at_most=12,
         ),
+        *(
+            Figure(
+                "Worst oversubscription of 64 groups",
+                algorithm,
+                "×",
+                [_worst(usual, "optimal")],
+                [_worst(usual, algorithm)],
+                at_most=1,
+            )
+            for algorithm in ("wcmp", "igr", "dmir")
+        ),
     ]
+
+
+def _worst(groups: list[list[int]], algorithm: str) -> float:
+    size = _table_size(groups)
+    return reduce_groups(groups, size, prune=False, algorithm=algorithm, time_limit=PATIENCE).worst
 
 
 def _groups(count: int, ports: int) -> list[list[int]]:

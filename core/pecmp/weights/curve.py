@@ -23,7 +23,7 @@ class Curve:
         self._compute(max(horizon, group.min_size))
 
     def extend(self) -> None:
-        self._compute(2 * self.horizon)
+        self._compute(4 * self.horizon)
 
     def size_within(self, limit: float, slots: int) -> int:
         """The least size within the limit, or else the best. Exceeds `slots` if that does."""
