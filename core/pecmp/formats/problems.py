@@ -16,6 +16,7 @@ class Problems:
     def __init__(self, file: str) -> None:
         self.file = file
         self._found: dict[Problem, None] = {}
+        self._added = 0  # with repeats, which a chain of edges or an alias can make without end
         self._suggestions: dict[tuple[str, str], str] = {}
 
     def __bool__(self) -> bool:
@@ -23,7 +24,8 @@ class Problems:
 
     def add(self, cause: str, remedy: str, line: int | None = None) -> None:
         self._found[Problem(cause, remedy, self.file, line)] = None
-        if len(self._found) == MAX_PROBLEMS:
+        self._added += 1
+        if self._added == MAX_PROBLEMS:
             self.stop(f"stopped reading at {MAX_PROBLEMS} problems", "fix these first")
 
     def suggest(self, name: str, known: Iterable[str], otherwise: str) -> str:

@@ -5,8 +5,8 @@ from fractions import Fraction
 from ipaddress import ip_network
 
 import pytest
-from pecmp.compiler import compile_fabric
 
+from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError
 from pecmp.export import Match, export_linux
 from pecmp.export.linux import _kernel_rows

@@ -6,8 +6,8 @@ from dataclasses import replace
 from fractions import Fraction
 
 import pytest
-from pecmp.compiler import compile_fabric
 
+from pecmp.compiler import compile_fabric
 from pecmp.export import ExportError, export_sonic, for_sonic
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.selectors import BANKS
