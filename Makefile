@@ -1,13 +1,56 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+# A lab needs root. Only the step that starts one gets it; the installation stays yours.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
+BPF_SOURCES := $(shell find agent lab runtime switchemu -name '*.bpf.c' -o -name '*.h')
 
-.PHONY: bpf lint
+# Every lab starts several daemons, and compiling their imports each time doubles the cost.
+unexport PYTHONDONTWRITEBYTECODE
+export PYTHON
 
-bpf:
-	$(BIN)/python hatch_build.py
+.PHONY: demo test test-install lint bench clean
 
-lint:
+demo: .venv/installed .venv/bpf
+	$(AS_ROOT) $(BIN)/pecmp demo
+
+test: .venv/installed-dev .venv/bpf .venv/tools
+	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest $(ARGS)
+
+test-install:
+	$(AS_ROOT) scripts/check-install
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/installed-dev .venv/bpf .venv/tools
+	$(AS_ROOT) $(BIN)/python -m benchmarks --write $(ONLY)
+
+clean:
+	rm -rf .venv pecmp-reports
+
+$(BIN)/python:
+	@scripts/system-packages run
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	@echo "Installing pecmp into .venv"
+	$(PIP) install --constraint constraints.txt --editable .
+	@touch $@ .venv/bpf
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing pecmp and its development tools into .venv"
+	$(PIP) install --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/installed .venv/bpf
+
+# Installing builds the BPF programs; this rebuilds them after a change.
+.venv/bpf: $(BPF_SOURCES) | .venv/installed
+	@[ -z "$$(find $^ -newer $@)" ] || $(PIP) install --no-deps --editable .
+	@touch $@
+
+.venv/tools: scripts/system-packages | $(BIN)/python
+	scripts/system-packages test
+	@touch $@

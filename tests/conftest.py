@@ -1,3 +1,6 @@
+import os
+
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -9,3 +12,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """In CI, the only excuse for skipping is that the public data is absent."""
+    report = yield
+    if os.environ.get("CI") and report.skipped and "../shared" not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"may not skip in CI: {report.longrepr}"
+    return report

@@ -21,7 +21,8 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "selectors": {
             "field": selectors.field,
             "offset": len(selectors.offsets) - 1,
-            "hop": len(selectors.hops),
+            "hop": 0 if plan.rotor else len(selectors.hops),
+            "bucket": selectors.count if plan.rotor else 0,
             "bits": code_points.bit_length(),
             "banks": [bank[1:] for bank in selectors.codes],
             "start": selectors.start,

@@ -55,10 +55,9 @@ def _print_summary(summary: dict[str, Any]) -> None:
     counts, selectors = summary["topology"], summary["selectors"]
     print(f"{summary['name']}: " + ", ".join(f"{n} {what}" for what, n in counts.items()))
     print(f"plan {summary['digest'][:12]}")
-    print(
-        f"selectors: {selectors['offset']} offset and {selectors['hop']} hop, in"
-        f" {selectors['field']} ({selectors['bits']} bits for both banks)"
-    )
+    kinds = ", ".join(f"{selectors[k]} {k}" for k in ("offset", "hop", "bucket") if selectors[k])
+    bits = f"{selectors['bits']} bits for both banks"
+    print(f"selectors: {kinds or 'none'}, in {selectors['field']} ({bits})")
     for bank, codes in enumerate(selectors["banks"]):
         print(f"  bank {bank}: {_listed(codes) or 'no code points'}")
     alike: dict[tuple[object, ...], list[str]] = {}

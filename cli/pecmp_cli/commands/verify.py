@@ -68,7 +68,7 @@ def _document(report: "PlanReport", reports: list["Report"]) -> dict[str, Any]:
 def _print(report: "PlanReport", reports: list["Report"]) -> None:
     from textwrap import indent
 
-    from pecmp.verify.report import CLAIMS
+    from pecmp.verify.report import CLAIMS, Check
 
     for own in reports:
         for check in own.checks:
@@ -78,7 +78,8 @@ def _print(report: "PlanReport", reports: list["Report"]) -> None:
             print(f"{verdict:8}{CLAIMS[check]}")
             for finding in failures + warnings:
                 print(indent(str(finding), " " * 10))
-    print(f"\nfailover guarantee: {_GUARANTEES[report.guarantee]}")
+    if Check.REACH in report.checks:  # a rotor network has no re-paths
+        print(f"\nfailover guarantee: {_GUARANTEES[report.guarantee]}")
     if points := report.single_points:
         shown = ", ".join(map(str, points[:_SINGLE_POINTS_SHOWN]))
         more = ", ... (--json lists all)" if len(points) > _SINGLE_POINTS_SHOWN else ""
