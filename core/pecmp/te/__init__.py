@@ -10,13 +10,17 @@ from pecmp.te.spec import Demand, Objective, PathKind, Settings, Solver, TeSpec,
 
 if TYPE_CHECKING:
     from pecmp.te.demands import read_demands
+    from pecmp.te.implementation import Implementation, implement
+    from pecmp.te.loads import CableUse
     from pecmp.te.runner import Runner
     from pecmp.te.solution import LinkLoad, PathFlow, Solution
     from pecmp.te.solver import solve
     from pecmp.te.traffic import generate_demands
 
 __all__ = [
+    "CableUse",
     "Demand",
+    "Implementation",
     "LinkLoad",
     "Objective",
     "PathFlow",
@@ -28,16 +32,20 @@ __all__ = [
     "TeSpec",
     "TrafficModel",
     "generate_demands",
+    "implement",
     "read_demands",
     "solve",
 ]
 
 _HOMES = {
+    "CableUse": "loads",
+    "Implementation": "implementation",
     "LinkLoad": "solution",
     "PathFlow": "solution",
     "Runner": "runner",
     "Solution": "solution",
     "generate_demands": "traffic",
+    "implement": "implementation",
     "read_demands": "demands",
     "solve": "solver",
 }

@@ -21,6 +21,8 @@ class DaskPool:
             from distributed import Client
         except ImportError as error:
             raise InputError.of("--scheduler needs Dask", "pip install 'pecmp[dask]'") from error
+        if not address.strip():  # Dask would start a cluster of its own
+            raise InputError.of("the scheduler's address is empty", "write tcp://HOST:PORT")
         self._address = address
         try:
             self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)

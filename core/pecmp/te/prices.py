@@ -9,36 +9,80 @@ of the choice leads to the LP's optimum, and `FlowProblem.bound` says when that 
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from threadpoolctl import threadpool_limits
 
 from pecmp.te.network import Floats
 from pecmp.te.problem import Answer, FlowProblem
 from pecmp.te.repair import feasible, refill
 from pecmp.te.runner import Runner
+from pecmp.te.shrink import Merged, sample
 
-# The temperature, in units of a typical path's price, and the steps to take at it.
-_SCHEDULE = [(0.06 * 0.3**stage, int(25 * 1.5**stage)) for stage in range(7)]
+_FIRST_TEMPERATURE = 0.04  # in units of a typical path's price
+_COOLING = 0.25
+_COOL_AT = 0.15  # the share of the gap that is regret
+_STAGES, _STEPS, _MORE_STEPS = 20, 25, 5
+_SAMPLE_PER_EDGE = 8
+_WATCH_FROM = 0.75  # of a full edge's load
 _NO_OPTION = -1e12  # the score of padding; finite, so that differences stay numbers
 _NO_ODDS = -60.0  # exp() is slow where it underflows
-_CRUMB = 1e-4  # a share of a demand that is not worth a path
+_CRUMB = 1e-3  # the share of its limit below which a path is not worth using
 
 
 def solve_by_prices(problem: FlowProblem, gap: float, runner: Runner, stage: str) -> Answer:
-    """Cools until the answer is within `gap` of its bound, or time or the schedule runs out."""
-    market = _Market(problem)
-    better = -1 if problem.carry_all else 1
-    prices = 1 / problem.capacity if problem.carry_all else np.zeros(len(problem.capacity))
+    """A feasible flow, within `gap` of its bound unless time or the stages run out.
+
+    A sample of the demands shows which edges may be bottlenecks, and only those are watched. If
+    the answer overloads another, it is watched too and the search goes on.
+    """
+    runner.progress(stage, 0, None)
+    with threadpool_limits(1):  # BLAS threads only spin on vectors this short
+        few = sample(problem, _SAMPLE_PER_EDGE * len(problem.capacity))
+        market, temperature = _Market(few), _FIRST_TEMPERATURE
+        prices = 1 / problem.capacity if problem.carry_all else np.zeros(len(problem.capacity))
+        prices = market.settle(prices, temperature, 2 * _STEPS, runner)
+        use = few.load(market.wanted(prices, temperature)) / problem.capacity
+        watched = (prices > 0) | (use > _WATCH_FROM * (use.max() if problem.carry_all else 1))
+        temperature *= _COOLING
+        while True:
+            merged = Merged(problem, watched)
+            start = merged.narrow_prices(prices)
+            answer, temperature = _anneal(merged.problem, start, temperature, gap, runner)
+            flow, prices = merged.whole_flow(answer.flow), merged.whole_prices(answer.prices)
+            full = merged.problem.value(answer.flow) if problem.carry_all else 1
+            use = problem.load(flow) / problem.capacity
+            if runner.expired or not (use[~watched] > full * (1 + 1e-9)).any():
+                return Answer(feasible(problem, flow), prices)
+            watched |= use > _WATCH_FROM * full
+
+
+def _anneal(
+    problem: FlowProblem, prices: Floats, temperature: float, gap: float, runner: Runner
+) -> tuple[Answer, float]:
+    """The best flow and the best prices seen, and the last temperature."""
+    market, better = _Market(problem), -1 if problem.carry_all else 1
     best_flow, best_prices, best_bound = None, prices, problem.bound(prices)
-    for number, (temperature, steps) in enumerate(_SCHEDULE):
-        runner.progress(stage, number, None)
-        prices = market.settle(prices, temperature, steps, runner)
-        flow = market.flow(prices, temperature)
+    for number in range(_STAGES):
+        prices = market.settle(prices, temperature, _STEPS + _MORE_STEPS * number, runner)
+        wanted = market.wanted(prices, temperature)
+        flow = feasible(problem, wanted * (wanted > _CRUMB * problem.limit))
+        flow = flow if problem.carry_all else refill(problem, flow)
         best_flow = flow if best_flow is None else _best_mix(problem, best_flow, flow)
         if better * (bound := problem.bound(prices)) < better * best_bound:
             best_prices, best_bound = prices, bound
         if runner.expired or problem.gap(problem.value(best_flow), best_bound) <= gap:
             break
+        # Cooling makes the dual harder to minimise, so it waits until softness is what costs.
+        regret = problem.gap(_value_at_prices(problem, wanted, prices), bound)
+        if regret >= _COOL_AT * problem.gap(problem.value(flow), bound):
+            temperature *= _COOLING
     assert best_flow is not None
-    return Answer(best_flow, best_prices)
+    return Answer(best_flow, best_prices), temperature
+
+
+def _value_at_prices(problem: FlowProblem, flow: Floats, prices: Floats) -> float:
+    """The value of a flow that may pay for overloads. Choices that are not soft reach the bound."""
+    paid, worth = float(problem.load(flow) @ prices), float(problem.capacity @ prices)
+    return paid / worth if problem.carry_all else worth + float(flow.sum()) - paid
 
 
 def _best_mix(problem: FlowProblem, old: Floats, new: Floats) -> Floats:
@@ -61,9 +105,8 @@ class _Market:
     def __init__(self, problem: FlowProblem) -> None:
         self._problem = problem
         owner, count = problem.paths.owner, len(problem.demand)
-        rank = np.arange(len(owner)) - problem.first_path[owner]
-        self._cells = rank * count + owner
-        self._blank = np.full((rank.max() + 2, count), _NO_OPTION)
+        self._cells = problem.rank * count + owner
+        self._blank = np.full((problem.rank.max() + 2, count), _NO_OPTION)
         self._blank[-1] = _NO_OPTION if problem.carry_all else 0
         self._most = np.ones_like(self._blank)
         self._most.flat[self._cells] = problem.limit / problem.demand[owner]
@@ -104,12 +147,10 @@ class _Market:
         )
         return np.asarray(result.x * scale) if result.x.any() else prices
 
-    def flow(self, prices: Floats, temperature: float) -> Floats:
-        problem = self._problem
+    def wanted(self, prices: Floats, temperature: float) -> Floats:
+        """The flow of the soft choices, which may overload edges."""
         shares, _ = self._choose(prices, temperature)
-        shares[shares < _CRUMB] = 0
-        flow = feasible(problem, shares * problem.demand[problem.paths.owner])
-        return flow if problem.carry_all else refill(problem, flow)
+        return shares * self._problem.demand[self._problem.paths.owner]
 
     def _choose(self, prices: Floats, temperature: float) -> tuple[Floats, float]:
         """Each path's share of its demand, and what the demands gain in all."""

@@ -33,6 +33,11 @@ class FlowProblem:
         return np.searchsorted(self.paths.owner, np.arange(len(self.demand)))
 
     @cached_property
+    def rank(self) -> Ints:
+        """Each path's place among its demand's."""
+        return np.arange(len(self.paths)) - self.first_path[self.paths.owner]
+
+    @cached_property
     def even_share(self) -> Floats:
         """Each path's bottleneck capacity as a share of its demand's."""
         width = self.paths.smallest(self.capacity)
@@ -66,10 +71,9 @@ class FlowProblem:
     def in_order(self, cost: Floats | Ints, wanted: Floats, room: Floats) -> Floats:
         """Pours what each demand wants into the room on its paths, the cheapest first."""
         order = np.lexsort((cost, self.paths.owner))
-        rank = np.arange(len(order)) - self.first_path[self.paths.owner]
         poured, left = np.zeros(len(order)), wanted.copy()
-        for turn in range(int(rank.max(initial=-1)) + 1):
-            paths = order[rank == turn]
+        for turn in range(int(self.rank.max(initial=-1)) + 1):
+            paths = order[self.rank == turn]
             owners = self.paths.owner[paths]
             poured[paths] = np.minimum(left[owners], room[paths])
             left[owners] -= poured[paths]

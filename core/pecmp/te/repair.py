@@ -7,7 +7,7 @@ from pecmp.te.problem import FlowProblem
 
 _ROUNDS = 12
 _FULL = 1e-9  # an edge with this share of its capacity left is full
-_NOT_WORTH_A_ROUND = 1e-5
+_NOT_WORTH_A_ROUND = 1e-4  # of the total flow
 
 
 def feasible(problem: FlowProblem, flow: Floats) -> Floats:
@@ -51,7 +51,7 @@ def shorten(problem: FlowProblem, flow: Floats) -> Floats:
         kept = 1 - _fitting(problem.by_demand(moved), astray)
         kept[kept < 1e-12] = 0
         flow = np.where(detour, flow * kept[paths.owner], flow + moved)
-        if moved.sum() <= 100 * _NOT_WORTH_A_ROUND * flow.sum():
+        if moved.sum() <= 10 * _NOT_WORTH_A_ROUND * flow.sum():
             break
     return flow
 

@@ -16,9 +16,11 @@ import numpy as np
 from pecmp import spans
 from pecmp.errors import CompileError
 from pecmp.routing import NextHops, Routing
+from pecmp.te.rebalance import overlay, rebalance
 from pecmp.te.solution import Solution
 from pecmp.te.solver import solve
 from pecmp.topology import Topology
+from pecmp.units import format_rate
 
 _Flows = dict[str, dict[str, float]]
 """Bit/s toward one target, by node and next node."""
@@ -32,29 +34,43 @@ _CRUMB = 1e-4  # a share of a node's flow that is not worth a next hop
 def te_routing(
     topology: Topology, shortest: Routing, note: Callable[[str], None] = lambda line: None
 ) -> Routing:
-    """Solves `topology.policy.te` on the links in service. Weights are in bit/s."""
-    if (spec := getattr(topology.policy, "te", None)) is None:
+    """Solves `topology.policy.te` on the links in service."""
+    if (spec := topology.policy.te) is None:
         raise CompileError("`weights: te` needs demands; add them under `policy.te`")
     solution = solve(topology, spec.demands, spec.settings)
-    for line in solution.notes:
+    for line in (*solution.notes, *table_notes(solution)):
         note(f"traffic engineering: {line}")
     return routing_of(topology, solution, shortest)
 
 
-def routing_of(topology: Topology, solution: Solution, shortest: Routing) -> Routing:
+def table_notes(solution: Solution) -> Iterator[str]:
+    """What tables cannot keep of a solution."""
+    if solution.settings.spread:
+        yield "tables go by destination, so some sources get fewer paths than the spread asks for"
+    if (unmet := solution.total_demand - solution.total_flow) > 1e-6 * solution.total_demand:
+        yield f"{format_rate(unmet)}bit/s of the demand does not fit, and tables limit no sender"
+    elif solution.max_utilisation > 1 + 1e-6:
+        yield f"the demands load the worst link to {solution.max_utilisation:.0%}"
+
+
+def routing_of(
+    topology: Topology, solution: Solution, shortest: Routing, *, balance: bool = True
+) -> Routing:
     """Follows the solution wherever it has flow, and `shortest` elsewhere.
 
     The mix cannot loop: a packet that reaches a node with flow never leaves such nodes again.
     """
     own: dict[str, list[NextHops]] = defaultdict(list)
+    trees = []
     for target, flows in _flows_by_target(topology, solution).items():
         _cancel_cycles(flows)
+        trees.append(tree := dict[str, NextHops]())
         for node, onward in flows.items():
-            others = spans.of(topology.destination_index[n] for n in target if n != node)
-            has_choice = len(topology.ports[node]) > 1
-            if others and has_choice:
-                own[node].append(NextHops(others, *_over_ports(topology, node, onward)))
-    return {node: _overlay(own[node], entries) for node, entries in shortest.items()}
+            if others := spans.of(topology.destination_index[n] for n in target if n != node):
+                tree[node] = NextHops(others, *_over_ports(topology, node, onward))
+                own[node].append(tree[node])
+    routing = {node: overlay(own[node], entries) for node, entries in shortest.items()}
+    return rebalance(topology, routing, trees, solution.max_utilisation) if balance else routing
 
 
 def destinations_of(topology: Topology, name: str) -> tuple[str, ...]:
@@ -71,12 +87,12 @@ def destinations_of(topology: Topology, name: str) -> tuple[str, ...]:
 
 
 def _flows_by_target(topology: Topology, solution: Solution) -> Mapping[_Target, _Flows]:
-    """The single-homed hosts of a switch are one target, reached when the switch is."""
+    """A switch's hosts that have one cable are one target, reached when the switch is."""
     racks: dict[str, list[str]] = defaultdict(list)
     arrival = {name: name for name in topology.destination_index}
     for host in topology.hosts:
-        if len(switches := {port.peer for port in topology.ports[host.name]}) == 1:
-            arrival[host.name] = switches.pop()
+        if len(ports := topology.ports[host.name]) == 1:
+            arrival[host.name] = ports[0].peer
     for name, node in arrival.items():
         racks[node].append(name)
 
@@ -86,7 +102,7 @@ def _flows_by_target(topology: Topology, solution: Solution) -> Mapping[_Target,
         for end in dict.fromkeys(arrival[host] for host in hosts):
             share = sum(arrival[host] == end for host in hosts) / len(hosts)
             hops = dict(loads)
-            if end != dst and topology.nodes[end].is_host:  # one more hop, to a multi-homed host
+            if end != dst and topology.nodes[end].is_host:  # one more hop, by one of several cables
                 if not any(map(topology.in_service, topology.links_between(dst, end))):
                     continue
                 hops[dst, end] = sum(load for (_, b), load in loads.items() if b == dst)
@@ -151,10 +167,3 @@ def _over_ports(
     for peer, speed in used.values():
         speed_to[peer] += speed
     return tuple(used), tuple(onward[peer] * s / speed_to[peer] for peer, s in used.values())
-
-
-def _overlay(own: list[NextHops], others: tuple[NextHops, ...]) -> tuple[NextHops, ...]:
-    taken = spans.to_bits(spans.merge(span for entry in own for span in entry.destinations))
-    rest = ((spans.to_bits(entry.destinations) & ~taken, entry) for entry in others)
-    kept = (NextHops(spans.from_bits(bits), e.ports, e.weights) for bits, e in rest if bits)
-    return tuple(sorted([*own, *kept], key=lambda entry: entry.destinations))

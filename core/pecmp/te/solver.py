@@ -25,7 +25,7 @@ from pecmp.topology import Topology
 from pecmp.units import format_rate
 
 # Sizes are in hops over all paths, which are the LP's non-zeros.
-_AUTO_EXACT_UP_TO = 20_000
+_AUTO_EXACT_UP_TO = 100_000
 _AUTO_FALLS_BACK_UP_TO = 2_000_000
 
 
@@ -174,11 +174,9 @@ def _ncflow(
 
 
 def _finish(problem: FlowProblem, flow: Floats, settings: Settings, timed_out: bool) -> Floats:
-    if settings.solver is Solver.NCFLOW:
-        return flow
     if timed_out:
         return flow if problem.carry_all else refill(problem, flow)
-    return shorten(problem, flow)
+    return flow if settings.solver is Solver.NCFLOW else shorten(problem, flow)
 
 
 def _bound(

@@ -55,7 +55,7 @@ class Settings:
     paths: PathKind = PathKind.DISJOINT
     k: int = 4  # paths per demand; `transit` takes all that there are
     spread: float = 0.0  # 0 leaves splits free; 1 splits in proportion to path capacity
-    gap: float = 0.003  # auto stops once it is provably this close to the optimum
+    gap: float = 0.005  # auto stops once it is provably this close to the optimum
     partitions: int = 16  # pop
     split: float = 0.25  # pop: extra commodities made by halving the largest, as a share of all
     clusters: int | None = None  # ncflow; by default it follows the size of the fabric

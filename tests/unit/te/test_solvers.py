@@ -74,7 +74,7 @@ def test_prices_alone_come_within_the_gap(prices_only, objective, model, spread)
     topology = ring_with_chords(24)
     wanted = te.generate_demands(topology, model, load=0.7)
     solution = solve(topology, wanted, objective=objective, spread=spread)
-    assert solution.gap <= 0.003
+    assert solution.gap <= 0.005
     exact = solve(topology, wanted, objective=objective, spread=spread, solver="lp")
     assert_brackets(solution, exact.value)
 

@@ -1,0 +1,53 @@
+"""The worst link as implemented in tables, on a spine-free fabric like Precise TE's fabric 2.
+
+33 clusters, 11 of each generation, with one switch per cluster and the paper's table sizes, of
+which two banks and two rows leave a quarter to the weights. Each cluster's ingress and egress are
+exponential with a mean of 40% of its capacity (at most 60%), and pairs follow the gravity model.
+`min-mlu` on direct and one-transit paths with 50% spread; five matrices. A matrix's solved worst
+link counts as 100%. WCMP TableFitting reduces the same loop-free weights into the same tables.
+"""
+
+import statistics
+from itertools import permutations
+
+import numpy as np
+
+from benchmarks.harness import Figure
+from pecmp import te
+from pecmp.builder import build_topology
+from pecmp.topology import Topology
+from pecmp.weights import Algorithm
+from pecmp.weights.fabrics import SpineFree
+
+SETTINGS = te.Settings(paths=te.PathKind.TRANSIT, spread=0.5)
+
+
+def _gravity(topology: Topology, seed: int) -> list[te.Demand]:
+    names = list(topology.nodes)
+    capacity = np.array([sum(p.link.speed or 0 for p in topology.ports[n]) for n in names])
+    draws = np.random.default_rng(seed).exponential(0.4, (2, len(names)))
+    egress, ingress = np.minimum(draws, 0.6) * capacity
+    return [
+        te.Demand(names[a], names[b], egress[a] * ingress[b] / (ingress.sum() - ingress[a]))
+        for a, b in permutations(range(len(names)), 2)
+    ]
+
+
+def run() -> list[Figure]:
+    mesh = SpineFree((1, 2, 3) * 11, hosts_per_rack=0, collapsed=True)
+    topology = build_topology("spine-free", *mesh.parts())
+    ours, fitting, next_hops, paths = [], [], [], []
+    for seed in range(5):
+        solution = te.solve(topology, _gravity(topology, seed), SETTINGS, te.Runner(workers=0))
+        tables = te.implement(topology, solution)
+        baseline = te.implement(topology, solution, reduction=Algorithm.WCMP)
+        ours.append(100 * tables.max_utilisation / solution.value)
+        fitting.append(100 * baseline.max_utilisation / solution.value)
+        routes = (tables.plan.route(src, dst) for src, dst, _ in solution.demands)
+        next_hops.append(statistics.mean(len(set(r.matrix.rows[0])) for r in routes if r))
+        paths.append(len(list(solution.paths())) / len(solution.demands))
+    return [
+        Figure("worst link, worst matrix", "as solved", "%", [max(ours)], [100], at_most=1.03),
+        Figure("worst link", "WCMP TableFitting", "%", ours, fitting),
+        Figure("mean next hops of a source", "paths as solved", "", next_hops, paths),
+    ]
