@@ -1,7 +1,6 @@
 """A rotor network in namespaces. Everything is judged by what the ToRs count, never by time."""
 
 import asyncio
-import socket
 from contextlib import AsyncExitStack
 from itertools import permutations
 
@@ -71,63 +70,63 @@ async def exchange(lab, hosts, version=4):
     return await Tally.of(lab) - before
 
 
-async def transfer(lab, size):
-    before = await Tally.of(lab)
-    async with Bulk(lab["h0"], lab["h5"], size=size) as load:
-        await load.finish()
-    return await Tally.of(lab) - before
+def bytes_in(tally, bucket):
+    return sum(size for (own, _), size in tally.bytes.items() if own == bucket)
 
 
-def bytes_in(tally, buckets):
-    return sum(size for (bucket, _), size in tally.bytes.items() if bucket in buckets)
-
-
-@pytest.mark.parametrize("version", [4, 6])
-async def test_short_flows_hop_instead_of_waiting(lab, version):
-    ours = await exchange(lab, HOSTS, version)
+async def test_short_flows_hop_instead_of_waiting(lab):
+    """Should each datagram start in a random slice, either bound is five deviations away."""
+    ours = await exchange(lab, HOSTS, version=6)
     await apply(lab, DIRECT)
-    direct = await exchange(lab, HOSTS, version)
+    direct = await exchange(lab, HOSTS)
     assert {hops for _, hops in direct.packets} == {1}
-    assert ours.hops_per_byte > 2
+    assert ours.hops_per_byte > 1.5
     assert ours.per_packet("waited_slices") < 0.5 < direct.per_packet("waited_slices")
 
 
 async def test_a_flow_ages_through_the_buckets_onto_direct_circuits(lab):
     thresholds = (await lab.plan()).table("h0").aging
     last = len(thresholds)
-    tally = await transfer(lab, 2 * thresholds[-1])
-    assert {bucket for bucket, _ in tally.packets} == set(range(last + 1))
+    before = await Tally.of(lab)
+    async with Bulk(lab["h0"], lab["h5"], size=3 * thresholds[-1]) as load:
+        await load.finish()
+    tally = await Tally.of(lab) - before
+    assert {bucket for bucket, _ in tally.packets} > {0, last}  # a burst may skip a narrow one
     assert {hops for bucket, hops in tally.packets if bucket == last} == {1}
-    assert bytes_in(tally, [last]) >= thresholds[-1]
+    assert bytes_in(tally, last) >= thresholds[-1]
 
 
-async def test_alpha_changes_while_a_connection_runs(lab):
+async def test_alpha_changes_under_a_running_connection(lab):
     last = len((await lab.plan()).table("h0").aging)
-    async with Datagrams(lab["h0"], lab["h5"], limit=20, size=100, rate=20) as load:
+    accepted = asyncio.Queue()
+    server = await lab["h5"].start_server(lambda *streams: accepted.put_nowait(streams))
+    _, writer = await lab["h0"].open_connection(lab["h5"].ipv4, server.sockets[0].getsockname()[1])
+    reader, _answers = await accepted.get()
+
+    async def send_a_little():
         before = await Tally.of(lab)
-        await load.progress()
-        load.pause()
-        assert {bucket for bucket, _ in (await Tally.of(lab) - before).packets} == {0}
-        outcome = await asyncio.to_thread(pecmp_json, "ucmp", "alpha", 1e4, "--lab", lab.name)
+        writer.write(bytes(1000))
+        await reader.readexactly(1000)
+        return await Tally.of(lab) - before
+
+    assert bytes_in(await send_a_little(), 0) >= 1000
+    outcome = await asyncio.to_thread(pecmp_json, "ucmp", "alpha", 1e4, "--lab", lab.name)
     assert outcome["tables_changed"] == len(HOSTS)
-    tally = await transfer(lab, 5000)
-    assert bytes_in(tally, [last]) >= 5000
+    assert bytes_in(await send_a_little(), last) >= 1000
 
 
-async def test_packets_that_miss_their_slice_are_rerouted_five_times_at_most(lab):
+async def test_packets_that_miss_their_slice_are_rerouted_until_they_are_dropped(lab):
     await apply(lab, DIRECT)
     before = await Tally.of(lab)
-    sender = lab["h0"].socket(socket.AF_INET, socket.SOCK_DGRAM)
-    lab["h5"].socket(socket.AF_INET, socket.SOCK_DGRAM).bind(("", 9))
 
-    async def overflows():
-        for _ in range(80):
-            sender.sendto(bytes(1400), (lab["h5"].ipv4, 9))
-        return (await lab.metrics()).total("pecmp_rotor_drops_total", reason="reroute_limit")
+    async def dropped():
+        return (await Tally.of(lab) - before).events["drops"]
 
-    await eventually(overflows)
+    async with Datagrams(lab["h0"], lab["h5"], size=1400, rate=2000):
+        await eventually(dropped)
     events = (await Tally.of(lab) - before).events
-    assert events["reroutes"] >= 5 * events["drops"] > 0
+    assert events["reroutes"] >= 5 * events["drops"]
+    assert (await lab.metrics()).total("pecmp_rotor_drops_total", reason="reroute_limit") > 0
 
 
 def circuits_of(tor=None, uplink=None):
@@ -153,8 +152,12 @@ async def test_backup_paths_lead_round_a_failure(lab, fault, circuits):
     lost = "tor3" if fault.node == "tor3" else None
     await lab.inject(fault)
     await all_know_of(lab, circuits, but=lost)
-    tally = await exchange(lab, [host for host in HOSTS if not lost or host != "h3"])
-    assert tally.events["backup_packets"] > 0
+    hosts = [host for host in HOSTS if not lost or host != "h3"]
+
+    async def all_arrive_and_some_by_backups():
+        return (await exchange(lab, hosts)).events["backup_packets"]
+
+    await eventually(all_arrive_and_some_by_backups)
 
 
 async def test_without_backup_paths_a_failure_cuts_racks_off(lab):

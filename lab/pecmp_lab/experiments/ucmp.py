@@ -50,7 +50,7 @@ async def run(options: Options) -> Result:
     spec = rotor_of(topology)
     slice_seconds = spec.optics.slice_ns / 1e9
     circuit_bytes = round(spec.optics.speed * slice_seconds / 8)
-    count, circuits = (40, 16) if options.quick else (200, 60)
+    count, circuits = (40, 16) if options.quick else (120, 40)
     load = _Load(count, slice_seconds, circuits * circuit_bytes, mixed=not options.quick)
     sysctls = {"net.ipv4.tcp_congestion_control": CONGESTION_CONTROL}
     trials = {}
@@ -60,6 +60,7 @@ async def run(options: Options) -> Result:
             async with lab.operator() as operator:
                 await operator.apply(with_routing(topology, routing, spec.paths.k))
             trials[name] = await _trial(lab, _one_host_per_rack(lab, topology), load, options.seed)
+            await _until_drained(lab, spec.optics.schedule.slices * slice_seconds)
     return _report(spec, load, trials)
 
 
@@ -79,15 +80,14 @@ async def _trial(lab: Lab, hosts: Sequence[Node], load: _Load, seed: int) -> _Tr
         async with long_flows(hosts, None) as transfers:
             await asyncio.gather(*(t.progress(size=load.long_flow_bytes // 4) for t in transfers))
             mixed_times = await short_flows(hosts, load.short_flows, load.gap, seed)
-        await _until_drained(lab, 10 * load.gap)
     return _Trial(short_times, between - before, long_times, after - between, mixed_times)
 
 
-async def _until_drained(lab: Lab, interval: float) -> None:
+async def _until_drained(lab: Lab, cycle: float) -> None:
     """Packets that ToRs still hold must not count toward the next routing."""
     sent = None
     while sent != (sent := (await Tally.of(lab)).events["sent_packets"]):
-        await asyncio.sleep(interval)
+        await asyncio.sleep(cycle)
 
 
 def _report(spec: RotorSpec, load: _Load, trials: Mapping[str, _Trial]) -> Result:

@@ -53,7 +53,8 @@ class Health:
 
     def works(self, start: int, path: RotorPath) -> bool:
         slices = self._schedule.slices
-        return self.failed.isdisjoint(((start + h.offset) % slices, h.tor, h.uplink) for h in path)
+        circuits = (((start + hop.offset) % slices, hop.tor, hop.uplink) for hop in path)
+        return not self.failed or self.failed.isdisjoint(circuits)
 
     def _circuit(self, slice_: int, uplink: int) -> int:
         return slice_ % self._schedule.slices * self._schedule.uplinks + uplink

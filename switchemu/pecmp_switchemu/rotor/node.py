@@ -20,7 +20,7 @@ MIN_SLICE_NS = 10**6
 
 _BROADCAST = b"\xff" * 6  # a circuit has one far end, so frames need no address
 _MAX_FRAME = 16384
-_READ_BATCH = 128
+_READ_BATCH = 2048  # enough to drain the socket, or a backlog would look like silent circuits
 _SO_RCVBUFFORCE, _RECEIVE_BUFFER = 33, 8 * 2**20
 
 

@@ -4,7 +4,7 @@ import heapq
 import random
 import struct
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import count
 
 from pecmp.hashing import flow_hash
@@ -19,6 +19,7 @@ from pecmp_switchemu.rotor.wire import Kind, Parcel
 
 MAX_REROUTES = 5
 MAX_HELD_BYTES = 64 * 2**20
+_REMEMBERED_ADDRESSES = 1024
 _MEMORY_NS = 10**10  # how late a frame may be and still be charged to its circuit
 
 
@@ -30,6 +31,11 @@ def slice_of(optics: Optics, time: int) -> int:
 def far_end(optics: Optics, uplink: int, tor: int, frame: bytes) -> int:
     """All that a circuit switch does: the ToR to which a frame from `tor` goes."""
     return optics.schedule.peer(slice_of(optics, wire.unframe(frame)[1]), tor, uplink)
+
+
+def _rack_of(table: RotorTable, address: Address) -> int | None:
+    racks = enumerate(table.racks)
+    return next((tor for tor, prefixes in racks if any(address in p for p in prefixes)), None)
 
 
 class Tor:
@@ -57,20 +63,12 @@ class Tor:
                 self._banks[bank] = own.rotor
                 codes = enumerate(own.selectors.codes[bank])
                 self._codes |= {code: (bank, bucket) for bucket, code in codes if code}
-        self._racks = [
-            (prefix, tor)
-            for tor, prefixes in enumerate(table.rotor.racks)
-            for prefix in prefixes
-            if tor != self._number
-        ]
-
-    def rack_of(self, address: Address) -> int | None:
-        return next((tor for prefix, tor in self._racks if address in prefix), None)
+        self._rack_of = lru_cache(_REMEMBERED_ADDRESSES)(partial(_rack_of, table.rotor))
 
     def send(self, data: bytes, packet: Packet, now: int) -> bool:
         """Takes an IP packet from this rack. False means that no other rack has its address."""
-        destination = self.rack_of(packet.dst)
-        if destination is None:
+        destination = self._rack_of(packet.dst)
+        if destination is None or destination == self._number:
             return False
         bank, bucket = self._codes.get(packet.dscp, (self._active, 0))
         spray = self._banks[bank].spray
@@ -171,7 +169,10 @@ class Tor:
                 return
             else:
                 # Any earlier slice could give it the very circuit that it has just missed.
-                cause, start = Reroute.MISSED, max(start, parcel.entered + parcel.route[0][0] + 1)
+                cause, start = (
+                    Reroute.MISSED,
+                    max(start, parcel.entered + parcel.route[0].offset + 1),
+                )
             if parcel.reroutes >= MAX_REROUTES:
                 self._counters.drops[Drop.REROUTE_LIMIT] += 1
                 return

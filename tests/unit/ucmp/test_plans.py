@@ -1,7 +1,6 @@
 from dataclasses import replace
 
 import pytest
-from pecmp.verify import verify
 
 from pecmp import planfile
 from pecmp.compiler import compile_fabric
@@ -13,6 +12,7 @@ from pecmp.ucmp.lookup import all_paths
 from pecmp.ucmp.model import Choice, Hop, PathGroup
 from pecmp.ucmp.reader import ScheduleFile, format_schedule
 from pecmp.ucmp.tuning import with_alpha
+from pecmp.verify import verify
 from pecmp_proto.tables import decode_table, encode_table
 from tests.support import ROOT
 
