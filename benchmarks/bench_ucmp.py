@@ -1,9 +1,10 @@
-"""UCMP's offline stage: every group with its tied paths, backups, buckets and statistics.
+"""UCMP's offline stage, on one core.
 
-The baseline is the paper's algorithm 1 in plain Python, which finds one path for each hop count
-and no ties or backups. It is timed on one starting slice and multiplied by the number of slices.
-The 108-ToR schedule is the authors' where `../shared` has it, and a random one otherwise. The
-324-ToR run is the whole `pecmp ucmp paths` command on a random schedule with 12 uplinks.
+The baseline is the paper's algorithm 1 in plain Python, which finds one path for each hop count.
+It is timed on one starting slice and multiplied by the number of slices. "One path per hop count"
+does the same work; "everything" adds all tied paths, backups, buckets and statistics, which the
+baseline lacks. The 108-ToR schedule is the authors' where `../shared` has it, and a random one
+otherwise. For 324 ToRs it is a random one with 12 uplinks, and the whole `pecmp ucmp paths`.
 """
 
 import os
@@ -18,6 +19,7 @@ from pecmp.ucmp.circuits import Circuits
 from pecmp.ucmp.generators import random_schedule
 from pecmp.ucmp.model import PathPolicy, Schedule
 from pecmp.ucmp.reader import ScheduleFile, format_schedule, read_schedule
+from pecmp.ucmp.search import Search
 from pecmp.ucmp.summary import summarise
 
 AUTHORS = Path(__file__).parents[2] / "shared/data/schedule/ucmp-108tor-6uplink.txt"
@@ -42,6 +44,14 @@ def algorithm_1(schedule: Schedule, start: int, most_hops: int = 5) -> None:
             best = longer
 
 
+def one_path_per_hop_count(schedule: Schedule) -> None:
+    circuits = Circuits.of(schedule)
+    for start in range(schedule.slices):
+        search = Search(circuits, start)
+        for hops in range(1, search.most_hops + 1):
+            search.paths(hops, max_ties=1)
+
+
 def whole_command(schedule: Schedule) -> tuple[float, float]:
     """Seconds, and the peak resident memory in MB."""
     with tempfile.NamedTemporaryFile("w") as file:
@@ -62,15 +72,22 @@ def run() -> list[Figure]:
     large = random_schedule(324, 12)
     times = alternate(
         {
-            "ours": lambda: seconds(lambda: summarise(Circuits.of(small), PathPolicy())),
+            "one": lambda: seconds(lambda: one_path_per_hop_count(small)),
+            "all": lambda: seconds(lambda: summarise(Circuits.of(small), PathPolicy())),
             "plain": lambda: seconds(lambda: algorithm_1(small, 0)) * small.slices,
         },
         rounds=3,
     )
-    elapsed, memory = whole_command(large)
-    plain = seconds(lambda: algorithm_1(large, 0)) * large.slices
+    one = seconds(lambda: one_path_per_hop_count(large))
+    everything, memory = whole_command(large)
+    plain = seconds(lambda: algorithm_1(large, 0, most_hops=4)) * large.slices
+    rows = (
+        ("108 ToRs, 18 slices, one path per hop count", times["one"], times["plain"]),
+        ("108 ToRs, 18 slices, everything", times["all"], times["plain"]),
+        ("324 ToRs, 27 slices, one path per hop count", [one], [plain]),
+        ("324 ToRs, 27 slices, everything", [everything], [plain]),
+    )
     return [
-        Figure("108 ToRs, all 18 slices", "algorithm 1", "s", times["ours"], times["plain"]),
-        Figure("324 ToRs, all 27 slices", "algorithm 1", "s", [elapsed], [plain]),
+        *(Figure(what, "algorithm 1", "s", ours, theirs) for what, ours, theirs in rows),
         Figure("324 ToRs, peak memory", "the limit", "MB", [memory], [4000], at_most=1),
     ]

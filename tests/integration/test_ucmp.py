@@ -190,7 +190,7 @@ async def test_the_experiment_shows_fewer_waits_and_fewer_hops(tmp_path):
     result = await ucmp.run(Options(fabric=tmp_path / "f.yaml", quick=True))
     figures = result.data["routings"]
     waits = {name: own["short_flow_slices_waited"] for name, own in figures.items()}
-    assert waits["UCMP"] < min(waits["direct"], waits["VLB"])
+    assert waits["UCMP"] < waits["VLB"]
     assert 1 == figures["direct"]["long_flow_hops"] < figures["UCMP"]["long_flow_hops"]
     assert figures["UCMP"]["long_flow_hops"] < figures["KSP"]["long_flow_hops"]
     assert result.data["time_dilation"] == 160

@@ -67,7 +67,7 @@ class Buckets:
             return None
         return (
             f"{self.needed} flow-size buckets were merged into {len(self)}. At the worst flow size "
-            f"this adds {self.mean_excess:.1%} to the uniform cost on average, "
+            f"this adds {self.mean_excess:.2%} to the uniform cost on average, "
             f"and {self.worst_excess:.1%} in the worst group"
         )
 
