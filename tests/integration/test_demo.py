@@ -7,6 +7,7 @@ import sys
 
 from pecmp_lab.cgroups import own_cgroup
 from pecmp_lab.registry import lab_names
+from pecmp_lab.waiting import until
 from tests.support import pecmp
 
 
@@ -24,16 +25,17 @@ def test_the_demo_compares_three_schemes_and_writes_its_report(tmp_path):
     assert (tmp_path / "pecmp-reports/demo.html").read_text().count("<svg") >= 3
 
 
-def test_ctrl_c_leaves_nothing(tmp_path):
+async def test_ctrl_c_leaves_nothing(tmp_path):
     command = [sys.executable, "-m", "pecmp_cli", "demo"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as demo:
         assert any("black-holing" in line for line in demo.stderr)
-        [lab] = [name for name in lab_names() if name.startswith(f"lab-{demo.pid}-")]
+        own = f"lab-{demo.pid}-"
+        await until(lambda: any(name.startswith(own) for name in lab_names()), "the demo's lab")
         demo.send_signal(signal.SIGINT)
         assert "Traceback" not in demo.stderr.read()
     assert demo.returncode == 130
-    assert lab not in lab_names()
-    assert not list(own_cgroup().glob(f"pecmp-{lab}-*"))
+    assert not any(name.startswith(own) for name in lab_names())
+    assert not list(own_cgroup().glob(f"pecmp-{own}*"))
 
 
 def test_a_fabric_with_one_path_is_refused(tmp_path):

@@ -103,7 +103,7 @@ async def test_a_killed_up_is_cleaned_up_while_another_lab_runs_on(sandbox, star
     """Each kill comes a random time after a random one of the steps that `up` can be seen at."""
     folder = sandbox.folder / sandbox.name
     steps = [".", "plan.json", "netns/h2", "netns/tor2", "daemons", "daemons/agent.ready"]
-    chance = random.Random()
+    chance = random.Random()  # unseeded: the moments depend on the machine anyway
     other = await start_lab(LEAF_SPINE)
     h1, h2 = other.hosts
     async with RequestResponse(h1, h2, 4) as tcp, Datagrams(h1, h2, 4, rate=20) as udp:
@@ -128,7 +128,8 @@ async def test_a_killed_up_is_cleaned_up_while_another_lab_runs_on(sandbox, star
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 async def test_an_interrupted_up_cleans_up_by_itself(sandbox, number):
-    with sandbox.start("lab", "up", LEAF_SPINE, "--lab", sandbox.name) as up:
+    never_ready = f"--switchemu-arg=--controller=unix:{sandbox.folder}/absent"
+    with sandbox.start("lab", "up", LEAF_SPINE, "--lab", sandbox.name, never_ready) as up:
         await until((sandbox.folder / sandbox.name / "netns").exists, "namespaces")
         up.send_signal(number)
     assert up.returncode == 128 + number

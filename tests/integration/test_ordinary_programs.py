@@ -69,14 +69,14 @@ async def test_iperf3(lab, version, protocol, needs_programs):
     needs_programs("iperf3")
     lab["h2"].spawn("iperf3", "--server", "--one-off")
     await lab["h2"].wait_listening(5201)
-    # The sender's rate is below what Scapy forwards.
-    shape = "--bytes", "24K", "--length", 1200, "--bitrate", "1M", "--interval", 0.1
+    # In reverse, the receiver says when it has had enough. The rate is one that Scapy forwards.
+    shape = "--reverse", "--bytes", 12_000, "--length", 1200, "--bitrate", "400K"
     udp = ["--udp"] if protocol == "udp" else []
     output = await execute(lab, "h1", "iperf3", f"-{version}", "-c", "h2", "--json", *shape, *udp)
     result = json.loads(output)["end"]
-    assert result["sum_received"]["bytes"] > 0
+    assert result["sum_received"]["bytes"] >= 12_000
     assert result["sum_received"].get("lost_packets", 0) == 0
-    assert await checksum_errors(lab["h2"]) == 0
+    assert await checksum_errors(lab["h1"]) == 0
 
 
 async def test_a_datagram_of_4000_bytes(lab, version):

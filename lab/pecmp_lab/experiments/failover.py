@@ -31,6 +31,7 @@ from pecmp_lab.recorder import Journey
 from pecmp_lab.workloads import Connection, RequestResponse
 
 _SAMPLED_FLOWS = 256
+_GRACE = 15.0
 _IN_FLIGHT = 0.002  # shorter than any timeout, so nothing that was lost returns within it
 
 
@@ -38,11 +39,11 @@ _IN_FLIGHT = 0.002  # shorter than any timeout, so nothing that was lost returns
 class Scenario:
     faulty: str
     datapath: str
-    connections: int
-    before: float  # seconds of traffic on each side of the fault
-    after: float
-    think: float
-    min_rto: float
+    connections: int = 200
+    before: float = 1.0  # seconds of traffic on each side of the fault
+    after: float = 2.0
+    think: float = 0.1
+    min_rto: float = 0.005
     size: int = 1024
 
 
@@ -59,7 +60,7 @@ async def compare(topology: Topology, faulty: str, options: Options) -> Result:
     """Black-holes `faulty` under each scheme, with traffic from the first host to the last."""
     plans = {scheme: compile_fabric(variant(topology, scheme)) for scheme in (ECMP, RANDOM, PECMP)}
     require_lab_support()
-    scenario = Scenario(faulty, options.datapath, 200, 1.0, 3.0, think=0.1, min_rto=0.005)
+    scenario = Scenario(faulty, options.datapath)
     if options.quick:
         scenario = replace(scenario, connections=64, before=0.3, after=1.0)
     if options.datapath == "scapy":  # it forwards a few hundred packets a second
@@ -74,7 +75,7 @@ async def compare(topology: Topology, faulty: str, options: Options) -> Result:
         "traffic": f"{scenario.connections} TCP connections over IPv6, each echoing "
         f"{scenario.size} bytes every {scenario.think * 1e3:g} ms",
         "minimum RTO": f"{scenario.min_rto * 1e3:g} ms in every run",
-        "fault": f"{faulty} drops all that it receives for {scenario.after:g} s, carrier up",
+        "fault": f"{faulty} drops all that it receives, with its links up",
     }
     return report(topology, faulty, trials, setup)
 
@@ -133,18 +134,16 @@ async def _trial(plan: Plan, scenario: Scenario, say: Callable[[str], None]) -> 
                 fault = await lab.inject(Blackhole(scenario.faulty))
                 await asyncio.sleep(scenario.after)
                 victims = fault.victims()
-                # On a busy machine, time may pass without the connections getting their turn.
-                spared = [
-                    f for f in load.flows if not {f.packet, f.packet.reply()} & victims.keys()
-                ]
+                # Those hit last need their chance, as do all on a busy machine.
+                spared = [flow for flow in load.flows if victims.keys().isdisjoint(_ways(flow))]
+                can_move = plan.topology.policy.offset or _hashes_label(plan)
                 with suppress(TimeoutError):
-                    await load.progress(
-                        spared, size=2 * scenario.size, timeout=4 * scenario.think + 1
-                    )
+                    flows = load.flows if can_move else spared
+                    await load.progress(flows, size=2 * scenario.size, timeout=_GRACE)
     journeys = recorder.journeys()
     hits = []
     for flow in load.flows:
-        directions = flow.packet, flow.packet.reply()
+        directions = _ways(flow)
         if drops := [victims[way][0].first for way in directions if way in victims]:
             hits.append(_hit(plan, flow, min(drops), [journeys.get(way, []) for way in directions]))
     start = fault.time - scenario.before
@@ -154,14 +153,22 @@ async def _trial(plan: Plan, scenario: Scenario, say: Callable[[str], None]) -> 
     return trial
 
 
+def _ways(flow: Connection) -> tuple[Packet, Packet]:
+    return flow.packet, flow.packet.reply()
+
+
+def _hashes_label(plan: Plan) -> bool:
+    return plan.topology.switches[0].hash.flow_label
+
+
 def _hit(plan: Plan, flow: Connection, dropped: float, directions: list[list[Journey]]) -> Hit:
     # An echo that was already on its way may still complete, so only a second one is proof.
     later = [moment for moment in flow.times if moment > dropped + _IN_FLIGHT]
     recovered = later[0] if len(later) > 1 else math.inf
-    hashes_label = plan.topology.switches[0].hash.flow_label
 
     def steering(journey: Journey) -> object:
-        return journey.packet.flow_label if hashes_label else plan.selectors.decode(journey.packet)
+        packet = journey.packet
+        return packet.flow_label if _hashes_label(plan) else plan.selectors.decode(packet)
 
     def moves(journeys: list[Journey]) -> int:
         changes = (new for old, new in pairwise(journeys) if steering(old) != steering(new))

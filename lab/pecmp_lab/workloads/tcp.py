@@ -58,7 +58,7 @@ class _Connections(Workload[Connection]):
 
 
 class RequestResponse(_Connections):
-    """Each connection sends `size` bytes, waits for their echo, rests `think` seconds, repeats."""
+    """Each connection sends `size` bytes and waits for their echo, once in `think` seconds."""
 
     def __init__(
         self,
@@ -76,15 +76,16 @@ class RequestResponse(_Connections):
         self.size, self.think, self.quick_ack = size, think, quick_ack
 
     async def _drive(self, flow: Connection) -> None:
-        # Spread out, or the connections would all send in the same instant.
-        await asyncio.sleep(self.think * self.flows.index(flow) / self.count)
-        while await self._running.wait():
+        # Each has its own turn, or one hiccup would leave them all sending in the same instant.
+        turn = self.think * self.flows.index(flow) / self.count
+        while True:
+            await asyncio.sleep((turn - time.monotonic()) % self.think if self.think else 0)
+            await self._running.wait()
             await _send(flow, flow.client, flow.received, self.size)
             await _receive(flow, flow.client, flow.received, self.size)
             flow.note_delivery(self.size)
             if self.quick_ack:
                 flow.client.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-            await asyncio.sleep(self.think)
 
     async def _serve(self, flow: Connection, server: socket.socket) -> None:
         position = 0
