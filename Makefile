@@ -9,13 +9,19 @@ BPF_SOURCES := $(shell find agent lab runtime switchemu -name '*.bpf.c' -o -name
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHON
 
-.PHONY: demo test test-install lint bench clean
+.PHONY: demo test soak test-install lint bench clean
 
 demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
 
 test: .venv/installed-dev .venv/bpf .venv/tools
 	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest $(ARGS)
+
+SOAK_SECONDS ?= 1200
+SOAK_SEED ?= 1
+soak: .venv/installed-dev .venv/bpf
+	$(AS_ROOT) env SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SOAK_SEED) \
+		$(BIN)/python -m pytest -s tests/integration/test_soak.py
 
 test-install:
 	$(AS_ROOT) scripts/check-install
