@@ -1,7 +1,7 @@
 """Fairness of 48 TCP flows over three shaped paths of 25, 50 and 125 Mbit/s.
 
 This is `pecmp experiment wcmp` on the BPF datapath. The spread is the standard deviation of the
-flows' rates over their mean, in 8 s.
+flows' rates over their mean, in four rounds of new connections.
 """
 
 import asyncio
