@@ -1,7 +1,7 @@
 """TCP flow rates under ECMP and WCMP, on paths of unequal capacity.
 
-The same workload runs twice in one lab, before and after the controller applies the weights. No agent
-runs, so that the hash alone places each flow.
+The same workload runs twice in one lab, before and after the controller applies the weights. No
+agent runs, so that the hash alone places each flow.
 """
 
 import asyncio
