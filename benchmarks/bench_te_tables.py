@@ -3,8 +3,8 @@
 33 clusters, 11 of each generation, with one switch per cluster and the paper's table sizes, of
 which two banks and two rows leave a quarter to the weights. Each cluster's ingress and egress are
 exponential with a mean of 40% of its capacity (at most 60%), and pairs follow the gravity model.
-`min-mlu` on direct and one-transit paths with 50% spread; five matrices. A matrix's solved worst
-link counts as 100%. WCMP TableFitting reduces the same loop-free weights into the same tables.
+`min-mlu` on direct and one-transit paths with 50% spread; five matrices. WCMP TableFitting
+reduces the same loop-free weights into the same tables.
 """
 
 import statistics
@@ -36,18 +36,20 @@ def _gravity(topology: Topology, seed: int) -> list[te.Demand]:
 def run() -> list[Figure]:
     mesh = SpineFree((1, 2, 3) * 11, hosts_per_rack=0, collapsed=True)
     topology = build_topology("spine-free", *mesh.parts())
-    ours, fitting, next_hops, paths = [], [], [], []
+    solved, ours, fitting, next_hops, paths = [], [], [], [], []
     for seed in range(5):
         solution = te.solve(topology, _gravity(topology, seed), SETTINGS, te.Runner(workers=0))
         tables = te.implement(topology, solution)
         baseline = te.implement(topology, solution, reduction=Algorithm.WCMP)
-        ours.append(100 * tables.max_utilisation / solution.value)
-        fitting.append(100 * baseline.max_utilisation / solution.value)
+        solved.append(100 * solution.value)
+        ours.append(100 * tables.max_utilisation)
+        fitting.append(100 * baseline.max_utilisation)
         routes = (tables.plan.route(src, dst) for src, dst, _ in solution.demands)
         next_hops.append(statistics.mean(len(set(r.matrix.rows[0])) for r in routes if r))
         paths.append(len(list(solution.paths())) / len(solution.demands))
+    worst, as_solved = max(zip(ours, solved, strict=True), key=lambda pair: pair[0] / pair[1])
     return [
-        Figure("worst link, worst matrix", "as solved", "%", [max(ours)], [100], at_most=1.03),
+        Figure("worst link, least precise matrix", "as solved", "%", [worst], [as_solved], at_most=1.03),
         Figure("worst link", "WCMP TableFitting", "%", ours, fitting),
         Figure("mean next hops of a source", "paths as solved", "", next_hops, paths),
     ]

@@ -192,7 +192,8 @@ class _Reader:
                 yield src, row.cell(layout.dst), row.cell(layout.rate), row.line
             else:
                 for dst, cell in list(zip(header.cells, row.cells, strict=False))[layout.src + 1 :]:
-                    if cell not in _NO_DEMAND and not self._is_remark(dst):
+                    is_demand = cell not in _NO_DEMAND and not self._is_remark(dst)
+                    if is_demand and self._node(dst, header.line):
                         yield src, dst, cell, row.line
         if names := [quote(name) for name in ignored if name]:
             self.notes.append(f"ignored {listing(names)}")

@@ -66,7 +66,7 @@ def test_numbers_as_names_do_not_confuse_the_two_shapes():
         ("src;dst;demand\na;b;1.500G\n", "d.csv:2: .* decimal mark or a thousands separator"),
         ("src,dst,demand,rate\na,b,1,2\n", "d.csv:1: .* mean the same"),
         ("x,y,1G\na,b,1G\n", "d.csv:1: this row comes before"),
-        (",a,c\na,0,1G\n", "d.csv:2: the fabric has no node 'c'"),
+        (",a,c\na,0,1G\n", "d.csv:1: the fabric has no node 'c'"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_refused_with_its_line(text, message):
