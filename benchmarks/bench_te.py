@@ -1,7 +1,7 @@
 """Max-flow on Cogentco (197 nodes, 10G links, all pairs, gravity demand of which 73% fits).
 
 Each solver runs on one thread beside the full path LP under the faster of HiGHS's interior point
-(`ipx`) and first-order (`pdlp`) methods; simplex takes over twice as long as either. Times count
+(`ipx`) and first-order (`pdlp`) methods; simplex is slower than either. Times count
 building the model, and leave out finding the four edge-disjoint paths, which all share. Needs
 ../shared/data/zoo.
 """

@@ -49,7 +49,9 @@ def run() -> list[Figure]:
         paths.append(len(list(solution.paths())) / len(solution.demands))
     worst, as_solved = max(zip(ours, solved, strict=True), key=lambda pair: pair[0] / pair[1])
     return [
-        Figure("worst link, least precise matrix", "as solved", "%", [worst], [as_solved], at_most=1.03),
+        Figure(
+            "worst link, least precise matrix", "as solved", "%", [worst], [as_solved], at_most=1.03
+        ),
         Figure("worst link", "WCMP TableFitting", "%", ours, fitting),
         Figure("mean next hops of a source", "paths as solved", "", next_hops, paths),
     ]

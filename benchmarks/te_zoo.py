@@ -57,3 +57,13 @@ class Case:
             Figure(f"{what}, time", beside, "s", times, [lp.seconds], at_most=most_time),
             Figure(f"{what}, demand carried", beside, "%", carried, optimum, at_least=least_flow),
         ]
+
+
+def auto_beside_lp(*cases: tuple[str, str, float]) -> list[Figure]:
+    """Each case is a network, a traffic model and a load."""
+    figures = []
+    for network, model, load in cases if ZOO.exists() else ():
+        case = Case(network, model, load)
+        auto = [case.solve("auto") for _ in range(2)]
+        figures += case.figures(auto, case.fastest_lp(auto[0], ("pdlp", "ipx")))
+    return figures
