@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from pecmp.ucmp.circuits import UNREACHED, Circuits, Ints, Mask, Paths, rank_within
+from pecmp.ucmp.circuits import UNREACHED, Circuits, Ints, Mask, Paths, in_blocks, rank_within
+from pecmp.ucmp.limits import MAX_BATCH_HOPS, check_hops
 from pecmp.ucmp.model import PathPolicy, RotorRouting
 
 # Looking for a kth path that does not exist would otherwise try every walk in the graph.
@@ -37,6 +39,7 @@ def _adjacent(circuits: Circuits, slice_: int) -> Mask:
 
 def _valiant(circuits: Circuits, start: int) -> Iterator[Ints]:
     """Leaves at once by any circuit, then waits for a direct one. With none, waits at home."""
+    check_hops(2 * circuits.uplinks * circuits.tors * (circuits.tors - 1), MAX_BATCH_HOPS)
     now = _adjacent(circuits, start)
     first_hops = np.argwhere(now)
     rows, destination = np.nonzero(circuits.joined[first_hops[:, 1]])
@@ -65,16 +68,13 @@ def _k_shortest(circuits: Circuits, start: int, policy: PathPolicy) -> Iterator[
         longest = int(distances[distances < UNREACHED].max()) + _KSP_DETOUR
         for hops in range(1, min(longest, policy.max_hops) + 1):
             pairs = np.argwhere((missing > 0) & (distances <= hops))
-            rows = _simple_paths(peers, distances, pairs, hops)
-            source, destination = rows[:, 0], rows[:, -1]
-            rank = rank_within(source * circuits.tors + destination)
-            rows = rows[rank < missing[source, destination]]
+            rows = in_blocks(pairs, hops, partial(_simple_paths, peers, distances, missing, hops))
             np.subtract.at(missing, (rows[:, 0], rows[:, -1]), 1)
             yield rows
 
 
-def _simple_paths(peers: Ints, distances: Ints, pairs: Ints, hops: int) -> Ints:
-    """The loop-free paths of exactly `hops` hops, in the order of `pairs`."""
+def _simple_paths(peers: Ints, distances: Ints, missing: Ints, hops: int, pairs: Ints) -> Ints:
+    """As many loop-free paths of exactly `hops` hops as each pair is missing."""
     head, destination = pairs[:, :1], pairs[:, 1]
     for remaining in reversed(range(hops)):
         following = peers[head[:, -1]]
@@ -86,4 +86,5 @@ def _simple_paths(peers: Ints, distances: Ints, pairs: Ints, hops: int) -> Ints:
         kept = rank_within(head[rows, 0] * len(peers) + destination[rows]) < _KSP_FRONTIER
         head = np.column_stack([head[rows[kept]], following[kept]])
         destination = destination[rows[kept]]
-    return head
+    source = head[:, 0]
+    return head[rank_within(source * len(peers) + destination) < missing[source, destination]]

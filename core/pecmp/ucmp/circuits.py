@@ -1,6 +1,6 @@
 """A schedule as arrays, and paths through it in bulk."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pecmp.ucmp.limits import MAX_BATCH_HOPS, check_hops
 from pecmp.ucmp.model import Schedule
 
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 UNREACHED = 254  # hop counts are bytes, and one more must still fit
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -145,3 +147,13 @@ def rank_within(keys: Ints) -> Ints:
     """For sorted keys, how many equal ones come before each."""
     places = np.arange(len(keys))
     return places - np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, places, 0))
+
+
+def in_blocks(pairs: Ints, hops: int, find: Callable[[Ints], Ints]) -> Ints:
+    """Finds rows of ToRs for some pairs at a time, which bounds the memory of a search."""
+    found, total = [np.empty((0, hops + 1), dtype=np.int32)], 0
+    for at in range(0, len(pairs), _BLOCK):
+        found.append(find(pairs[at : at + _BLOCK]).astype(np.int32, copy=False))
+        total += len(found[-1]) * hops
+        check_hops(total, MAX_BATCH_HOPS)
+    return np.concatenate(found)

@@ -69,5 +69,5 @@ def _check_reach(spec: RotorSpec, rotor: RotorPlan) -> None:
                 if source != destination and not group.choices:
                     raise CompileError(
                         f"{spec.paths.routing} routing has no path from {source} to {destination}; "
-                        "undrain a link or a circuit switch, raise max_hops, or route by ucmp"
+                        "undrain a link or a circuit switch, or raise max_hops"
                     )

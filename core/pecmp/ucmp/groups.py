@@ -10,6 +10,7 @@ import numpy as np
 from pecmp.ucmp import baselines
 from pecmp.ucmp.buckets import Level, Profile
 from pecmp.ucmp.circuits import UNREACHED, Circuits, Ints, Paths
+from pecmp.ucmp.limits import MAX_BATCH_HOPS, check_hops
 from pecmp.ucmp.model import MAX_HOPS, PathPolicy, RotorRouting
 from pecmp.ucmp.search import Search
 
@@ -104,6 +105,7 @@ def _backups(remaining: Circuits, start: int, exposed: Ints) -> Iterator[Paths]:
 def _two_hop_paths(circuits: Circuits, start: int, count: int) -> Paths:
     """Each pair's `count` fastest, however slow. They may wait at the source, unlike VLB's."""
     joined, tors = circuits.joined, circuits.tors
+    check_hops(2 * count * tors * (tors - 1), MAX_BATCH_HOPS)
     found = []
     for source in range(tors):
         usable = joined & joined[source]  # by destination and intermediate ToR

@@ -11,7 +11,7 @@ Time moves in ticks. A tick is a whole slice or, where hops per slice are limite
 
 import numpy as np
 
-from pecmp.ucmp.circuits import Circuits, Ints, Mask, Paths, rank_within
+from pecmp.ucmp.circuits import Circuits, Ints, Mask, Paths, in_blocks, rank_within
 
 
 class Search:
@@ -60,7 +60,12 @@ class Search:
         """The fastest paths of `hops` hops, for the pairs where they beat all shorter ones."""
         latency = self.latency(hops)
         unbeaten = latency != self.latency(hops - 1)
-        source, destination = np.nonzero(unbeaten if pairs is None else unbeaten & pairs)
+        wanted = np.argwhere(unbeaten if pairs is None else unbeaten & pairs)
+        rows = in_blocks(wanted, hops, lambda block: self._trace(block, latency, hops, max_ties))
+        return self._circuits.timed(self._start, rows)
+
+    def _trace(self, pairs: Ints, latency: Ints, hops: int, max_ties: int) -> Ints:
+        source, destination = pairs.T
         deadline = latency[source, destination] * self._ticks_per_slice
         tail = destination.astype(np.int32)[:, None]
         for remaining in reversed(range(1, hops)):
@@ -70,7 +75,7 @@ class Search:
             self.truncated[pair[~kept]] = True
             rows, deadline = rows[kept], deadline[kept]
             source, tail = source[rows], np.column_stack([previous[kept], tail[rows]])
-        return self._circuits.timed(self._start, np.column_stack([source.astype(np.int32), tail]))
+        return np.column_stack([source.astype(np.int32), tail])
 
     def _predecessors(
         self, source: Ints, here: Ints, deadline: Ints, hops: int

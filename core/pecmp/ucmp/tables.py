@@ -9,6 +9,7 @@ import numpy as np
 from pecmp.ucmp.buckets import Buckets, Profile, make_buckets
 from pecmp.ucmp.circuits import Circuits, Paths
 from pecmp.ucmp.groups import SliceGroups, all_groups
+from pecmp.ucmp.limits import MAX_PLAN_HOPS, check_hops
 from pecmp.ucmp.model import Choice, Hop, PathGroup, PathPolicy, RotorPath, RotorPlan, RotorRouting
 
 _ByPair = dict[int, tuple[RotorPath, ...]]
@@ -17,7 +18,11 @@ _ByPair = dict[int, tuple[RotorPath, ...]]
 def make_tables(
     circuits: Circuits, policy: PathPolicy, max_buckets: int | None = None
 ) -> tuple[RotorPlan, Buckets]:
-    slices = list(all_groups(circuits, policy))
+    slices, hops = [], 0
+    for groups in all_groups(circuits, policy):
+        hops += sum(own.offsets.size for own in (*groups.paths, *groups.backups, *groups.relaxed))
+        check_hops(hops, MAX_PLAN_HOPS)
+        slices.append(groups)
     profiles: Counter[Profile] = Counter()
     if policy.routing is RotorRouting.UCMP:
         profiles = sum((groups.profile_counts() for groups in slices), profiles)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from pecmp.table import NodeTable
+from pecmp.ucmp.limits import check_emulable
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.counters import Counters, Drop
@@ -17,7 +18,7 @@ from pecmp_switchemu.reference.codec import Codec
 from pecmp_switchemu.reference.pipeline import Elsewhere, Pipeline
 from pecmp_switchemu.reference.state import Bank, Configuration
 from pecmp_switchemu.reference.wire import Wire
-from pecmp_switchemu.rotor.node import RotorNode, check_emulable
+from pecmp_switchemu.rotor.node import RotorNode
 
 
 class SoftwarePath(ABC):

@@ -10,7 +10,6 @@ import struct
 from pecmp.ucmp.model import RotorPath, Schedule
 
 SILENT_CYCLES = 3
-MAX_CIRCUITS = 8192  # of one ToR in a cycle, so that its report fits in a beacon
 
 _BEACON_BYTES = 1200
 

@@ -6,29 +6,18 @@ import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-from pecmp.errors import PecmpError
 from pecmp.packet import Packet
 from pecmp.table import NodeTable
 from pecmp.ucmp.model import Optics
 from pecmp_runtime.netns import entered
 from pecmp_switchemu.rotor.counters import Counters, Drop
-from pecmp_switchemu.rotor.health import MAX_CIRCUITS
 from pecmp_switchemu.rotor.tor import Tor, far_end
 from pecmp_switchemu.rotor.wire import ETHER_TYPE
-
-MIN_SLICE_NS = 10**6
 
 _BROADCAST = b"\xff" * 6  # a circuit has one far end, so frames need no address
 _MAX_FRAME = 16384
 _READ_BATCH = 2048  # enough to drain the socket, or a backlog would look like silent circuits
 _SO_RCVBUFFORCE, _RECEIVE_BUFFER = 33, 8 * 2**20
-
-
-def check_emulable(optics: Optics) -> None:
-    if optics.slice_ns < MIN_SLICE_NS:
-        raise PecmpError("the emulator cannot keep slices under 1ms; raise schedule.slice")
-    if optics.schedule.slices * optics.schedule.uplinks > MAX_CIRCUITS:
-        raise PecmpError(f"the emulator keeps {MAX_CIRCUITS} circuits per ToR; use fewer slices")
 
 
 class RotorNode:

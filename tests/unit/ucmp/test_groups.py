@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pecmp.errors import CompileError
 from pecmp.ucmp.bound import slices_to_cover
 from pecmp.ucmp.circuits import Circuits
 from pecmp.ucmp.generators import random_schedule, round_robin
@@ -164,3 +165,10 @@ def test_the_summary_counts_what_the_groups_hold():
     assert summary.group_sizes == Counter(map(len, groups.values()))
     assert summary.mean_hops == pytest.approx(sum(map(len, paths)) / len(paths))
     assert 1 > summary.edge_disjoint == pytest.approx(sum(alone) / len(paths))
+
+
+@pytest.mark.parametrize("routing", [RotorRouting.UCMP, RotorRouting.KSP])
+def test_more_paths_than_fit_in_memory_are_refused(monkeypatch, routing):
+    monkeypatch.setattr("pecmp.ucmp.circuits.MAX_BATCH_HOPS", 100)
+    with pytest.raises(CompileError, match="more than 100 hops, too many to hold; lower max_ties"):
+        groups_of(random_schedule(16, 4), 0, routing=routing)

@@ -1,19 +1,21 @@
+import re
 from dataclasses import replace
 
 import pytest
 
 from pecmp import planfile
 from pecmp.compiler import compile_fabric
-from pecmp.errors import CompileError, InputError
+from pecmp.errors import CompileError, InputError, PecmpError
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.ucmp.feasibility import check_rotor
 from pecmp.ucmp.generators import random_schedule
 from pecmp.ucmp.lookup import all_paths
-from pecmp.ucmp.model import Choice, Hop, PathGroup
+from pecmp.ucmp.model import Choice, Hop, PathGroup, Schedule
 from pecmp.ucmp.reader import ScheduleFile, format_schedule
 from pecmp.ucmp.tuning import with_alpha
 from pecmp.verify import verify
 from pecmp_proto.tables import decode_table, encode_table
+from pecmp_runtime.validation import validate_table
 from tests.support import ROOT
 
 
@@ -165,3 +167,23 @@ def test_a_bad_schedule_section_is_refused(text, message):
 def test_a_schedule_too_large_for_a_plan_is_refused_with_the_remedy():
     with pytest.raises(CompileError, match="pecmp ucmp paths"):
         compile_fabric(parse_fabric("schedule: {tors: 100, uplinks: 2}").topology)
+
+
+@pytest.mark.parametrize(
+    ("change", "flaw"),
+    [
+        ({"slice_ns": 0}, "the circuits can carry nothing"),
+        ({"circuit_switches": ("ocs0",)}, "does not match the ToRs and circuit switches"),
+        ({"circuit_switches": ("ocs0", "ocs9")}, "are not the schedule's|no link to ocs9"),
+        ({"schedule": Schedule((((1, 1),) * 8,) * 4)}, "a circuit of tor0 is one-sided"),
+    ],
+)
+def test_compiler_verifier_and_node_refuse_circuits_that_no_reader_checked(plan, change, flaw):
+    spec, table = plan.topology.rotor, plan.table("tor0")
+    optics = replace(spec.optics, **change)
+    topology = replace(plan.topology, rotor=replace(spec, optics=optics))
+    assert re.search(flaw, check_rotor(replace(plan, topology=topology)).problems[0])
+    with pytest.raises(CompileError, match=flaw):
+        compile_fabric(topology)
+    with pytest.raises(PecmpError, match=flaw):
+        validate_table(replace(table, rotor=replace(table.rotor, optics=optics)), "tor0")
