@@ -10,6 +10,7 @@ import typer
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_cli import commands
+from pecmp_cli.options import PANELS
 from pecmp_cli.output import print_error, print_json
 
 MAX_PROBLEMS_SHOWN = 100
@@ -27,6 +28,7 @@ def build_app() -> typer.Typer:
     app.callback()(_global_options)
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    app.registered_commands.sort(key=lambda command: PANELS.index(command.rich_help_panel))
     return app
 
 

@@ -10,6 +10,7 @@ ANALYSE = "Design and check a fabric"
 OPERATE = "Operate a running fabric"
 TESTBED = "Try it in namespaces"
 DAEMONS = "Daemons"
+PANELS = (TESTBED, ANALYSE, OPERATE, DAEMONS)
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 FabricFile = Annotated[
