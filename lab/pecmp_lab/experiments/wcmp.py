@@ -48,7 +48,7 @@ class _Fork:
 
 @dataclass(frozen=True)
 class _Trial:
-    rates: list[float]  # bit/s, by flow
+    rates: list[float]  # bit/s, of every round's flows
     expected: Mapping[str, float]  # shares, by port
     connections: Counter[str]  # by port
 
@@ -56,6 +56,11 @@ class _Trial:
     def spread(self) -> float:
         """The coefficient of variation."""
         return statistics.pstdev(self.rates) / (statistics.mean(self.rates) or math.inf)
+
+    @property
+    def total(self) -> float:
+        """Of the flows that run at once."""
+        return FLOWS * statistics.mean(self.rates)
 
     def share(self, port: str) -> float:
         return self.connections[port] / self.connections.total()
@@ -173,7 +178,7 @@ def _result(
     ]
     furthest = max(row[-1] for row in shares)
     rates = [
-        (name, min(t.rates), statistics.median(t.rates), max(t.rates), sum(t.rates), t.spread)
+        (name, min(t.rates), statistics.median(t.rates), max(t.rates), t.total, t.spread)
         for name, t in trials.items()
     ]
     return Result(
