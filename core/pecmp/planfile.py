@@ -100,8 +100,8 @@ def loads(text: str, file: str | None = None) -> Plan:
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise InputError.of("is not a pecmp plan", _REMEDY, file)
     if (version := document.pop("version", None)) != VERSION:
-        cause = f"has plan format {version}, and this release reads format {VERSION}"
-        raise InputError.of(cause, "upgrade pecmp", file)
+        cause = f"has plan format {version!r}, and this release reads format {VERSION}"
+        raise InputError.of(cause, f"upgrade pecmp, or {_REMEDY}", file)
     if document.pop("digest", None) != _hash(document):
         raise InputError.of("does not match its digest: it was edited or damaged", _REMEDY, file)
     with _refusing_malformed(file):

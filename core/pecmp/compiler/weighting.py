@@ -96,7 +96,10 @@ class GroupFitter:
             groups = None if groups is None else max(1, groups // row_count)
             return self._reduce(choices, members, groups, row_count), 2
         except TableTooSmallError as error:
-            raise CompileError(f"{node}, in each of its two banks: {error}") from error
+            cause = str(error).partition(";")[0]  # its remedies are not settings of a fabric
+            raise CompileError(
+                f"{node}, in each of its two banks: {cause}; raise its table limits"
+            ) from error
 
     def _budget(self, node: str) -> tuple[int | None, int | None]:
         """The groups and members of one bank that hop rows leave over."""
