@@ -4,8 +4,8 @@ The fabrics are three-tier Clos networks of 41 and 4 pods. The controller is the
 its store on disk. Each node has its own gRPC session, 100 to a Unix socket connection, and decodes
 and validates its tables; all nodes run in one other process, and have no datapath. The change
 drains or undrains a leaf. *Rollout* is from staging until the old bank is free, with `--linger 0s`.
-*Apply* adds compiling, verifying and encoding. Memory is the controller's peak resident size.
-All figures are per node, so a ratio of 1 is linear growth.
+*Apply* adds compiling, verifying and encoding. Memory is the controller's peak resident size,
+the interpreter included. All figures are per node, so a ratio of 1 is linear growth.
 """
 
 import asyncio
@@ -100,7 +100,7 @@ def run() -> list[Figure]:
         with tempfile.TemporaryDirectory(prefix="pecmp-") as folder:
             return asyncio.run(measure(clos, changes, Path(folder)))
 
-    small, large = side(SMALL, 4), side(LARGE, 2)
+    small, large = side(SMALL, 3), side(LARGE, 1)
     beside = "100 switches"
     return [
         Figure("rollout, 1,000 switches", beside, "µs", large.rollout, small.rollout, at_most=1),

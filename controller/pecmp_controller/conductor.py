@@ -220,7 +220,7 @@ class Conductor:
         for listener in self.on_checkpoint:
             listener(checkpoint)
         for peer in self.peers.values():
-            peer.wake()
+            peer.wake(repeat=checkpoint.phase is Phase.ABORTING)
         self._announce()
 
     def _announce(self) -> None:

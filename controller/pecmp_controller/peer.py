@@ -25,7 +25,10 @@ class Peer:
         self._retry: asyncio.TimerHandle | None = None
         self._woken = asyncio.Event()
 
-    def wake(self) -> None:
+    def wake(self, *, repeat: bool = False) -> None:
+        """With `repeat`, the node is told its goal even if it has heard it."""
+        if repeat:
+            self._told = None
         self._woken.set()
 
     def close(self) -> None:
@@ -38,8 +41,8 @@ class Peer:
 
     def retry_later(self) -> None:
         def retry() -> None:
-            self._told = self._retry = None
-            self.wake()
+            self._retry = None
+            self.wake(repeat=True)
 
         self._retry = self._retry or asyncio.get_running_loop().call_later(_RETRY_DELAY, retry)
 

@@ -55,7 +55,7 @@ def make_release(
 
 
 def wish_again(record: Record, plan: Plan) -> Wish:
-    """An earlier version is compiled anew, so that flows keep their paths, if that loses nothing."""
+    """Compiles an earlier version anew, so that flows keep their paths, if that loses nothing."""
     with suppress(PecmpError):
         if record.compiled or compile_fabric(plan.topology).digest == plan.digest:
             return Wish(set_links_drained(plan.topology, record.links_down, False))

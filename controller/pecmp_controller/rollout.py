@@ -190,12 +190,16 @@ class Rollout:
         if phase is Phase.AWAITING_HOSTS:
             marks = node in new.hosts and self.standings.get(node) is Standing.ENROLLED
             return marks and active_label(state) != new.label(node)
-        if self.checkpoint.goal(node) in (None, state):
+        # In an abort, a node that looks untouched may be about to stage; hear from it first.
+        heard = phase is not Phase.ABORTING or (view and view.sequence == self.sequence)
+        goal = self.checkpoint.goal(node)
+        if goal is None or (goal == state and heard):
             return False
         if node in new.hosts:
             evicted = self.standings.get(node) is Standing.EVICTED
             return phase is not Phase.MOVING_SWITCHES and not evicted and self._is_responsive(node)
-        if node not in new.carriers or phase is Phase.MOVING_HOSTS:
+        wanted = self.checkpoint.old if phase is Phase.ABORTING else new
+        if not wanted or node not in wanted.carriers or phase is Phase.MOVING_HOSTS:
             return False
         return self._is_vital(node) or self._is_responsive(node)
 

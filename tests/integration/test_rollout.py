@@ -54,6 +54,9 @@ class Taps:
         self.lab = lab
         self.captures = {switch.name: lab.capture(switch.name) for switch in lab.topology.switches}
 
+    def empty_buffers(self):
+        return sum(len(capture.frames) for capture in self.captures.values())
+
     def packets(self, start, end):
         """Those that entered the fabric in that time, by (protocol, marked, flow, header)."""
         packets = defaultdict(Sighted)
@@ -132,6 +135,7 @@ async def test_a_hundred_updates_lose_mix_and_reorder_nothing(clos, one_cpu):
         taps, start = Taps(clos), time.time_ns()
         for number in range(UPDATES):
             await update(operator, number)
+            taps.empty_buffers()
         end = time.time_ns()
         await tcp.progress(size=2 * tcp.size)
         for load in udp:

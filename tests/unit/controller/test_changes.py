@@ -56,6 +56,7 @@ async def test_switches_stage_then_hosts_move_then_switches_then_all_free(start_
 async def test_the_same_fabric_again_does_nothing_and_keeps_the_drains(rig):
     await rig.operator.drain("leaf1")
     await rig.operator.drain("tor1", toward="leaf2")
+    await rig.converged()
     sent = rig.metric("sent_bytes_total")
     for outcome in (await rig.operator.apply(fabric()), await rig.operator.drain("leaf1")):
         assert (outcome.changed, outcome.version) == (False, 3)

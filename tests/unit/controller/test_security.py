@@ -47,10 +47,13 @@ async def refusal(call):
     return caught.value.code(), caught.value.details()
 
 
-def open_session(connection, name, kind=node_pb2.NODE_KIND_HOST):
-    state = node_pb2.DeviceState(banks=[node_pb2.BankLabel()] * 2)
-    hello = node_pb2.NodeMessage(hello=node_pb2.Hello(node=name, kind=kind, state=state))
-    return NodeServiceStub(connection).Session(iter([hello])).read()
+async def open_session(connection, name=None, kind=node_pb2.NODE_KIND_HOST):
+    call = NodeServiceStub(connection).Session()
+    if name:
+        state = node_pb2.DeviceState(banks=[node_pb2.BankLabel()] * 2)
+        hello = node_pb2.Hello(node=name, kind=kind, state=state)
+        await call.write(node_pb2.NodeMessage(hello=hello))
+    return await call.read()
 
 
 async def test_a_rollout_runs_over_tls_and_the_history_names_the_operator(rig):
@@ -110,7 +113,7 @@ async def test_a_node_speaks_only_for_itself(rig, certs):
         code, _ = await refusal(open_session(connection, "h1", node_pb2.NODE_KIND_SWITCH))
         assert code is denied
     async with channel(rig, (certs / ADMIN.file_name).read_bytes()) as connection:
-        assert (await refusal(open_session(connection, "h1")))[0] is denied
+        assert (await refusal(open_session(connection)))[0] is denied
     assert (await rig.operator.status()).converged
 
 
