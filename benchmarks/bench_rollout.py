@@ -9,6 +9,7 @@ the interpreter included. All figures are per node, so a ratio of 1 is linear gr
 """
 
 import asyncio
+import gc
 import re
 import sys
 import tempfile
@@ -97,8 +98,12 @@ async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
 
 def run() -> list[Figure]:
     def side(clos: Clos, changes: int) -> Costs:
-        with tempfile.TemporaryDirectory(prefix="pecmp-") as folder:
-            return asyncio.run(measure(clos, changes, Path(folder)))
+        gc.disable()  # real nodes do not share one heap
+        try:
+            with tempfile.TemporaryDirectory(prefix="pecmp-") as folder:
+                return asyncio.run(measure(clos, changes, Path(folder)))
+        finally:
+            gc.enable()
 
     small, large = side(SMALL, 3), side(LARGE, 1)
     beside = "100 switches"

@@ -1,6 +1,7 @@
 """Puts the controller together and serves it."""
 
 import asyncio
+import gc
 import os
 import resource
 import socket
@@ -37,6 +38,8 @@ from pecmp_runtime.logs import get_logger
 
 log = get_logger(__name__)
 
+# Plans and sessions are many long-lived objects, which the default would scan again and again.
+_GC_THRESHOLD = 100_000
 _SERVICES = ("pecmp.v1.NodeService", "pecmp.v1.OperatorService")
 _SERVER_OPTIONS = (
     *GRPC_OPTIONS,
@@ -64,6 +67,7 @@ class Controller:
 
 
 async def main(config: Config, daemon: Daemon) -> None:
+    gc.set_threshold(_GC_THRESHOLD)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # one for each node
     async with running_controller(config, daemon.registry) as controller:
