@@ -6,6 +6,7 @@ and validates its tables; all nodes run in one other process, and have no datapa
 drains or undrains a leaf. *Rollout* is from staging until the old bank is free, with `--linger 0s`.
 *Apply* adds compiling, verifying and encoding. Memory is the controller's peak resident size,
 the interpreter included. All figures are per node, so a ratio of 1 is linear growth.
+Messages per node are constant, but the prefixes in a table grow with the logarithm of the fabric.
 """
 
 import asyncio
