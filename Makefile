@@ -9,7 +9,7 @@ BPF_SOURCES := $(shell find agent lab runtime switchemu -name '*.bpf.c' -o -name
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHON
 
-.PHONY: demo test soak test-install lint bench clean
+.PHONY: demo test soak test-compose test-install lint bench clean
 
 demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
@@ -22,6 +22,10 @@ SOAK_SEED ?= 1
 soak: .venv/installed-dev .venv/bpf
 	$(AS_ROOT) env SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SOAK_SEED) \
 		$(BIN)/python -m pytest -s tests/integration/test_soak.py
+
+test-compose: .venv/installed-dev .venv/bpf
+	$(AS_ROOT) env PYTHON=$(BIN)/python tests/compose/with-docker \
+		$(BIN)/python -m pytest -x tests/compose/check_stack.py
 
 test-install:
 	$(AS_ROOT) scripts/check-install
@@ -36,7 +40,7 @@ bench: .venv/installed-dev .venv/bpf .venv/tools
 	$(AS_ROOT) $(BIN)/python -m benchmarks --write $(ONLY)
 
 clean:
-	rm -rf .venv pecmp-reports
+	$(AS_ROOT) rm -rf .venv build pecmp-reports
 
 $(BIN)/python:
 	@scripts/system-packages run
