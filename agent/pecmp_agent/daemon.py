@@ -33,6 +33,9 @@ class AgentOptions:
                 "each host needs a network namespace of its own",
                 "give --netns a template, such as /run/netns/{node}",
             )
+        if not self.cgroup and self.settings != Settings():
+            cause = "with --no-bpf the agent marks nothing, so its other options do not apply"
+            raise InputError.of(cause, "drop either")
 
     def place(self, node: str) -> tuple[str | None, Path | None]:
         """The node's network namespace and cgroup."""

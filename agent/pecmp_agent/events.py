@@ -34,6 +34,7 @@ class Cause(StrEnum):
     CONGESTION = "congestion"
     APPLICATION = "application"
     PEER = "peer"
+    RETURN = "return"  # to a row that turned out to work
 
 
 _KINDS, _CAUSES = tuple(EventKind), tuple(Cause)

@@ -100,9 +100,11 @@ class BpfHost(Host):
             more.clear()
             page = self.events.read(cursor, self.events.end)
             cursor = page.cursor
-            for peer in {e.remote for e in page.events if e.kind is EventKind.SUBFLOW}:
+            peers = {event.remote for event in page.events if event.kind is EventKind.SUBFLOW}
+            wanted = {Intent(Mode.SUBFLOW, peer) for peer in peers}
+            for intent in wanted and wanted.difference(self.steering.intents):
                 try:
-                    await self.steering.add(Intent(Mode.SUBFLOW, peer))
+                    await self.steering.add(intent)
                 except PecmpError as error:
                     log.debug("subflows stay hashed", node=self.node, cause=str(error))
 

@@ -15,7 +15,7 @@ MAX_PORTS = 16
 MAX_SLOTS = 254
 MAX_HOPS = 256
 RECOVERY_BUCKETS = 16
-CAUSES = 8
+CAUSES = 9
 SCOPE = 2
 SUBFLOW_INTENT = 0xFFFF_FFFF
 
@@ -131,9 +131,9 @@ class Tuple(Structure):
 class End(Structure):
     _fields_ = (
         ("left", c_uint64),
-        *_fields(c_uint32, "heard untried duplicate duplicate_stop"),
+        *_fields(c_uint32, "heard untried duplicate duplicate_stop since fled_since"),
         *_fields(c_uint8, "row peer_row fled"),
-        *_fields(c_bool, "peer_moves has_untried"),
+        *_fields(c_bool, "peer_moves has_untried searching"),
     )
 
 

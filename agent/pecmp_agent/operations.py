@@ -2,6 +2,7 @@
 
 import inspect
 import socket
+from contextlib import suppress
 from dataclasses import asdict
 from ipaddress import ip_address
 from typing import Any
@@ -76,7 +77,13 @@ async def _repath(host: Host, request: Request) -> None:
 
 async def _paths(host: Host, request: Request, destination: object) -> object:
     paths = await _with_bpf(host).steering.paths_to(_destination(request, destination))
-    return [asdict(path) for path in spread(paths)]
+    ordered, first = spread(paths), 0
+    if ordered and request.socket:
+        # Groups start at different paths, and both ends of one group at the same.
+        subject = _subject(request)
+        with suppress(OSError):
+            first = (subject.getsockname()[1] + subject.getpeername()[1]) // 2
+    return [asdict(ordered[(first + n) % len(ordered)]) for n in range(len(ordered))]
 
 
 async def _steer(host: Host, request: Request, **fields: object) -> object:

@@ -8,9 +8,14 @@ ACKs have no timer, so a receiver acts too:
     data that it already has          join the peer, if it moves      move
     the same duplicate again          move: the peer has no agent     move
 
-Three rules keep the ends from chasing each other. A segment older than one already heard says
-nothing. A row that this end has itself just left is the peer's echo, not news. And a timeout for
-data sent before this end followed or moved as a receiver is no evidence against the present row.
+These rules keep the ends from chasing each other:
+
+- A segment older than one already heard says nothing.
+- A row that this end has itself just left is the peer's echo, not news.
+- Neither a timeout for data sent on an earlier row nor a duplicate that was already on its way is
+  evidence against the present row.
+- On unrelated paths a timeout may be the fault of the peer's row. If the answer then shows that we
+  were heard on the row we fled, and not on this one, we go back.
 """
 
 from dataclasses import dataclass
@@ -46,6 +51,9 @@ class Segment(NamedTuple):
     stamp: int  # the sender's clock
     seq: int
     length: int  # in sequence space, so 0 for a pure ACK
+    ack: int = 0
+    echo: int = 0  # the latest of our stamps that the sender had seen, or 0
+    crossed: bool = False  # it was on its way when this end last changed row
 
 
 class End(NamedTuple):
@@ -57,6 +65,9 @@ class End(NamedTuple):
     heard: int = 0  # the newest stamp, or 0
     untried: int | None = None  # data before this number was sent on an earlier row
     duplicate: tuple[int, int] = (0, 0)  # the last duplicate, and the end of its window
+    searching: bool = False  # it has moved, and no data has been acknowledged since
+    since: int = 0  # while searching: our first stamp on this row, or 0
+    fled_since: int = 0  # and on the row fled
 
     @classmethod
     def on(cls, row: int) -> "End":
@@ -84,7 +95,12 @@ def move(end: End, choices: Choices) -> End:
     row = successor(end, choices)
     if row == end.row:
         return end
+    end = end._replace(searching=True, since=0, fled_since=end.since)
     return end._replace(row=row, fled=end.row, left=end.left | 1 << end.row, untried=None)
+
+
+def on_send(end: End, stamp: int) -> End:
+    return end._replace(since=stamp) if end.searching and not end.since else end
 
 
 def on_timeout(end: End, choices: Choices, window: Window) -> End:
@@ -94,6 +110,22 @@ def on_timeout(end: End, choices: Choices, window: Window) -> End:
 
 
 def on_segment(end: End, choices: Choices, window: Window, segment: Segment) -> End:
+    if end.searching and _before(window.snd_una, segment.ack):
+        overshot = _was_heard_on_fled_row(end, segment) and not choices.symmetric
+        end = end._replace(searching=False, since=0, fled_since=0)
+        if overshot and end.fled < len(choices.successors):
+            end = end._replace(row=end.fled, fled=end.row)
+            return _excuse(end, window._replace(snd_una=segment.ack))
+    return _hear(end, choices, window, segment)
+
+
+def _was_heard_on_fled_row(end: End, segment: Segment) -> bool:
+    if not (end.fled_since and segment.echo) or _before(segment.echo, end.fled_since):
+        return False
+    return not end.since or _before(segment.echo, end.since)
+
+
+def _hear(end: End, choices: Choices, window: Window, segment: Segment) -> End:
     news, together = segment.row != end.peer_row, segment.row == end.row
     # A pure ACK never calls: it may answer data that we sent on any earlier row.
     if _is_late(end, segment) or (news and not together and not segment.length):
@@ -117,7 +149,7 @@ def on_segment(end: End, choices: Choices, window: Window, segment: Segment) -> 
         if called and not together:
             return _excuse(end._replace(row=segment.row, fled=end.row, left=0), window)
         unheard = copy is Copy.REPEATED and not news
-    moved = move(end, choices) if unheard else end
+    moved = move(end, choices) if unheard and not segment.crossed else end
     return _excuse(moved, window) if moved.row != end.row else end
 
 

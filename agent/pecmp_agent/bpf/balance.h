@@ -5,7 +5,8 @@
  * - Reno and CUBIC answer a mark by emptying the queue, so their congested rounds never follow one
  *   another. The rounds in which they win their window back count neither way.
  * - Flows that collide see the same marks. Each waits a random while longer, so that one goes first.
- * - Each move doubles the wait for the next, so that flows settle where every path is full.
+ * - A move doubles the wait for the next, and later quadruples it, so that flows settle where every
+ *   path is full.
  */
 #pragma once
 
@@ -14,10 +15,12 @@
 #define BUSY_ROUNDS 12
 #define IDLE_ROUNDS 3
 #define GRACE_PER_SEGMENT 4 /* twice the rounds that CUBIC needs to regain one */
-#define MAX_LEVEL 12
+#define GENTLE_LEVELS 2
+#define MAX_LEVEL 12 /* the wait is 2^level times PLB's */
 #define CALM_WAITS 8 /* so many waits without congestion forgive earlier moves */
 
-INLINE void count_round(struct balance *balance, const struct bpf_tcp_sock *tcp)
+/* Whether the round was congested. */
+INLINE bool count_round(struct balance *balance, const struct bpf_tcp_sock *tcp)
 {
 	__u32 delivered = tcp->delivered - balance->delivered;
 	__u32 marked = tcp->delivered_ce - balance->delivered_ce;
@@ -32,13 +35,16 @@ INLINE void count_round(struct balance *balance, const struct bpf_tcp_sock *tcp)
 		balance->calm = 0;
 		if (balance->grace < GRACE_PER_SEGMENT * ceded)
 			balance->grace = GRACE_PER_SEGMENT * ceded;
-	} else if (balance->grace) {
+		return true;
+	}
+	if (balance->grace) {
 		balance->grace--;
 	} else {
 		balance->congested = 0;
 		if (++balance->calm > CALM_WAITS * BUSY_ROUNDS << balance->level)
 			balance->level = 0;
 	}
+	return false;
 }
 
 INLINE bool is_due(const struct balance *balance, bool idle)
@@ -58,11 +64,12 @@ INLINE void on_round(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct conne
 
 	if (!tcp || connection->marking != BY_ROW)
 		return;
-	count_round(balance, tcp);
-	if (!is_due(balance, !tcp->packets_out))
+	/* Never in a round without marks: it may be the first since the other flow left. */
+	if (!count_round(balance, tcp) || !is_due(balance, !tcp->packets_out))
 		return;
 	balance->congested = 0;
-	balance->level += balance->level < MAX_LEVEL;
+	if (balance->level < MAX_LEVEL)
+		balance->level += balance->level < GENTLE_LEVELS ? 1 : 2;
 	if (bank->rows > 1) {
 		repath(connection, bank, CONGESTION, false, 0);
 	} else {

@@ -16,7 +16,7 @@ struct departure {
 	struct tuple tuple;
 	struct route route;
 	struct hop hop;
-	__u32 seq, length, flags; /* of a TCP segment */
+	__u32 seq, length, flags, header_length; /* of a TCP segment */
 };
 
 GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
@@ -38,6 +38,7 @@ GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 		packet->seq = bpf_ntohl(tcp.seq);
 		packet->length = sequence_length(&tcp, skb->len - flow->l4_offset);
 		packet->flags = tcp.flags;
+		packet->header_length = header_bytes(&tcp);
 	}
 	return true;
 }
@@ -74,13 +75,13 @@ INLINE void watch_segment(struct connection *connection, const struct bank *bank
 		on_stall(connection, bank, cause, tcp->snd_una);
 }
 
-/* A SYN-ACK, or the last words of a closed connection. Returns the row. */
+/* A SYN-ACK, or the last words of a closed connection. Returns the row, or -1. */
 GLOBAL int row_of_stray(const struct bank *bank, const struct departure *packet)
 {
 	struct stray *stray = packet ? bpf_map_lookup_elem(&strays, &packet->tuple) : NULL;
 
 	if (!bank || !stray)
-		return 0;
+		return -1;
 	struct course *course = &stray->course;
 
 	update_course(course, bank, &packet->tuple);
@@ -143,6 +144,16 @@ INLINE enum marking steer(const struct bank *bank, struct departure *packet,
 	return marking;
 }
 
+/* Its TCP timestamp, or 0. */
+GLOBAL __u32 stamp_of(struct __sk_buff *skb, const struct departure *packet)
+{
+	if (!packet)
+		return 0;
+	const __be32 *stamps = timestamps(skb, packet->flow.l4_offset & 0xff, packet->header_length);
+
+	return stamps ? bpf_ntohl(*stamps) : 0;
+}
+
 INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connection,
 			       const struct bank *bank, const struct departure *packet,
 			       const struct order *order)
@@ -153,6 +164,8 @@ INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connect
 			connection->tuple = packet->tuple;
 		repath(connection, bank, APPLICATION, false, 0);
 	}
+	if (unlikely(awaits_stamp(&connection->course.end)))
+		connection->course.end.since = stamp_of(skb, packet);
 	if (likely(!bank->aging_count))
 		return connection->course.end.row;
 	__u64 sent = connection->bytes_sent;
@@ -161,7 +174,7 @@ INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connect
 	return age_of(bank, sent);
 }
 
-GLOBAL int stamp(struct __sk_buff *skb, struct flow *flow, __u32 labels, __u32 code)
+GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 labels, __u32 code)
 {
 	if (!flow)
 		return 0;
@@ -220,7 +233,7 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 	if (!packet->route.exists)
 		return false;
 
-	__u32 present = bank->labels ? flow->flow_label : flow->tos >> 2, row = 0;
+	__u32 present = bank->labels ? flow->flow_label : flow->tos >> 2;
 	enum marking marking = is_taken(set, bank, flow, order)
 				       ? BY_APPLICATION
 				       : steer(bank, packet, connection, order);
@@ -237,16 +250,17 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 
 	if (connection && connection->watched && state)
 		watch_segment(connection, bank, set, state, packet);
-	if (marking == BY_ROW) {
-		if (connection)
-			row = row_of_connection(skb, connection, bank, packet, order);
-		else if (tcp && packet->length <= 1)
-			row = row_of_stray(bank, packet);
+	int row = -1;
+
+	if (marking == BY_ROW && connection)
+		row = row_of_connection(skb, connection, bank, packet, order);
+	else if (marking == BY_ROW && tcp && packet->length <= 1)
+		row = row_of_stray(bank, packet);
+	if (row >= 0)
 		packet->hop = (struct hop){row, bank->codes[row_index(row)]};
-	}
-	/* On row 0 the field stays as it is, unless it would pass for a selector. */
-	if (packet->hop.code || (present && decode(present) > 0))
-		stamp(skb, flow, bank->labels, packet->hop.code);
+	/* Ordinary traffic keeps its field, unless that would pass for a selector. */
+	if (packet->hop.code != present && (row >= 0 || marking != BY_ROW || decode(present) > 0))
+		write_code(skb, flow, bank->labels, packet->hop.code);
 	return true;
 }
 

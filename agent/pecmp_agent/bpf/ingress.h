@@ -5,28 +5,14 @@
 #include "segment.h"
 
 #define DELIVER 1
-#define TIMESTAMP_OPTION 0x080a /* its kind and length */
-#define COARSE_TICK_BITS 24     /* 17 ms */
+#define COARSE_TICK_BITS 24 /* 17 ms: our own clock, for a connection without timestamps */
+#define CROSSING_SLACK (SECOND / 1000)
 
 struct arrival {
 	struct segment segment;
-	__u32 ack;
 	__u32 code;
 	__u32 flags;
 };
-
-/* Linux puts the timestamp in one of two places. Without one, our own clock has to do. */
-INLINE __u32 stamp_of(const struct __sk_buff *skb, __u32 offset, __u32 header)
-{
-#pragma unroll
-	for (__u32 at = sizeof(struct tcp_header); at <= sizeof(struct tcp_header) + 4; at += 4) {
-		const __be32 *words = frame_at(skb, offset + at, 8);
-
-		if (words && at + 12 <= header && (__u16)bpf_ntohl(words[0]) == TIMESTAMP_OPTION)
-			return bpf_ntohl(words[1]);
-	}
-	return bpf_ktime_get_ns() >> COARSE_TICK_BITS;
-}
 
 /* The packet starts at its IP header here. Segments behind IPv6 extension headers are skipped. */
 INLINE bool read_arrival(const struct __sk_buff *skb, bool labels, struct arrival *arrival,
@@ -64,10 +50,13 @@ INLINE bool read_arrival(const struct __sk_buff *skb, bool labels, struct arriva
 	tuple->local_port = bpf_ntohs(tcp->dst_port);
 	tuple->remote_port = bpf_ntohs(tcp->src_port);
 	arrival->flags = tcp->flags;
-	arrival->ack = bpf_ntohl(tcp->ack);
+	arrival->segment.ack = bpf_ntohl(tcp->ack);
 	arrival->segment.seq = bpf_ntohl(tcp->seq);
 	arrival->segment.length = sequence_length(tcp, skb->len - offset);
-	arrival->segment.stamp = stamp_of(skb, offset, header_bytes(tcp));
+	const __be32 *stamps = timestamps(skb, offset, header_bytes(tcp));
+
+	arrival->segment.stamp = stamps ? bpf_ntohl(stamps[0]) : bpf_ktime_get_ns() >> COARSE_TICK_BITS;
+	arrival->segment.echo = stamps ? bpf_ntohl(stamps[1]) : 0;
 	return true;
 }
 
@@ -81,41 +70,53 @@ INLINE bool is_for_this_host(const struct bank *bank, const struct tuple *tuple)
 	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]));
 }
 
-GLOBAL int on_syn(const struct bank *bank, const struct tuple *tuple, struct arrival *arrival)
+INLINE enum cause cause_of(enum reaction reaction)
+{
+	return reaction == FOLLOWED ? PEER : reaction == RETURNED ? RETURN : DUPLICATE;
+}
+
+GLOBAL int begin_handshake(const struct bank *bank, const struct tuple *tuple, __u32 seq)
 {
 	const struct settings *set = ONLY(settings);
+	struct stray stray = {.syn_seq = seq, .handshake = true};
 
-	if (!set || !bank || !tuple || !arrival || !is_for_this_host(bank, tuple))
+	return set && tuple && in_scope(set, tuple) && begin_course(&stray.course, bank, tuple) &&
+	       !bpf_map_update_elem(&strays, tuple, &stray, BPF_ANY);
+}
+
+GLOBAL int on_syn(const struct bank *bank, const struct tuple *tuple, struct arrival *arrival)
+{
+	if (!bank || !tuple || !arrival || !is_for_this_host(bank, tuple))
 		return 0;
-	const struct stray *known = bpf_map_lookup_elem(&strays, tuple);
+	struct stray *stray = bpf_map_lookup_elem(&strays, tuple);
 	struct segment *segment = &arrival->segment;
-	struct stray stray = {.syn_seq = segment->seq, .handshake = true, .answer_due = true};
-	struct window window = {.rcv_nxt = segment->seq};
+	bool again = stray && stray->handshake && stray->syn_seq == segment->seq;
 
-	if (known && known->handshake && known->syn_seq == segment->seq) {
-		stray.course = known->course;
-		update_course(&stray.course, bank, tuple);
-		window.rcv_nxt++;
-	} else if (!in_scope(set, tuple) || !begin_course(&stray.course, bank, tuple)) {
+	if (!again && begin_handshake(bank, tuple, segment->seq))
+		stray = bpf_map_lookup_elem(&strays, tuple);
+	if (!stray || !stray->handshake)
 		return 0;
-	}
-	struct choices choices = choices_of(&stray.course, bank);
-	__u8 old_row = stray.course.end.row;
+	struct course *course = &stray->course;
+
+	update_course(course, bank, tuple);
+	struct choices choices = choices_of(course, bank);
+	struct window window = {.rcv_nxt = segment->seq + again};
+	__u8 old_row = course->end.row;
 
 	segment->length = 1;
 	segment->row = row_of_code(bank, arrival->code);
-	enum reaction reaction = on_segment(&stray.course.end, &choices, &window, segment);
+	stray->answer_due = true;
+	enum reaction reaction = hear(&course->end, &choices, &window, segment);
 
 	if (reaction != STAYED)
-		report_move(&stray.course, tuple, reaction == FOLLOWED ? PEER : DUPLICATE, old_row);
-	bpf_map_update_elem(&strays, tuple, &stray, BPF_ANY);
+		report_move(course, tuple, cause_of(reaction), old_row);
 	return 0;
 }
 
 INLINE void note_progress(struct connection *connection, const struct window *window,
 			  const struct arrival *arrival)
 {
-	bool advances = arrival->flags & TCP_ACK && before(window->snd_una, arrival->ack);
+	bool advances = before(window->snd_una, arrival->segment.ack);
 
 	if (!advances && likely(!connection->probed_at))
 		return;
@@ -158,8 +159,9 @@ INLINE void on_arrival(struct connection *connection, const struct bank *bank,
 	bpf_spin_unlock(&connection->lock);
 	if (likely(reaction == STAYED))
 		return;
-	pause_balancing(connection, bpf_ktime_get_ns());
-	report_move(course, &connection->tuple, reaction == FOLLOWED ? PEER : DUPLICATE, old_row);
+	connection->moved_at = bpf_ktime_get_ns();
+	pause_balancing(connection, connection->moved_at);
+	report_move(course, &connection->tuple, cause_of(reaction), old_row);
 }
 
 SEC("cgroup_skb/ingress")
@@ -189,6 +191,12 @@ int pecmp_ingress(struct __sk_buff *skb)
 
 	if (state == BPF_TCP_SYN_SENT)
 		window.rcv_nxt = arrival.segment.seq;
+	if (!(arrival.flags & TCP_ACK))
+		arrival.segment.ack = window.snd_una;
+	/* This matters only for old data. The kernel keeps the round trip in eighths of a µs. */
+	if (unlikely(before(arrival.segment.seq, window.rcv_nxt)))
+		arrival.segment.crossed = bpf_ktime_get_ns() - connection->moved_at <
+					  tcp->srtt_us * (2 * 1000ull / 8) + CROSSING_SLACK;
 	note_progress(connection, &window, &arrival);
 	on_arrival(connection, bank, &window, &arrival);
 	return DELIVER;

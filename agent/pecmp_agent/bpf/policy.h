@@ -13,11 +13,14 @@ struct end {
 	__u32 untried;
 	__u32 duplicate;
 	__u32 duplicate_stop;
+	__u32 since;
+	__u32 fled_since;
 	__u8 row;
 	__u8 peer_row;
 	__u8 fled;
 	bool peer_moves;
 	bool has_untried;
+	bool searching;
 };
 
 struct choices {
@@ -32,11 +35,11 @@ struct window {
 };
 
 struct segment {
-	__u32 row, stamp, seq, length;
+	__u32 row, stamp, seq, length, ack, echo, crossed;
 };
 
 enum copy { COPY_NEW, COPY_DUPLICATE, COPY_REPEATED };
-enum reaction { STAYED, FOLLOWED, MOVED };
+enum reaction { STAYED, FOLLOWED, MOVED, RETURNED };
 
 INLINE bool before(__u32 one, __u32 other)
 {
@@ -88,7 +91,15 @@ INLINE enum reaction move(struct end *end, const struct choices *choices)
 	end->fled = end->row;
 	end->row = row;
 	end->has_untried = false;
+	end->searching = true;
+	end->fled_since = end->since;
+	end->since = 0;
 	return MOVED;
+}
+
+INLINE bool awaits_stamp(const struct end *end)
+{
+	return end->searching && !end->since;
 }
 
 INLINE enum reaction on_timeout(struct end *end, const struct choices *choices, __u32 snd_una)
@@ -129,8 +140,8 @@ INLINE void excuse(struct end *end, const struct window *window)
 	end->untried = window->snd_nxt;
 }
 
-INLINE enum reaction on_segment(struct end *end, const struct choices *choices,
-				const struct window *window, const struct segment *segment)
+INLINE enum reaction hear(struct end *end, const struct choices *choices,
+			  const struct window *window, const struct segment *segment)
 {
 	bool news = segment->row != end->peer_row, together = segment->row == end->row;
 
@@ -162,8 +173,34 @@ INLINE enum reaction on_segment(struct end *end, const struct choices *choices,
 		}
 		unheard = copy == COPY_REPEATED && !news;
 	}
-	if (!unheard || move(end, choices) == STAYED)
+	if (!unheard || segment->crossed || move(end, choices) == STAYED)
 		return STAYED;
 	excuse(end, window);
 	return MOVED;
+}
+
+INLINE bool was_heard_on_fled_row(const struct end *end, const struct segment *segment)
+{
+	if (!end->fled_since || !segment->echo || before(segment->echo, end->fled_since))
+		return false;
+	return !end->since || before(segment->echo, end->since);
+}
+
+INLINE enum reaction on_segment(struct end *end, const struct choices *choices,
+				const struct window *window, const struct segment *segment)
+{
+	if (unlikely(end->searching) && before(window->snd_una, segment->ack)) {
+		bool overshot = was_heard_on_fled_row(end, segment) && !choices->symmetric;
+		__u8 row = end->row;
+
+		end->searching = false;
+		end->since = end->fled_since = 0;
+		if (overshot && end->fled < choices->rows) {
+			end->row = end->fled;
+			end->fled = row;
+			excuse(end, &(struct window){segment->ack, window->snd_nxt});
+			return RETURNED;
+		}
+	}
+	return hear(end, choices, window, segment);
 }

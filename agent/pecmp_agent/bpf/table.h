@@ -3,9 +3,6 @@
 
 #include "maps.h"
 
-/* Both ends must draw the same value, and it must owe nothing to any switch's hash. */
-#define PICK_SEED 0x70656d70
-
 INLINE struct bank *active_bank(void)
 {
 	const struct live *now = ONLY(live);
@@ -60,21 +57,25 @@ INLINE __u8 row_of_code(const struct bank *bank, __u32 code)
 	return selector < bank->rows ? selector : NO_ROW;
 }
 
+/* Both ends draw the same value, and it owes nothing to any switch's hash. */
+INLINE __u32 pick_hash(const struct tuple *tuple)
+{
+	__u32 local = tuple->local_port, remote = tuple->remote_port;
+
+#pragma unroll
+	for (int word = 0; word < 4; word++) {
+		local = mix_word(local, tuple->local[word]);
+		remote = mix_word(remote, tuple->remote[word]);
+	}
+	return avalanche(local + remote);
+}
+
 /* Puts a new connection on its first row. False if the fabric does not lead to its peer. */
 GLOBAL int begin_course(struct course *course, const struct bank *bank, const struct tuple *tuple)
 {
 	if (!course || !bank || !tuple || !find_route(bank->number, tuple, &course->route))
 		return false;
-	struct flow flow = {
-		.src_port = tuple->local_port,
-		.dst_port = tuple->remote_port,
-		.protocol = tuple->protocol,
-		.ipv6 = tuple->ipv6,
-	};
-
-	__builtin_memcpy(flow.src, tuple->local, sizeof(flow.src));
-	__builtin_memcpy(flow.dst, tuple->remote, sizeof(flow.dst));
-	course->hash = flow_hash(&(struct hash_spec){.seed = PICK_SEED, .symmetric = true}, &flow);
+	course->hash = pick_hash(tuple);
 	course->cookie = bank->cookie;
 	/* The low bits pick successors, so the high bits pick the start. */
 	course->end.row = course->end.peer_row = pick(bank->start, course->hash >> 16);

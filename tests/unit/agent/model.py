@@ -19,9 +19,11 @@ class Scenario:
     dead: tuple[frozenset, frozenset]  # by sender: the rows that drop what it sends
     sizes: tuple[int, int]  # segments that each end has to send
     replies: bool = False  # the second end sends only in answer to the first
+    lockstep: bool = False  # and the first waits for each answer
     agents: tuple[bool, bool] = (True, True)
     start: tuple[End, End] = (End.on(0), End.on(0))
     spurious: int = 0
+    prompt: bool = False  # no packet is as slow as a timer, though both timers may fire at once
 
 
 class Host(NamedTuple):
@@ -29,14 +31,16 @@ class Host(NamedTuple):
     window: Window = Window(0, 0, 0)
     clock: int = 1  # ticks at each change of row, as a millisecond clock would
     timeouts: int = 0  # in a row, without progress
+    all_timeouts: int = 0
     changes: int = 0
+    recent: int = 0  # the stamp to echo
     held: frozenset = frozenset()  # the segments received, in order or not
     lost: int = 0  # data before this number counts as lost, and is sent again as ACKs arrive
 
 
 class State(NamedTuple):
     hosts: tuple[Host, Host]
-    wire: frozenset  # of (sender, segment, ack)
+    wire: frozenset  # of (sender, segment)
     broken: bool
     spurious: int
 
@@ -45,6 +49,7 @@ class State(NamedTuple):
 class Outcome:
     states: int = 0
     timeouts: int = 0  # the most that any end suffered in a row
+    all_timeouts: int = 0  # and in all
     changes: int = 0  # the most rows that any end went through
     stuck: bool = False
     finals: set = field(default_factory=set)  # the pairs of ends with which runs finish
@@ -62,6 +67,7 @@ def explore(scenario, rules=policy):
     while frontier:
         state = frontier.pop()
         outcome.timeouts = max(outcome.timeouts, *(h.timeouts for h in state.hosts))
+        outcome.all_timeouts = max(outcome.all_timeouts, *(h.all_timeouts for h in state.hosts))
         outcome.changes = max(outcome.changes, *(h.changes for h in state.hosts))
         if max(outcome.timeouts, outcome.changes) >= GIVE_UP:
             outcome.stuck = True
@@ -89,39 +95,47 @@ class _Run(NamedTuple):
         for side, host in enumerate(state.hosts):
             una, nxt, received = host.window
             asked = received if self.scenario.replies and side else self.scenario.sizes[side]
+            if self.scenario.lockstep and not side:
+                asked = received + 1
             if nxt < min(asked, self.scenario.sizes[side]):
                 sent = host._replace(window=Window(una, nxt + 1, received))
                 yield self.send(state, side, sent, nxt, 1)
-            if una < nxt:
-                yield from self.time_out(state, side, host)
+            if not (self.scenario.prompt and state.wire):
+                yield from self.time_out(state, side)
+        if self.scenario.prompt and not state.wire:
+            yield from (both for one in self.time_out(state, 0) for both in self.time_out(one, 1))
 
-    def time_out(self, state, side, host):
+    def time_out(self, state, side):
+        host = state.hosts[side]
         una = host.window.snd_una
         early = any(
-            segment.length and segment.seq == una if sender == side else ack > una
-            for sender, segment, ack in state.wire
+            segment.length and segment.seq == una if sender == side else segment.ack > una
+            for sender, segment in state.wire
         )
-        if early <= state.spurious:
+        if una < host.window.snd_nxt and early <= state.spurious:
             host = self.apply(side, host, "on_timeout", host.window)
-            host = host._replace(timeouts=host.timeouts + 1, lost=host.window.snd_nxt)
+            host = host._replace(lost=host.window.snd_nxt, all_timeouts=host.all_timeouts + 1)
+            host = host._replace(timeouts=host.timeouts + 1)
             yield self.send(state._replace(spurious=state.spurious - early), side, host, una, 1)
 
-    def deliver(self, state, sender, segment, ack):
+    def deliver(self, state, sender, segment):
         side = 1 - sender
         host = self.apply(side, state.hosts[side], "on_segment", state.hosts[side].window, segment)
         una, nxt, received = host.window
+        ack, expected = segment.ack, received
         held = host.held | {segment.seq} if segment.length else host.held
         while received in held:
             received += 1
         host = host._replace(
             window=Window(max(una, ack), nxt, received),
             held=held,
+            recent=max(host.recent, segment.stamp) if segment.seq <= expected else host.recent,
             timeouts=0 if ack > una else host.timeouts,
         )
         if una < ack < host.lost:
             return self.send(state, side, host, ack, 1)
         if segment.length:
-            return self.send(state, side, host, 0, 0)
+            return self.send(state, side, host, nxt, 0)
         return state._replace(hosts=_with(state.hosts, side, host))
 
     def apply(self, side, host, name, *arguments):
@@ -134,8 +148,12 @@ class _Run(NamedTuple):
 
     def send(self, state, side, host, seq, length):
         wire = state.wire
+        if host.end.row != state.hosts[side].end.row:
+            wire = frozenset((by, s._replace(crossed=s.crossed or by != side)) for by, s in wire)
         if not (state.broken and host.end.row in self.scenario.dead[side]):
-            wire |= {(side, Segment(host.end.row, host.clock, seq, length), host.window.rcv_nxt)}
+            fields = host.clock, seq, length, host.window.rcv_nxt, host.recent
+            wire |= {(side, Segment(host.end.row, *fields))}
+        host = host._replace(end=policy.on_send(host.end, host.clock))
         return state._replace(hosts=_with(state.hosts, side, host), wire=wire)
 
 
@@ -145,7 +163,7 @@ def _with(hosts, side, host):
 
 def _at_rest(end):
     """Without what refers to this run's sequence numbers and clock."""
-    return end._replace(heard=0, untried=None, duplicate=(0, 0))
+    return end._replace(heard=0, untried=None, duplicate=(0, 0), since=0, fled_since=0)
 
 
 def rotations(count):

@@ -1,5 +1,6 @@
 """The re-path policy, checked in every interleaving of a small model."""
 
+from itertools import product
 from types import SimpleNamespace
 
 import pytest
@@ -19,6 +20,8 @@ SHORT = {
     "request and response": {"sizes": (1, 1), "replies": True},
     "both ways": {"sizes": (1, 1)},
 }
+CONVERSATION = {"sizes": (3, 3), "replies": True, "lockstep": True}
+LONG = (WORKLOADS["one way"], WORKLOADS["both ways"], CONVERSATION)
 NONE = frozenset()
 
 
@@ -38,9 +41,18 @@ def test_on_a_shared_path_one_repath_escapes_any_fault(successors, workload):
     assert max(result.timeouts for result in results) == 1
 
 
+@pytest.mark.parametrize(
+    ("successors", "workload"),
+    [*product(FABRICS.values(), SHORT.values()), *((rotations(2), one) for one in LONG)],
+)
+def test_on_unrelated_paths_three_timeouts_settle_it(successors, workload):
+    results = outcomes(Choices(successors, symmetric=False, hash=0), prompt=True, **workload)
+    assert 2 <= max(result.all_timeouts for result in results) <= 3
+
+
 @each("successors", FABRICS)
-@each("workload", SHORT | {"two against one": WORKLOADS["both ways"]})
-def test_on_unrelated_paths_three_timeouts_are_enough(successors, workload):
+@each("workload", SHORT)
+def test_and_three_in_a_row_are_the_most_even_if_packets_outlast_timers(successors, workload):
     results = outcomes(Choices(successors, symmetric=False, hash=0), **workload)
     assert 2 <= max(result.timeouts for result in results) <= 3
 
@@ -87,6 +99,16 @@ def test_the_model_finds_that_a_sender_alone_cannot_mend_the_way_back():
 def test_the_model_finds_that_following_fails_on_unrelated_paths():
     crossed = frozenset({0}), frozenset({1})
     assert explore(Scenario(Choices(rotations(2), True, 0), crossed, (1, 0))).timeouts > 3
+
+
+def test_the_model_finds_that_without_timestamps_two_senders_can_keep_missing_each_other():
+    def on_segment(end, choices, window, segment):
+        return policy.on_segment(end, choices, window, segment._replace(echo=0))
+
+    rules = SimpleNamespace(on_timeout=policy.on_timeout, on_segment=on_segment)
+    results = outcomes(Choices(rotations(2), False, 0), rules=rules, prompt=True, **CONVERSATION)
+    assert max(result.all_timeouts for result in results) > 3
+    assert not any(result.stuck for result in results)
 
 
 def test_the_model_finds_a_second_repath_if_old_data_counts_against_the_new_row():

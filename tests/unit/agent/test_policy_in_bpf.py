@@ -17,7 +17,7 @@ class Step(Structure):
     _fields_ = (
         ("end", layout.End),
         ("window", c_uint32 * 3),
-        ("segment", c_uint32 * 4),
+        ("segment", c_uint32 * 7),
         ("rows", c_uint32),
         ("hash", c_uint32),
         ("symmetric", c_bool),
@@ -33,8 +33,9 @@ def in_kernel(lab_support):
         sets = (c_uint64 * 64)(*(sum(1 << row for row in rows) for rows in choices.successors))
         loaded.maps["successors"].update(bytes(4), bytes(sets))
         state = layout.End(
-            *(end.left, end.heard, end.untried or 0, *end.duplicate),
+            *(end.left, end.heard, end.untried or 0, *end.duplicate, end.since, end.fled_since),
             *(end.row, end.peer_row, end.fled, end.peer_moves, end.untried is not None),
+            end.searching,
         )
         rest = len(choices.successors), choices.hash, choices.symmetric, segment is None
         frame = bytes(16) + bytes(Step(state, tuple(window), tuple(segment or ()), *rest))
@@ -45,6 +46,7 @@ def in_kernel(lab_support):
             *(new.row, new.peer_row, new.fled, new.left, new.peer_moves, new.heard),
             new.untried if new.has_untried else None,
             (new.duplicate, new.duplicate_stop),
+            *(new.searching, new.since, new.fled_since),
         )
 
     return step
@@ -80,8 +82,9 @@ def test_random_steps_with_many_rows_and_numbers_that_wrap(in_kernel, seed):
             row = draw.choice([end.row, end.peer_row, end.fled, draw.randrange(count), NO_ROW])
             arguments = [Window(number(), number(), number())]
             if draw.random() < 0.7:
-                arguments.append(Segment(row, number(), number(), draw.randrange(3)))
+                rest = draw.randrange(3), number(), number(), draw.random() < 0.2
+                arguments.append(Segment(row, number(), number(), *rest))
             rule = policy.on_segment if len(arguments) == 2 else policy.on_timeout
             expected = rule(end, choices, *arguments)
             assert in_kernel(end, choices, *arguments) == expected
-            end = expected
+            end = policy.on_send(expected, number())
