@@ -1,5 +1,6 @@
 """Makes a Topology from what a file or a generator states, filling in all that it leaves out."""
 
+import zlib
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from pecmp.topology import (
     Subnet,
     TableLimits,
     Topology,
+    WeightPolicy,
 )
 
 _Pool = tuple[IPv4Address, IPv4Address] | tuple[IPv6Address, IPv6Address]
@@ -90,6 +92,9 @@ def build_topology(
     def make_node(spec: NodeSpec, ipv4: int, ipv6: int) -> Node:
         tier = tiers[spec.name]
         hashed = replace(hashes[tier], **spec.hash) if spec.hash else hashes[tier]
+        if policy and policy.weights is WeightPolicy.TE and not spec.is_host:
+            is_seeded = "seed" in spec.hash or "seed" in (tier_hashes or {}).get(tier, {})
+            hashed = hashed if is_seeded else with_own_seed(hashed, spec.name)
         addresses = spec.ipv4 or IPv4Address(ipv4), spec.ipv6 or IPv6Address(ipv6)
         if spec.is_host:
             return Node(spec.name, tier, *addresses, hashed, spec.table)
@@ -200,6 +205,11 @@ def _racks(
 def _tier_hash(tier: int, fabric: HashOverrides, own: HashOverrides) -> HashSpec:
     """A fabric's seed is varied by tier; a tier's is taken as given."""
     return HashSpec(**{**fabric, "seed": (fabric.get("seed", 0) + tier) & 0xFFFFFFFF, **own})
+
+
+def with_own_seed(spec: HashSpec, switch: str) -> HashSpec:
+    """Engineered paths cross several switches of one tier, which one seed would polarise."""
+    return replace(spec, seed=zlib.crc32(switch.encode(), spec.seed))
 
 
 def first_limits(*layers: TableLimits) -> TableLimits:

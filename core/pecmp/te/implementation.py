@@ -1,8 +1,10 @@
 """A solution as tables, and what the tables make of it."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from pecmp.builder import with_own_seed
 from pecmp.compiler import compile_fabric
 from pecmp.compiler.shortest import shortest_routing
 from pecmp.plan import Plan
@@ -41,6 +43,13 @@ def implement(
 
     Another `reduction` gives that algorithm's own result, without rebalancing.
     """
+    if topology.policy.weights is not WeightPolicy.TE:
+        sharing = Counter(switch.hash for switch in topology.switches)
+        switches = (
+            replace(s, hash=with_own_seed(s.hash, s.name)) if sharing[s.hash] > 1 else s
+            for s in topology.switches
+        )
+        topology = replace(topology, switches=tuple(switches))
     spec = TeSpec((*solution.demands, *solution.unroutable), solution.settings)
     topology = replace(topology, policy=replace(topology.policy, weights=WeightPolicy.TE, te=spec))
     shortest = shortest_routing(topology)

@@ -107,6 +107,8 @@ async def _measure(
         for demand in demands:
             ends = product(*(destinations_of(topology, name) for name in demand[:2]))
             pairs = [(src, dst) for src, dst in ends if src != dst]
+            if not pairs:
+                raise InputError.of(f"{demand.src} to {demand.dst} joins no two hosts", "remove it")
             flows = max(1, round(demand.rate * seconds / (8 * _FRAME) / packets / len(pairs)))
             loads[demand] = [paced(lab[s], lab[t], flows) for s, t in pairs]
         every = [load for own in loads.values() for load in own]

@@ -68,7 +68,7 @@ def test_bad_arguments(arguments, message):
 
 
 def test_a_long_solve_shows_progress_and_ctrl_c_ends_it_and_its_worker(tmp_path):
-    size = 250  # as one LP this takes minutes
+    size = 250  # far more than HiGHS solves before the first lines of progress
     links = [[f"s{n}", f"s{(n + step) % size}"] for n in range(size) for step in (1, 7)]
     ring = {"switches": [f"s{n}" for n in range(size)], "links": [{"ends": e} for e in links]}
     (file := tmp_path / "ring.yaml").write_text(json.dumps(ring))

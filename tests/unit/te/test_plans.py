@@ -48,6 +48,19 @@ def test_paths_that_would_loop_by_destination_do_not():
     assert "fewer paths than the spread" in tables.plan.notes[0]
 
 
+def test_switches_of_one_tier_hash_apart_so_that_transit_is_not_polarised():
+    def polarised(plan):
+        return any(warning.check == "polarisation" for warning in verify(plan).warnings)
+
+    wanted, options = demands(("a", "d", 12), ("b", "d", 6)), {"paths": "transit", "spread": 1}
+    alike = engineered(fabric(MESH), wanted, **options)
+    assert polarised(compile_fabric(alike))
+    assert not polarised(compile_fabric(fabric(MESH, policy=alike.policy)))
+    assert not polarised(te.implement(fabric(MESH), solve(alike, wanted, **options)).plan)
+    seeded = fabric(MESH, policy=alike.policy, tier_hashes={1: {"seed": 7}})
+    assert {switch.hash.seed for switch in seeded.switches} == {7}
+
+
 def test_longer_cycles_are_cancelled_too():
     flows = {"a": {"b": 3, "z": 1}, "b": {"c": 2, "z": 1}, "c": {"a": 1, "z": 1}}
     routing._cancel_cycles(flows)
