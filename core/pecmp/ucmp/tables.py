@@ -65,8 +65,7 @@ def _by_pair(batches: Iterable[Paths]) -> _ByPair:
     for paths in batches:
         fields = (np.ravel(a).tolist() for a in (paths.offsets, paths.uplinks, paths.tors[:, 1:]))
         hops = map(hop, *fields)
-        for pair, path in zip(
-            paths.pair.tolist(), zip(*[hops] * paths.hops, strict=True), strict=True
-        ):
+        rows = zip(*[hops] * paths.hops, strict=True)  # each takes the next `paths.hops` of them
+        for pair, path in zip(paths.pair.tolist(), rows, strict=True):
             found[pair].append(path)
     return {pair: tuple(own) for pair, own in found.items()}
