@@ -8,7 +8,7 @@ import asyncio
 import math
 import random
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -28,6 +28,7 @@ from pecmp_lab.experiments.result import Options, Result
 from pecmp_lab.faults import Blackhole
 from pecmp_lab.lab import running_lab
 from pecmp_lab.recorder import Journey
+from pecmp_lab.sightings import Sighting
 from pecmp_lab.workloads import Connection, RequestResponse
 
 _SAMPLED_FLOWS = 256
@@ -141,11 +142,7 @@ async def _trial(plan: Plan, scenario: Scenario, say: Callable[[str], None]) -> 
                     flows = load.flows if can_move else spared
                     await load.progress(flows, size=2 * scenario.size, timeout=_GRACE)
     journeys = recorder.journeys()
-    hits = []
-    for flow in load.flows:
-        directions = _ways(flow)
-        if drops := [victims[way][0].first for way in directions if way in victims]:
-            hits.append(_hit(plan, flow, min(drops), [journeys.get(way, []) for way in directions]))
+    hits = [_hit(plan, flow, victims, journeys) for flow in load.flows if flow not in spared]
     start = fault.time - scenario.before
     rates = load.throughput(start, fault.time + scenario.after, scenario.think)
     trial = Trial(scenario.connections, hits, [(at - scenario.before, rate) for at, rate in rates])
@@ -161,7 +158,13 @@ def _hashes_label(plan: Plan) -> bool:
     return plan.topology.switches[0].hash.flow_label
 
 
-def _hit(plan: Plan, flow: Connection, dropped: float, directions: list[list[Journey]]) -> Hit:
+def _hit(
+    plan: Plan,
+    flow: Connection,
+    victims: Mapping[Packet, list[Sighting]],
+    journeys: Mapping[Packet, list[Journey]],
+) -> Hit:
+    dropped = min(victims[way][0].first for way in _ways(flow) if way in victims)
     # An echo that was already on its way may still complete, so only a second one is proof.
     later = [moment for moment in flow.times if moment > dropped + _IN_FLIGHT]
     recovered = later[0] if len(later) > 1 else math.inf
@@ -170,13 +173,16 @@ def _hit(plan: Plan, flow: Connection, dropped: float, directions: list[list[Jou
         packet = journey.packet
         return packet.flow_label if _hashes_label(plan) else plan.selectors.decode(packet)
 
-    def moves(journeys: list[Journey]) -> int:
-        changes = (new for old, new in pairwise(journeys) if steering(old) != steering(new))
-        return sum(dropped < new.first < recovered for new in changes)
+    def moves_to_escape(way: Packet) -> int:
+        """Moves made once this direction was clear, as Linux makes on duplicates, do not count."""
+        losses = [drop.last for drop in victims.get(way, ()) if drop.first < recovered]
+        if not losses:
+            return 0
+        moves = (new for old, new in pairwise(journeys[way]) if steering(old) != steering(new))
+        return 1 + sum(dropped < new.first <= max(losses) for new in moves)
 
     def path_at(moment: float) -> tuple[str, ...]:
-        return next((j.nodes for j in reversed(directions[0]) if j.first <= moment), ())
+        return next((j.nodes for j in reversed(journeys[flow.packet]) if j.first <= moment), ())
 
-    return Hit(
-        recovered - dropped, max(map(moves, directions)), path_at(dropped), path_at(recovered)
-    )
+    repaths = max(map(moves_to_escape, _ways(flow)))
+    return Hit(recovered - dropped, repaths, path_at(dropped), path_at(recovered))

@@ -29,7 +29,7 @@ class Hit:
     """A connection that lost a packet to the fault."""
 
     recovery: float  # from that loss to its next completed echo; infinite if there was none
-    repaths: int  # in that time, by the end that made more
+    repaths: int  # until it lost no more, by the end that needed more
     before: Sequence[str]
     after: Sequence[str]
 
