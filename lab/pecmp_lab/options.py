@@ -6,6 +6,7 @@ from typing import Self
 
 from pecmp.errors import InputError
 from pecmp.topology import Topology
+from pecmp.ucmp.limits import check_emulable
 
 EMULATED = ("bpf", "scapy")
 DATAPATHS = (*EMULATED, "kernel", "none")
@@ -34,6 +35,8 @@ class LabOptions:
         if rotor and options.datapath in ("bpf", "kernel"):
             cause = f"the {options.datapath} datapath cannot hold packets until their slice"
             raise InputError.of(cause, "use --datapath scapy")
+        if topology.rotor and options.datapath == "scapy":
+            check_emulable(topology.rotor.optics)
         options._check(topology)
         return options
 
