@@ -58,6 +58,11 @@ class Access:
         return identities[0]
 
 
+def check_speaker(identity: Identity | None, node: str, role: Role) -> None:
+    if identity and identity != Identity(role, node):
+        raise Denied(f"{identity} may not speak for {role} {node}")
+
+
 async def _abort(context: Context, code: grpc.StatusCode, error: object) -> None:
     details = str(error).encode(errors="replace")[:_MAX_DETAILS_BYTES]
     await context.abort(code, details.decode(errors="ignore"))

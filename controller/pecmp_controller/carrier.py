@@ -31,13 +31,17 @@ class CarrierView:
             port for port, until in self._down_until.get(switch, {}).items() if until == math.inf
         ]
 
+    def unsteady(self, topology: Topology, now: float) -> set[Link]:
+        """The links that have no carrier, or had none a moment ago."""
+        return set(self._reported(topology, now))
+
     def links_down(
         self, topology: Topology, before: Collection[LinkKey], now: float
     ) -> frozenset[LinkKey]:
         """`before` stands for links of which neither end has spoken."""
         if topology.policy.weights is not WeightPolicy.CAPACITY:
             return frozenset()  # switches avoid a dead port by themselves
-        down = {*self._reported(topology, now)}
+        down = self.unsteady(topology, now)
         for node, name in before:
             links = (port.link for port in topology.ports.get(node, ()) if port.name == name)
             down.update(link for link in links if self._heard.isdisjoint((link.a, link.b)))

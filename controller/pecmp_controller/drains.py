@@ -7,6 +7,9 @@ from pecmp.errors import InputError
 from pecmp.topology import Link, Topology
 from pecmp_controller.store import LinkKey
 
+Part = tuple[str, str]
+"""What can be drained: a link, by its key, or a switch, by its name and no port."""
+
 
 @dataclass(frozen=True)
 class Target:
@@ -25,23 +28,42 @@ def link_key(link: Link) -> LinkKey:
     return link.a, link.a_port
 
 
+def switch_part(name: str) -> Part:
+    return name, ""
+
+
 def link_name(link: Link) -> str:
     return f"{link.a}:{link.a_port}--{link.b}:{link.b_port}"
 
 
 def drained_names(topology: Topology) -> list[str]:
-    switches = [switch.name for switch in topology.switches if switch.drained]
-    return switches + [link_name(link) for link in topology.links if link.drained]
+    return part_names(topology, drained_parts(topology))
 
 
-def set_drained(topology: Topology, targets: Iterable[Target], drained: bool) -> Topology:
+def drained_parts(topology: Topology) -> frozenset[Part]:
+    switches = (switch_part(switch.name) for switch in topology.switches if switch.drained)
+    return frozenset((*switches, *(link_key(link) for link in topology.links if link.drained)))
+
+
+def part_names(topology: Topology, parts: Collection[Part]) -> list[str]:
+    switches = [switch.name for switch in topology.switches if switch_part(switch.name) in parts]
+    return switches + [link_name(link) for link in topology.links if link_key(link) in parts]
+
+
+def parts_of(topology: Topology, targets: Iterable[Target]) -> frozenset[Part]:
+    parts: set[Part] = set()
     for target in targets:
         if target.toward or target.port:
-            keys = set(map(link_key, _links_of(topology, target)))
-            topology = set_links_drained(topology, keys, drained)
+            parts.update(map(link_key, _links_of(topology, target)))
         else:
-            topology = topology.with_switch_drained(target.node, drained)
-    return topology
+            parts.add(switch_part(target.node))
+    return frozenset(parts)
+
+
+def set_parts_drained(topology: Topology, parts: Collection[Part], drained: bool) -> Topology:
+    for switch in sorted(node for node, port in parts if not port):
+        topology = topology.with_switch_drained(switch, drained)
+    return set_links_drained(topology, {part for part in parts if part[1]}, drained)
 
 
 def set_links_drained(topology: Topology, keys: Collection[LinkKey], drained: bool) -> Topology:

@@ -9,13 +9,13 @@ from ipaddress import ip_address
 from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
-from pecmp_controller.access import NODES, Access, Context, Denied
+from pecmp_controller.access import NODES, Access, Context, check_speaker
 from pecmp_controller.conductor import Conductor
 from pecmp_controller.metrics import Metrics
 from pecmp_controller.peer import Peer
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceServicer
-from pecmp_runtime.identity import Identity, Role
+from pecmp_runtime.identity import Role
 from pecmp_runtime.wire import decode_state
 
 MAX_NODE_MESSAGE_BYTES = 64 * 2**10
@@ -34,7 +34,7 @@ class NodeService(NodeServiceServicer):
         async with self._access.call(context, NODES) as identity:
             hello = await _read_hello(context)
             peer = Peer(hello.node, hello.kind == pb.NODE_KIND_HOST, hello.cookies)
-            _check_speaker(identity, peer.node, Role.AGENT if peer.is_host else Role.SWITCH)
+            check_speaker(identity, peer.node, Role.AGENT if peer.is_host else Role.SWITCH)
             self._check_kind(peer)
             self._conductor.attach(peer, decode_state(hello.state))
             listener = asyncio.create_task(self._listen(peer, context))
@@ -51,7 +51,7 @@ class NodeService(NodeServiceServicer):
         self, request: pb.ListHopPathsRequest, context: Context
     ) -> pb.ListHopPathsResponse:
         async with self._access.call(context, (Role.AGENT,)) as identity:
-            _check_speaker(identity, request.node, Role.AGENT)
+            check_speaker(identity, request.node, Role.AGENT)
             release = self._conductor.releases.get(request.version)
             if release is None:
                 raise PecmpError(f"version {request.version} is no longer in use; ask again")
@@ -77,11 +77,6 @@ class NodeService(NodeServiceServicer):
         if self._conductor.rollout.is_host(peer.node) not in (None, peer.is_host):
             kind, daemon = ("switch", "switchemu") if peer.is_host else ("host", "agent")
             raise PecmpError(f"{peer.node} is a {kind}; run `pecmp {daemon}` for it")
-
-
-def _check_speaker(identity: Identity | None, node: str, role: Role) -> None:
-    if identity and identity != Identity(role, node):
-        raise Denied(f"{identity} may not speak for {role} {node}")
 
 
 async def _read(context: Context) -> pb.NodeMessage | None:

@@ -13,7 +13,14 @@ from pecmp.topology import Topology
 from pecmp_controller import diff
 from pecmp_controller.addresses import carry_switch_addresses
 from pecmp_controller.conductor import Conductor
-from pecmp_controller.drains import Target, carry_drains, set_drained
+from pecmp_controller.drains import (
+    Part,
+    Target,
+    carry_drains,
+    drained_parts,
+    parts_of,
+    set_parts_drained,
+)
 from pecmp_controller.metrics import Metrics
 from pecmp_controller.planning import Wish, make_release, refuse_undraining, wish_again
 from pecmp_controller.release import Release, load_plan
@@ -27,12 +34,17 @@ log = get_logger(__name__)
 
 MAX_QUEUED_CHANGES = 16
 CARRIER = "carrier change"  # the action of versions that follow carrier
+AUTO_DRAIN, AUTO_RESTORE = "auto-drain", "auto-restore"  # how the actions of healing begin
 _MAX_CHANGES_LISTED = 1000
 _CARRIER_INTERVAL = 0.25
 _CARRIER_RETRY = 15.0
 
 Wisher = Callable[[Release | None], Wish]
 """Says what is wanted, given what runs when the change's turn comes. Called in a thread."""
+
+
+class Overtaken(PecmpError):
+    """Another change came first, so the evidence for this one is out of date."""
 
 
 class Operations:
@@ -52,7 +64,10 @@ class Operations:
                 refuse_undraining(running.intent, source)
                 return Wish(source)
             topology, notes = carry_switch_addresses(running.intent, source)
-            return Wish(carry_drains(running.intent, topology), fresh, notes=tuple(notes))
+            carried = carry_drains(running.intent, topology)
+            # What the file itself drains is the operator's from now on.
+            own = (running.record.auto_drained & drained_parts(carried)) - drained_parts(source)
+            return Wish(carried, fresh, notes=tuple(notes), auto_drained=own)
 
         return await self._change(wish, origin, dry_run)
 
@@ -60,9 +75,26 @@ class Operations:
         self, targets: Sequence[Target], drained: bool, origin: Origin, *, dry_run: bool = False
     ) -> Outcome:
         def wish(running: Release | None) -> Wish:
-            return Wish(set_drained(require_live(running).intent, targets, drained))
+            live = require_live(running)
+            parts = parts_of(live.intent, targets)
+            own = live.record.auto_drained - parts
+            return Wish(set_parts_drained(live.intent, parts, drained), auto_drained=own)
 
         return await self._change(wish, origin, dry_run)
+
+    async def heal(
+        self, surveyed: Release, parts: frozenset[Part], drained: bool, origin: Origin
+    ) -> Outcome:
+        """Drains or restores in the controller's own name, if `surveyed` is still live."""
+
+        def wish(running: Release | None) -> Wish:
+            if running is not surveyed:
+                raise Overtaken(f"version {surveyed.record.number} is no longer live")
+            own = surveyed.record.auto_drained
+            mine = parts - drained_parts(surveyed.intent) if drained else parts & own
+            return Wish(set_parts_drained(surveyed.intent, mine, drained), auto_drained=own ^ mine)
+
+        return await self._change(wish, origin)
 
     async def rollback(
         self, number: int | None, origin: Origin, *, dry_run: bool = False
@@ -70,9 +102,11 @@ class Operations:
         """Makes a new version with an earlier one's topology and drains."""
 
         def wish(running: Release | None) -> Wish:
-            require_live(running)
+            live = require_live(running)
             wanted = self._before_last_change() if number is None else number
-            return wish_again(*load_plan(self._conductor.store, wanted))
+            record, plan = load_plan(self._conductor.store, wanted)
+            own = record.auto_drained - (drained_parts(live.intent) - live.record.auto_drained)
+            return replace(wish_again(record, plan), auto_drained=own)
 
         return await self._change(wish, origin, dry_run)
 
@@ -98,7 +132,7 @@ class Operations:
                 evidence = [f"{node}:{port} has no carrier" for node, port in sorted(down)]
                 origin = Origin(CARRIER, "controller", evidence=tuple(evidence))
                 try:
-                    await self._change(lambda running: Wish(require_live(running).intent), origin)
+                    await self._change(_as_it_is, origin)
                 except PecmpError as error:
                     conductor.set_problem("carrier", f"cannot follow a change of carrier: {error}")
                     failed, retry_at = attempt, time.monotonic() + _CARRIER_RETRY
@@ -116,6 +150,8 @@ class Operations:
             started = time.monotonic()
             try:
                 outcome = await self._carry_out(wisher, origin, dry_run)
+            except Overtaken:
+                raise
             except PecmpError as error:
                 log.warning(
                     "change failed", action=origin.action, author=origin.author, error=error
@@ -162,11 +198,12 @@ class Operations:
         return outcome
 
     def _before_last_change(self) -> int:
-        """Versions that only follow carrier are nobody's change."""
+        """Versions that follow carrier or heal are nobody's change."""
         history = self._conductor.store.history(100 * PLANS_KEPT)
         went_live = (record for record in history if record.state in ("live", "superseded"))
         for record in went_live:
-            if record.origin.action != CARRIER and (earlier := next(went_live, None)):
+            automatic = record.origin.action.startswith((CARRIER, AUTO_DRAIN, AUTO_RESTORE))
+            if not automatic and (earlier := next(went_live, None)):
                 return earlier.number
         raise PecmpError("there is no earlier version to roll back to")
 
@@ -175,6 +212,11 @@ def require_live(release: Release | None) -> Release:
     if release is None:
         raise PecmpError("no plan has been applied yet; start with `pecmp apply`")
     return release
+
+
+def _as_it_is(running: Release | None) -> Wish:
+    live = require_live(running)
+    return Wish(live.intent, auto_drained=live.record.auto_drained)
 
 
 def _describe(old: Release | None, new: Release, in_detail: bool) -> Outcome:

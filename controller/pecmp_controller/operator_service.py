@@ -90,7 +90,12 @@ class OperatorService(OperatorServiceServicer):
         async with self._access.call(context, READERS):
             limit = min(request.limit or MAX_HISTORY, MAX_HISTORY)
             records = await asyncio.to_thread(self._conductor.store.history, limit)
+            refusals = await asyncio.to_thread(self._conductor.store.refusals, limit)
             return pb.History(
+                refusals=(
+                    pb.HistoryEntry(version=version, state="refused", **asdict(origin))
+                    for version, origin in refusals
+                ),
                 versions=(
                     pb.HistoryEntry(
                         version=r.number,
@@ -100,7 +105,7 @@ class OperatorService(OperatorServiceServicer):
                         **asdict(r.origin),
                     )
                     for r in records
-                )
+                ),
             )
 
     async def GetPlan(self, request: pb.GetPlanRequest, context: Context) -> pb.GetPlanResponse:

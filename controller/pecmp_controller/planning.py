@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import PecmpError
@@ -10,7 +10,7 @@ from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp.verify import verify, verify_rollout
 from pecmp_controller.addresses import refuse_renumbering
-from pecmp_controller.drains import carry_drains, drained_names, set_links_drained
+from pecmp_controller.drains import Part, carry_drains, drained_names, set_links_drained
 from pecmp_controller.release import Release
 from pecmp_controller.rollout import name_some
 from pecmp_controller.store import LinkKey, Origin, Record, Waves
@@ -24,6 +24,7 @@ class Wish:
     fresh: bool = False  # without regard to the paths that flows have now
     links_down: frozenset[LinkKey] = frozenset()
     notes: tuple[str, ...] = ()  # for the operator
+    auto_drained: frozenset[Part] = frozenset()  # which drains the controller may undo
 
 
 def make_release(
@@ -36,9 +37,10 @@ def make_release(
         refuse_renumbering(running.plan.topology, topology)
     plan = source if isinstance(source, Plan) else _compile(source, wish, running)
     # Draining a link that has no carrier changes no table, but must be remembered.
-    if running and (plan.digest, wish.links_down) == (
+    if running and (plan.digest, wish.links_down, wish.auto_drained) == (
         running.record.digest,
         running.record.links_down,
+        running.record.auto_drained,
     ):
         return None
     _require(verify(plan).failures, "the plan does not verify")
@@ -51,7 +53,7 @@ def make_release(
     if running and plan is running.plan:
         compiled = running.record.compiled
     record = Record(number, bank, plan.digest, compiled, wish.links_down, waves, origin)
-    return Release.make(record, plan)
+    return Release.make(replace(record, auto_drained=wish.auto_drained), plan)
 
 
 def wish_again(record: Record, plan: Plan) -> Wish:

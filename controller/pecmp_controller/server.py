@@ -21,6 +21,11 @@ from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.access import Access
 from pecmp_controller.conductor import Conductor
+from pecmp_controller.healing.decisions import Decider, Limits
+from pecmp_controller.healing.loop import Healer
+from pecmp_controller.healing.metrics import HealingMetrics
+from pecmp_controller.healing.service import ProbeService
+from pecmp_controller.healing.survey import DEFAULT_RATE, Surveyor
 from pecmp_controller.locks import exclusive
 from pecmp_controller.metrics import Metrics
 from pecmp_controller.node_service import NodeService
@@ -30,9 +35,11 @@ from pecmp_controller.rollout import Timing
 from pecmp_controller.store import Origin, Store
 from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
 from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
+from pecmp_proto.v1.probe_pb2_grpc import add_ProbeServiceServicer_to_server
 from pecmp_runtime.addresses import HostPort
 from pecmp_runtime.daemon import Daemon
 from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
+from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER
 from pecmp_runtime.logs import get_logger
 
@@ -40,7 +47,7 @@ log = get_logger(__name__)
 
 # Plans and sessions are many long-lived objects, which the default would scan again and again.
 _GC_THRESHOLD = 100_000
-_SERVICES = ("pecmp.v1.NodeService", "pecmp.v1.OperatorService")
+_SERVICES = ("pecmp.v1.NodeService", "pecmp.v1.OperatorService", "pecmp.v1.ProbeService")
 _SERVER_OPTIONS = (
     *GRPC_OPTIONS,
     ("grpc.so_reuseport", 0),  # or a second controller would silently share the port
@@ -57,6 +64,9 @@ class Config:
     fabric: Topology | Plan | None = None  # applied if the store has no live version
     timing: Timing = field(default_factory=Timing)
     take_over: bool = False
+    broker: Broker | None = None
+    healing: Limits = field(default_factory=Limits)
+    probe_rate: float = DEFAULT_RATE
 
 
 @dataclass(frozen=True)
@@ -84,23 +94,47 @@ async def running_controller(
         address = stack.enter_context(_bound(server, config.listen))
         stack.push_async_callback(server.stop, None)
         conductor = Conductor(store, config.timing, config.take_over)
-        metrics = Metrics(conductor, registry or CollectorRegistry())
+        registry = registry or CollectorRegistry()
+        metrics = Metrics(conductor, registry)
         operations = Operations(conductor, metrics)
         access = Access(tls=config.listen.tls is not None)
         add_NodeServiceServicer_to_server(NodeService(conductor, access, metrics), server)
         add_OperatorServiceServicer_to_server(
             OperatorService(conductor, operations, access), server
         )
+        surveyor = Surveyor(conductor, config.probe_rate)
+        add_ProbeServiceServicer_to_server(ProbeService(surveyor, access), server)
         await _add_health_and_reflection(server)
         work = await stack.enter_async_context(_background())
         work(conductor.run())
         work(operations.follow_carrier())
+        for task in _healing(config, conductor, operations, surveyor, registry):
+            work(task)
         if config.fabric and conductor.live is None:
             await operations.apply(config.fabric, Origin("apply at start", "controller"))
         elif config.fabric:
             log.info("--fabric is not applied, since the store has a version; use `pecmp apply`")
         await server.start()
         yield Controller(address, conductor, operations)
+
+
+def _healing(
+    config: Config,
+    conductor: Conductor,
+    operations: Operations,
+    surveyor: Surveyor,
+    registry: CollectorRegistry,
+) -> Iterator[Coroutine[None, None, None]]:
+    metrics = HealingMetrics(conductor, registry)
+    surveyor.on_survey.append(metrics.observe)
+    decider = Decider(conductor, operations, metrics, config.healing)
+    healer = Healer(conductor, surveyor, decider, metrics)
+    yield healer.run()
+    if config.broker:
+        from pecmp_runtime.events.client import Subscriber
+
+        metrics.subscriber = Subscriber(config.broker, healer.hear)
+        yield metrics.subscriber.run()
 
 
 @asynccontextmanager

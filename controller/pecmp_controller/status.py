@@ -2,7 +2,7 @@
 
 from pecmp.topology import Node
 from pecmp_controller.conductor import Conductor
-from pecmp_controller.drains import drained_names, link_key, link_name
+from pecmp_controller.drains import drained_names, link_key, link_name, part_names
 from pecmp_controller.phases import Phase, Version
 from pecmp_controller.rollout import NodeView, Rollout, Standing
 from pecmp_proto.v1 import node_pb2
@@ -30,6 +30,7 @@ def build_status(conductor: Conductor) -> pb.Status:
     status.version, status.bank, status.fabric = live.record.number, live.record.bank, topology.name
     status.nodes.extend(_node(conductor, live.version, node) for node in topology.nodes.values())
     status.drained.extend(drained_names(topology))
+    status.auto_drained.extend(part_names(topology, live.record.auto_drained))
     if down := live.record.links_down:
         status.links_down.extend(link_name(x) for x in topology.links if link_key(x) in down)
     in_sync = all(node.in_sync for node in status.nodes if node.expected)

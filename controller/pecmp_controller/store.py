@@ -19,6 +19,7 @@ from pecmp_controller.rollout import Standing
 
 SCHEMA_VERSION = 1
 PLANS_KEPT = 200
+REFUSALS_KEPT = 1000
 _APPLICATION_ID = int.from_bytes(b"PECM")
 _SCHEMA = f"""
 BEGIN;
@@ -32,8 +33,9 @@ INSERT INTO controller VALUES (0, 'idle', NULL, NULL, 0);
 CREATE TABLE versions (
     number INTEGER PRIMARY KEY, state TEXT NOT NULL, error TEXT NOT NULL, bank INTEGER NOT NULL,
     digest TEXT NOT NULL, compiled INTEGER NOT NULL, links_down TEXT NOT NULL,
-    waves TEXT NOT NULL, origin TEXT NOT NULL
+    waves TEXT NOT NULL, origin TEXT NOT NULL, auto_drained TEXT NOT NULL
 );
+CREATE TABLE refusals (id INTEGER PRIMARY KEY, version INTEGER NOT NULL, origin TEXT NOT NULL);
 CREATE TABLE plans (number INTEGER PRIMARY KEY, content BLOB NOT NULL);
 CREATE TABLE hosts (name TEXT PRIMARY KEY, standing TEXT NOT NULL);
 COMMIT;
@@ -71,6 +73,7 @@ class Record:
     origin: Origin
     state: str = "staging"
     error: str = ""
+    auto_drained: frozenset[tuple[str, str]] = frozenset()  # the drains that are the controller's
 
 
 class Store:
@@ -111,11 +114,10 @@ class Store:
             db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
             kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
             db.execute(f"DELETE FROM plans WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
-            documents = map(
-                json.dumps, (sorted(record.links_down), record.waves, asdict(record.origin))
-            )
+            down, own = sorted(record.links_down), sorted(record.auto_drained)
+            documents = map(json.dumps, (down, record.waves, asdict(record.origin), own))
             db.execute(
-                "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?, ?)",
                 (record.number, record.bank, record.digest, record.compiled, *documents),
             )
             db.execute("INSERT INTO plans VALUES (?, ?)", (record.number, plan))
@@ -143,6 +145,19 @@ class Store:
     def history(self, limit: int) -> list[Record]:
         """The newest first."""
         return self._records("ORDER BY number DESC LIMIT ?", limit)
+
+    def add_refusal(self, version: int, origin: Origin) -> None:
+        """Keeps a change that the controller decided against while `version` was live."""
+        with self._transaction() as db:
+            values = version, json.dumps(asdict(origin))
+            newest = db.execute("INSERT INTO refusals VALUES (NULL, ?, ?)", values).lastrowid
+            db.execute("DELETE FROM refusals WHERE id <= ? - ?", (newest, REFUSALS_KEPT))
+
+    def refusals(self, limit: int) -> list[tuple[int, Origin]]:
+        """The newest first."""
+        with self._transaction() as db:
+            rows = db.execute("SELECT * FROM refusals ORDER BY id DESC LIMIT ?", (limit,))
+            return [(version, _origin(json.loads(origin))) for _, version, origin in rows]
 
     def record(self, number: int) -> Record | None:
         return next(iter(self._records("WHERE number = ?", min(number, 2**63 - 1))), None)
@@ -208,7 +223,7 @@ def _set_position(db: sqlite3.Connection, checkpoint: Checkpoint) -> None:
 
 def _record(row: tuple[Any, ...]) -> Record:
     number, state, error, bank, digest, compiled, *documents = row
-    links_down, waves, origin = map(json.loads, documents)
+    links_down, waves, origin, auto_drained = map(json.loads, documents)
     return Record(
         number,
         bank,
@@ -216,7 +231,12 @@ def _record(row: tuple[Any, ...]) -> Record:
         bool(compiled),
         frozenset(map(tuple, links_down)),
         tuple(map(tuple, waves)),
-        Origin(**{**origin, "evidence": tuple(origin["evidence"])}),
+        _origin(origin),
         state,
         error,
+        frozenset(map(tuple, auto_drained)),
     )
+
+
+def _origin(fields: dict[str, Any]) -> Origin:
+    return Origin(**{**fields, "evidence": tuple(fields["evidence"])})

@@ -62,6 +62,14 @@ def parse_duration(text: str) -> float:
     return float(digits + exponent) * _SECONDS[unit.casefold()]  # folds both mus
 
 
+def parse_share(text: str) -> float:
+    number = text.strip().removesuffix("%")
+    try:
+        return float(number) / (100 if "%" in text else 1)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a share such as 5% or 0.05") from None
+
+
 def format_quantity(value: float, unit: str = "") -> str:
     """A value in base units, to three digits: `16.2 ms`, `1.5 Gbit/s`, `25%` for 0.25."""
     if not math.isfinite(value):

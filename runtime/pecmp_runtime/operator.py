@@ -14,10 +14,20 @@ from pecmp_proto.documents import pack, unpack
 from pecmp_proto.v1 import operator_pb2 as pb
 from pecmp_proto.v1.operator_pb2 import ChangeOptions, DrainTarget, Outcome, Status
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
+from pecmp_proto.v1.probe_pb2 import Findings, ProbeRequest
+from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.rpc import Unreachable, explain
 
-__all__ = ["ChangeOptions", "DrainTarget", "Operator", "Outcome", "Status", "Unreachable"]
+__all__ = [
+    "ChangeOptions",
+    "DrainTarget",
+    "Findings",
+    "Operator",
+    "Outcome",
+    "Status",
+    "Unreachable",
+]
 
 _READ_TIMEOUT = 30.0
 _RETRY_INTERVAL = 0.05
@@ -82,6 +92,12 @@ class Operator:
     async def evict(self, *hosts: str) -> Status:
         with self._errors():
             return await self._stub.Evict(pb.EvictRequest(hosts=hosts))
+
+    async def probe(self, *hosts: str, rounds: int = 0, seconds: float = 0) -> Findings:
+        """Probes the paths among `hosts`, or among all. Zero stands for the default."""
+        request = ProbeRequest(hosts=hosts, rounds=rounds, seconds=seconds)
+        with self._errors():
+            return await ProbeServiceStub(self._channel).Probe(request)
 
     async def status(self) -> Status:
         with self._errors():

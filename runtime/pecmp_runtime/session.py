@@ -76,6 +76,7 @@ class NodeSession:
     ) -> None:
         self.node = identity.name
         self.connected = False  # and accepted: the controller has sent a directive
+        self.channel = channel
         self._kind = _KINDS[identity.role]
         self._device = device
         self._address = address

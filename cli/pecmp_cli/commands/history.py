@@ -8,7 +8,7 @@ from pecmp_cli import operating
 from pecmp_cli.daemon_options import Insecure, Tls
 from pecmp_cli.operating import ControllerAddress
 from pecmp_cli.options import OPERATE, Json, LabName
-from pecmp_cli.output import print_json, print_table
+from pecmp_cli.output import print_json
 
 
 def register(app: typer.Typer) -> None:
@@ -23,7 +23,7 @@ def history(
     insecure: Insecure = False,
     as_json: Json = False,
 ) -> None:
-    """List the versions, the newest first: who made each, why, and what became of it."""
+    """List versions and refused auto-drains, the newest first: who, why, and what came of it."""
     from pecmp_proto.plain import to_plain
 
     endpoint = operating.find_controller(lab, controller, tls, insecure)
@@ -31,8 +31,11 @@ def history(
     if as_json:
         print_json(to_plain(answer))
         return
-    rows = []
-    for entry in answer.versions:
-        notes = "\n".join(filter(None, (entry.reason, *entry.evidence, entry.error)))
-        rows.append((entry.version, entry.time, entry.state, entry.action, entry.author, notes))
-    print_table(("version", "time", "state", "action", "by", "notes"), rows)
+    entries = sorted((*answer.refusals, *answer.versions), key=lambda entry: -entry.version)
+    for entry in entries[:limit]:
+        number = "" if entry.state == "refused" else entry.version
+        print(f"{number:>4}  {entry.time}  {entry.state:10}  {entry.action}, by {entry.author}")
+        for line in "\n".join(
+            filter(None, (entry.reason, *entry.evidence, entry.error))
+        ).splitlines():
+            print(f"{'':8}{line}")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _NODES_SHOWN = 40
 _LISTS = {
     "drained": "drained",
+    "auto_drained": "drained automatically",
     "links_down": "routed around, without carrier",
     "strangers": "connected, but not in the fabric",
 }

@@ -160,7 +160,7 @@ class PolicySection(Section):
     best_effort: bool = False
     """Accept a plan in which some re-path does not escape some fault."""
     auto_drain: bool = False
-    """Let the controller locate and drain faults by itself."""
+    """Let the controller locate and drain faults by itself. It turns `hop` on."""
     te: TeSection | None = None
 
     @model_validator(mode="after")
@@ -171,8 +171,14 @@ class PolicySection(Section):
             raise ValueError("te would have no effect; set `weights: te`, or remove it")
         return self
 
+    @model_validator(mode="after")
+    def _auto_drain_has_hop_rows(self) -> Self:
+        if self.auto_drain and self.given().get("hop") is False:
+            raise ValueError("auto_drain finds faults by hop rows; remove `hop: false`")
+        return self
+
     def policy(self, te: TeSpec | None) -> Policy:
-        return Policy(**self.given() | {"te": te})
+        return Policy(**self.given() | {"te": te, "hop": self.hop or self.auto_drain})
 
 
 class SelectorSection(Section):

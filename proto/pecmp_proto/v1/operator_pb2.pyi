@@ -408,6 +408,7 @@ class Status(_message.Message):
     LINKS_DOWN_FIELD_NUMBER: _builtins.int
     STRANGERS_FIELD_NUMBER: _builtins.int
     PROBLEMS_FIELD_NUMBER: _builtins.int
+    AUTO_DRAINED_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """the live one; 0 before the first"""
     fabric: _builtins.str
@@ -441,6 +442,10 @@ class Status(_message.Message):
 
     @_builtins.property
     def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def auto_drained(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """those of `drained` that the controller will restore"""
+
     def __init__(
         self,
         *,
@@ -458,10 +463,11 @@ class Status(_message.Message):
         links_down: _abc.Iterable[_builtins.str] | None = ...,
         strangers: _abc.Iterable[_builtins.str] | None = ...,
         problems: _abc.Iterable[_builtins.str] | None = ...,
+        auto_drained: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "bank", b"bank", "staging_version", b"staging_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bank: _TypeAlias = _typing.Literal["bank"]  # noqa: Y015
     _WhichOneofArgType__bank: _TypeAlias = _typing.Literal["_bank", b"_bank"]  # noqa: Y015
@@ -562,18 +568,24 @@ class History(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     VERSIONS_FIELD_NUMBER: _builtins.int
+    REFUSALS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def versions(self) -> _containers.RepeatedCompositeFieldContainer[Global___HistoryEntry]:
         """the newest first"""
+
+    @_builtins.property
+    def refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___HistoryEntry]:
+        """What the controller decided against, likewise: "refused", with the version that was live."""
 
     def __init__(
         self,
         *,
         versions: _abc.Iterable[Global___HistoryEntry] | None = ...,
+        refusals: _abc.Iterable[Global___HistoryEntry] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusals", b"refusals", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

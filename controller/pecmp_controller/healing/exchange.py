@@ -1,0 +1,138 @@
+"""Has agents send probes along paths, and count what arrives."""
+
+import asyncio
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from pecmp.selectors import SelectorField
+from pecmp_controller.healing.agents import Agent, AgentError
+from pecmp_controller.healing.coverage import Path
+from pecmp_controller.healing.localise import Tally
+from pecmp_controller.release import Release
+from pecmp_proto.v1 import probe_pb2 as pb
+
+_PROBES_PER_STEP = 256  # from one host, or to one
+_STEP_SECONDS = 0.25
+_MOST_ARRIVED = 0.8
+_POLL = 0.02
+_LEAST_FLIGHT = 0.05
+
+
+class Pace(NamedTuple):
+    rate: float  # probes a second, over the whole fabric
+    flight: float  # how long a probe can be on its way
+    patience: float  # how long an agent can take to answer
+
+
+class Exchange:
+    """A host whose agent fails takes its paths out of the evidence; it accuses nobody."""
+
+    def __init__(
+        self, release: Release, paths: Sequence[Path], agents: Mapping[str, Agent], pace: Pace
+    ) -> None:
+        self.absent: dict[str, str] = {}  # why, by host
+        self._release, self._paths, self._agents, self._pace = release, paths, agents, pace
+        # A fabric that is given a low rate may take that long over a single round.
+        self._flight = max(pace.flight, len(paths) / pace.rate, _LEAST_FLIGHT)
+        self._token = secrets.randbits(64)
+        self._by_label = release.plan.selectors.field is SelectorField.FLOW_LABEL
+        self._sent, self._arrived = [0] * len(paths), [0] * len(paths)
+        self._from: dict[str, list[int]] = defaultdict(list)  # numbers of paths, by host
+        self._to: dict[str, list[int]] = defaultdict(list)
+        self._targets: dict[str, list[pb.ProbeOrder.Target]] = {}
+        self._delivery = 1.0  # the share of all probes that had arrived after the last step
+        self._quiet_since = 0.0  # when a probe last left or arrived
+        for number, path in enumerate(paths):
+            self._from[path.ends[0]].append(number)
+            self._to[path.ends[1]].append(number)
+
+    @property
+    def rounds_per_step(self) -> int:
+        busiest = max(map(len, (*self._from.values(), *self._to.values())), default=1)
+        allowed = int(self._pace.rate * _STEP_SECONDS) // max(len(self._paths), 1)
+        return max(1, min(allowed, _PROBES_PER_STEP // busiest))
+
+    async def open(self) -> None:
+        orders = {
+            host: pb.ProbeOrder(listen=pb.ProbeOrder.Listen(address=self._address(host), paths=own))
+            for host, own in self._to.items()
+        }
+        ports = {host: answer.port for host, answer in (await self._ask(orders)).items()}
+        codes = self._release.plan.selectors.codes[self._release.record.bank]
+        for host, own in self._from.items():
+            self._targets[host] = [
+                pb.ProbeOrder.Target(
+                    path=number,
+                    address=self._address(target),
+                    port=ports[target],
+                    code=codes[self._paths[number].selector],
+                )
+                for number in own
+                if 0 < ports.get(target := self._paths[number].ends[1], 0) < 2**16
+            ]
+
+    async def step(self, rounds: int) -> None:
+        """Returns once most of the probes have left the fabric, so that they never pile up."""
+        started, before = time.monotonic(), (sum(self._sent), sum(self._arrived))
+        orders = {
+            host: pb.ProbeOrder(
+                send=pb.ProbeOrder.Send(targets=own, rounds=rounds, flow_label=self._by_label)
+            )
+            for host, own in self._targets.items()
+        }
+        for host, answer in (await self._ask(orders)).items():
+            for number in self._from[host]:
+                self._sent[number] += min(answer.counts.get(number, 0), rounds)
+        sent = sum(self._sent) - before[0]
+        await asyncio.sleep(started + sent / self._pace.rate - time.monotonic())
+        self._quiet_since = time.monotonic()
+        await self._await_arrivals(before[1] + _MOST_ARRIVED * self._delivery * sent)
+        self._delivery = sum(self._arrived) / max(sum(self._sent), 1)
+
+    async def finish(self) -> list[Tally]:
+        await self._await_arrivals(sum(self._sent))
+        return [
+            Tally(path, sent, max(sent - arrived, 0))
+            for path, sent, arrived in zip(self._paths, self._sent, self._arrived, strict=True)
+            if sent and self.absent.keys().isdisjoint(path.ends)
+        ]
+
+    def close(self) -> None:
+        last = pb.ProbeOrder(token=self._token, count=pb.ProbeOrder.Count(last=True))
+        for host in self._to:
+            self._agents[host].tell(last)
+
+    async def _await_arrivals(self, wanted: float) -> None:
+        """A probe counts as lost only once nothing at all has arrived for its time of flight."""
+        while True:
+            before, asked = sum(self._arrived), time.monotonic()
+            orders = {host: pb.ProbeOrder(count=pb.ProbeOrder.Count()) for host in self._to}
+            for host, answer in (await self._ask(orders)).items():
+                for number in self._to[host]:
+                    self._arrived[number] = min(answer.counts.get(number, 0), self._sent[number])
+            if sum(self._arrived) > before:
+                self._quiet_since = time.monotonic()
+            patience = self._quiet_since + self._flight - asked
+            if sum(self._arrived) >= wanted or patience <= 0:
+                return
+            await asyncio.sleep(min(patience, _POLL))
+
+    async def _ask(self, orders: Mapping[str, pb.ProbeOrder]) -> dict[str, pb.ProbeAnswer]:
+        answers = {}
+
+        async def ask(host: str, order: pb.ProbeOrder) -> None:
+            order.token = self._token
+            try:
+                answers[host] = await self._agents[host].ask(order, self._pace.patience)
+            except AgentError as error:
+                self.absent[host] = str(error)
+
+        await asyncio.gather(*(ask(*item) for item in orders.items() if item[0] not in self.absent))
+        return answers
+
+    def _address(self, host: str) -> bytes:
+        node = self._release.plan.topology.nodes[host]
+        return (node.ipv6 if self._by_label else node.ipv4).packed

@@ -1,0 +1,189 @@
+"""From the losses on paths to the parts that cause them.
+
+A fault is a switch, a link, or one direction of a link, and it loses the same share of probes on
+every path through it. Elsewhere probes are lost at a small background rate. An explanation is a
+list of faults, each of which answers for its paths that no earlier one has claimed. Its score is
+the log-likelihood ratio against a healthy fabric, less a price for each fault, and a beam search
+finds the best. A part that could stand in for a fault at almost no cost is as much a suspect.
+
+Sets of paths are the bits of an integer.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import log
+from typing import NamedTuple
+
+from pecmp_controller.drains import Part, switch_part
+from pecmp_controller.healing.coverage import Hop, Path
+
+BACKGROUND_LOSS = 0.001
+FAULT_PRICE = 12.0  # so background loss alone accuses a given part with odds below e^-12
+DOUBT = 7.0  # a part is cleared if another explains the losses e^7, or 1,000, times better
+BLACK_HOLE_LOSS = 0.99
+MAX_FAULTS = 16
+_BEAM = 16
+_OPTIMISM = 0.9  # how much of the unexplained loss a partial explanation is expected to explain
+
+
+class Tally(NamedTuple):
+    path: Path
+    sent: int
+    lost: int
+
+
+@dataclass(frozen=True, order=True)
+class Suspect:
+    """A switch or, with two ports, a link: from the first node to the second, or both ways."""
+
+    nodes: tuple[str, ...]
+    part: Part
+    ports: tuple[str, ...] = ()
+    both_ways: bool = True
+
+    @classmethod
+    def switch(cls, name: str) -> "Suspect":
+        return cls((name,), switch_part(name))
+
+    @classmethod
+    def link(cls, hop: Hop, both_ways: bool) -> "Suspect":
+        if both_ways and (hop.node, hop.port) != hop.link:
+            hop = hop.reversed()
+        return cls((hop.node, hop.peer), hop.link, (hop.port, hop.peer_port), both_ways)
+
+    @property
+    def kind(self) -> str:
+        return "link" if self.ports else "switch"
+
+    def __str__(self) -> str:
+        if not self.ports:
+            return f"switch {self.nodes[0]}"
+        ends = (f"{node}:{port}" for node, port in zip(self.nodes, self.ports, strict=True))
+        return "link " + (" <-> " if self.both_ways else " -> ").join(ends)
+
+
+@dataclass(frozen=True)
+class Fault:
+    suspects: tuple[Suspect, ...]  # the likeliest first; several if they cannot be told apart
+    sent: int
+    lost: int
+    paths: int
+
+    @property
+    def loss(self) -> float:
+        return self.lost / self.sent
+
+    @property
+    def symptom(self) -> str:
+        return "black hole" if self.loss >= BLACK_HOLE_LOSS else "loss"
+
+    @property
+    def parts(self) -> frozenset[Part]:
+        return frozenset(suspect.part for suspect in self.suspects)
+
+
+def localise(tallies: Iterable[Tally]) -> list[Fault]:
+    return _Search([tally for tally in tallies if tally.sent]).faults()
+
+
+class _Explanation(NamedTuple):
+    score: float
+    claimed: int
+    faults: tuple[int, ...]  # the paths through each
+
+
+class _Sums:
+    """Adds up a number for each of a set of paths, one binary digit at a time."""
+
+    def __init__(self, values: Sequence[int]) -> None:
+        digits = range(max(values, default=0).bit_length())
+        self._planes = [_set_of(i for i, v in enumerate(values) if v >> d & 1) for d in digits]
+
+    def __call__(self, paths: int) -> int:
+        return sum((paths & plane).bit_count() << d for d, plane in enumerate(self._planes))
+
+
+class _Search:
+    def __init__(self, tallies: Sequence[Tally]) -> None:
+        self._sent = _Sums([tally.sent for tally in tallies])
+        self._lost = _Sums([tally.lost for tally in tallies])
+        # No explanation gets more from a path than one that fits it exactly.
+        self._ceiling = _Sums([int(_gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
+        self._candidates: dict[int, list[Suspect]] = defaultdict(list)  # by the paths through them
+        if any(tally.lost for tally in tallies):
+            for suspect, paths in _crossings([tally.path for tally in tallies]).items():
+                if self._ceiling(paths) > FAULT_PRICE - DOUBT:
+                    self._candidates[paths].append(suspect)
+
+    def faults(self) -> list[Fault]:
+        best, found, claimed = self._best(), [], 0
+        for position, paths in enumerate(best.faults):
+            own = paths & ~claimed
+            claimed |= paths
+            suspects = self._stand_ins(best, position, own)
+            found.append(Fault(suspects, self._sent(own), self._lost(own), own.bit_count()))
+        return found
+
+    def _best(self) -> _Explanation:
+        best = _Explanation(0, 0, ())
+        beam = [best]
+        for _ in range(MAX_FAULTS):
+            longer: dict[int, _Explanation] = {}
+            for known in beam:
+                for paths in self._candidates:
+                    new = self._extend(known, paths)
+                    if new.score > longer.get(new.claimed, known).score and new.score > known.score:
+                        longer[new.claimed] = new
+            best = max((best, *longer.values()), key=lambda one: one.score)
+            hopes = ((one, self._ceiling(~one.claimed)) for one in longer.values())
+            ranked = sorted(
+                (one.score + _OPTIMISM * rest, one)
+                for one, rest in hopes
+                if one.score + rest - FAULT_PRICE > best.score
+            )
+            beam = [one for _, one in ranked[-_BEAM:]]
+        return best
+
+    def _extend(self, known: _Explanation, paths: int) -> _Explanation:
+        own = paths & ~known.claimed
+        score = known.score + _gain(self._sent(own), self._lost(own)) - FAULT_PRICE
+        return _Explanation(score, known.claimed | paths, (*known.faults, paths))
+
+    def _stand_ins(self, best: _Explanation, position: int, own: int) -> tuple[Suspect, ...]:
+        ranked = []
+        for paths, suspects in self._candidates.items():
+            if self._lost(paths & own):
+                rival = _Explanation(0, 0, ())
+                for index, fault in enumerate(best.faults):
+                    rival = self._extend(rival, paths if index == position else fault)
+                if rival.score >= best.score - DOUBT:
+                    ranked += [(-round(rival.score, 6), len(s.nodes), s) for s in suspects]
+        return tuple(suspect for *_, suspect in sorted(ranked))
+
+
+def _gain(sent: int, lost: int) -> float:
+    """The log-likelihood ratio of the best-fitting loss rate against the background's."""
+    if lost <= BACKGROUND_LOSS * sent:
+        return 0.0
+    outcomes = (lost, BACKGROUND_LOSS), (sent - lost, 1 - BACKGROUND_LOSS)
+    return sum(count * log(count / (sent * usual)) for count, usual in outcomes if count)
+
+
+def _crossings(paths: Sequence[Path]) -> dict[Suspect, int]:
+    by_hop: dict[Hop, int] = defaultdict(int)
+    through: dict[Suspect, int] = defaultdict(int)
+    for index, path in enumerate(paths):
+        for hop in path.hops:
+            by_hop[hop] |= 1 << index
+        for switch in path.switches:
+            through[Suspect.switch(switch)] |= 1 << index
+    for hop, crossing in by_hop.items():
+        through[Suspect.link(hop, both_ways=False)] = crossing
+        if back := by_hop.get(hop.reversed()):
+            through[Suspect.link(hop, both_ways=True)] = crossing | back
+    return through
+
+
+def _set_of(indexes: Iterable[int]) -> int:
+    return sum(1 << index for index in indexes)

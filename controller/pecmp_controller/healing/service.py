@@ -1,0 +1,56 @@
+"""Serves probing, to operators and to agents."""
+
+import asyncio
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_controller.access import WRITERS, Access, Context, check_speaker
+from pecmp_controller.healing.agents import Agent
+from pecmp_controller.healing.findings import describe
+from pecmp_controller.healing.survey import THOROUGH_ROUNDS, THOROUGH_SECONDS, Surveyor
+from pecmp_proto.v1 import probe_pb2 as pb
+from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceServicer
+from pecmp_runtime.identity import Role
+
+MAX_ROUNDS = 100_000
+MAX_SECONDS = 600
+_HELLO_TIMEOUT = 60.0
+
+
+class ProbeService(ProbeServiceServicer):
+    def __init__(self, surveyor: Surveyor, access: Access) -> None:
+        self._surveyor = surveyor
+        self._access = access
+        self._turn = asyncio.Lock()
+
+    async def Probe(self, request: pb.ProbeRequest, context: Context) -> pb.Findings:
+        async with self._access.call(context, WRITERS):
+            rounds, seconds = request.rounds or THOROUGH_ROUNDS, request.seconds or THOROUGH_SECONDS
+            if rounds > MAX_ROUNDS or not 0 < seconds <= MAX_SECONDS:
+                cause = f"a survey cannot have {rounds} rounds in {seconds:g} s"
+                raise InputError.of(cause, f"give up to {MAX_ROUNDS} and {MAX_SECONDS} s")
+            async with self._turn:
+                among = set(request.hosts)
+                survey = await self._surveyor.survey("operator", rounds, seconds, among=among)
+            findings = describe(survey, rounds)
+            if not survey.tallies and not findings.suspects:
+                causes = "; ".join(findings.notes)
+                raise PecmpError(f"no path could be probed ({causes}); see `pecmp status`")
+            return findings
+
+    async def TakeOrders(self, request_iterator: object, context: Context) -> None:  # type: ignore[override]
+        async with self._access.call(context, (Role.AGENT,)) as identity:
+            try:
+                async with asyncio.timeout(_HELLO_TIMEOUT):
+                    hello = await context.read()
+            except TimeoutError:
+                hello = None
+            if not (isinstance(hello, pb.ProbeAnswer) and hello.node):
+                raise InputError.of("the call names no node", "first send the node's name")
+            check_speaker(identity, hello.node, Role.AGENT)
+            agents = self._surveyor.agents
+            agent = agents[hello.node] = Agent(hello.node)
+            try:
+                await agent.converse(context)
+            finally:
+                if agents.get(agent.node) is agent:
+                    del agents[agent.node]

@@ -1,0 +1,87 @@
+"""An agent's end of the call on which the controller orders probes."""
+
+import asyncio
+import random
+from collections.abc import Iterable, Mapping, Sequence
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import NamedTuple, Protocol
+
+import grpc
+
+from pecmp.errors import PecmpError
+from pecmp_proto.v1 import probe_pb2 as pb
+from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
+from pecmp_runtime.logs import get_logger
+from pecmp_runtime.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession
+
+log = get_logger(__name__)
+
+MAX_PROBES_PER_ORDER = 2**16
+
+
+class ProbeTarget(NamedTuple):
+    path: int
+    address: IPv4Address | IPv6Address
+    port: int
+    code: int
+
+
+class Prober(Protocol):
+    def listen(self, token: int, address: IPv4Address | IPv6Address, paths: Iterable[int]) -> int:
+        """Starts counting a survey's probes, and returns the port."""
+
+    def count(self, token: int) -> Mapping[int, int]:
+        """What has arrived, by path. Raises PecmpError if the host itself may have lost some."""
+
+    def forget(self, token: int | None = None) -> None:
+        """Ends one survey, or all."""
+
+    async def send(
+        self, token: int, targets: Sequence[ProbeTarget], rounds: int, flow_label: bool
+    ) -> Mapping[int, int]:
+        """Returns how many left, by path."""
+
+
+async def take_orders(session: NodeSession, prober: Prober) -> None:
+    """Runs until it is cancelled. The node's session reports any trouble with the controller."""
+    stub, backoff = ProbeServiceStub(session.channel), FIRST_BACKOFF
+    while True:
+        call = stub.TakeOrders(wait_for_ready=True)
+        try:
+            await call.write(pb.ProbeAnswer(node=session.node))
+            async for order in call:
+                await call.write(await _obey(order, prober))
+        except (grpc.aio.AioRpcError, asyncio.InvalidStateError) as error:
+            log.debug("no probe orders", node=session.node, cause=str(error))
+        finally:
+            call.cancel()
+            prober.forget()
+        # `wait_for_ready` waits out an absent controller, so only a refusal needs a long pause.
+        absent = await call.code() is grpc.StatusCode.UNAVAILABLE
+        backoff = FIRST_BACKOFF if absent else min(2 * backoff, MAX_BACKOFF)
+        await asyncio.sleep(backoff * random.uniform(0.5, 1))
+
+
+async def _obey(order: pb.ProbeOrder, prober: Prober) -> pb.ProbeAnswer:
+    try:
+        if order.HasField("listen"):
+            address = ip_address(order.listen.address)
+            return pb.ProbeAnswer(port=prober.listen(order.token, address, order.listen.paths))
+        if order.HasField("send"):
+            return pb.ProbeAnswer(counts=await _send(order.token, order.send, prober))
+        if not order.HasField("count"):
+            raise PecmpError("the agent does not know this order; upgrade it")
+        try:
+            return pb.ProbeAnswer(counts=prober.count(order.token))
+        finally:
+            if order.count.last:
+                prober.forget(order.token)
+    except (PecmpError, OSError, ValueError, OverflowError) as error:
+        return pb.ProbeAnswer(error=str(error))
+
+
+async def _send(token: int, order: pb.ProbeOrder.Send, prober: Prober) -> Mapping[int, int]:
+    if order.rounds * len(order.targets) > MAX_PROBES_PER_ORDER:
+        raise PecmpError(f"an order may ask for {MAX_PROBES_PER_ORDER} probes at most")
+    targets = [ProbeTarget(t.path, ip_address(t.address), t.port, t.code) for t in order.targets]
+    return await prober.send(token, targets, order.rounds, order.flow_label)
