@@ -87,6 +87,7 @@ class Datapath:
 
     def set_order(self, descriptor: int, order: layout.Order) -> None:
         self._write("orders", descriptor, bytes(order))
+        self._update_live(orders=True)
 
     def _update_live(self, **fields: object) -> None:
         live = self._read("live", 0, layout.Live)

@@ -54,7 +54,7 @@ class Settings(Structure):
 
 
 class Live(Structure):
-    _fields_ = (("active", c_uint32), ("down", c_uint32 * 2), ("rules", c_uint32))
+    _fields_ = (("active", c_uint32), ("down", c_uint32 * 2), *_fields(c_uint32, "rules orders"))
 
 
 class Port(Structure):

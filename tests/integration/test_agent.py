@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import pytest
 
-from pecmp.formats import parse_fabric
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
 from pecmp_lab.sightings import flow_of
@@ -245,13 +244,12 @@ async def test_with_unrelated_hashes_three_timeouts_are_enough(start_lab):
     assert any(receiver.repaths for receiver in receivers)  # fails by chance once in 10^6
 
 
-async def test_two_senders_on_two_unrelated_paths_settle(start_lab):
+async def test_two_senders_on_unrelated_paths_settle(start_lab):
     """Each end's timeouts are as likely the fault of the other's row as of its own."""
-    fabric = parse_fabric("clos: {leaves_per_pod: 2}\nhash: {symmetric: false}").topology
-    lab = await start_lab(fabric, **CALM)
-    async with RequestResponse(lab["h1"], lab["h2"], 48, think=0.02) as load:
+    lab = await start_lab(FABRICS / "uneven.yaml", **CALM)
+    async with RequestResponse(lab["h1"], lab["h3"], 60, think=0.02) as load:
         await load.progress()
-        await lab.inject(Blackhole("leaf1"))
+        await lab.inject(Blackhole("leaf2"))
         await load.progress(size=10 * load.size)
         assert max(info(lab, flow.client).timeouts for flow in load.flows) <= 3
 

@@ -94,6 +94,7 @@ async def test_failover_goes_on_while_events_overflow(start_lab):
     lab = await start_lab(LEAF_SPINE, **CALM)
     maps, sender = egress_program(lab["h1"]).maps(), lab["h1"].socket(type=socket.SOCK_DGRAM)
     flood = 20_000
+    AgentClient(lab["h1"].netns).call("release", sender)  # gives it an order, to be rewritten
     lab.daemons["agent"].pause()
     for number in range(flood):
         maps["orders"].update(layout.index(sender.fileno()), bytes(layout.Order(0, number + 1)))

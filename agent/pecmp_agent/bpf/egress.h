@@ -6,6 +6,7 @@
 #include "segment.h"
 #include "steering.h"
 
+#define MAX_TCP_OFFSET 0x8000 /* a bound for the verifier */
 #define NEXT_FILTER TC_ACT_UNSPEC
 #define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
 /* Linux answers probes at most twice a second, so a shorter silence means nothing. */
@@ -25,7 +26,6 @@ GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 		return false;
 	const struct flow *flow = &packet->flow;
 	struct tuple *tuple = &packet->tuple;
-	struct tcp_header tcp;
 
 	__builtin_memcpy(tuple->local, flow->src, sizeof(flow->src));
 	__builtin_memcpy(tuple->remote, flow->dst, sizeof(flow->dst));
@@ -33,12 +33,14 @@ GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 	tuple->remote_port = flow->dst_port;
 	tuple->protocol = flow->protocol;
 	tuple->ipv6 = flow->ipv6;
-	if (flow->protocol == IPPROTO_TCP && !flow->fragment &&
-	    !bpf_skb_load_bytes(skb, flow->l4_offset, &tcp, sizeof(tcp))) {
-		packet->seq = bpf_ntohl(tcp.seq);
-		packet->length = sequence_length(&tcp, skb->len - flow->l4_offset);
-		packet->flags = tcp.flags;
-		packet->header_length = header_bytes(&tcp);
+	/* TCP builds its header in the linear part. */
+	const struct tcp_header *tcp = frame_at(skb, flow->l4_offset % MAX_TCP_OFFSET, sizeof(*tcp));
+
+	if (tcp && flow->protocol == IPPROTO_TCP && !flow->fragment) {
+		packet->seq = bpf_ntohl(tcp->seq);
+		packet->length = sequence_length(tcp, skb->len - flow->l4_offset);
+		packet->flags = tcp->flags;
+		packet->header_length = header_bytes(tcp);
 	}
 	return true;
 }
@@ -149,7 +151,7 @@ GLOBAL __u32 stamp_of(struct __sk_buff *skb, const struct departure *packet)
 {
 	if (!packet)
 		return 0;
-	const __be32 *stamps = timestamps(skb, packet->flow.l4_offset & 0xff, packet->header_length);
+	const __be32 *stamps = timestamps(skb, packet->flow.l4_offset % MAX_TCP_OFFSET, packet->header_length);
 
 	return stamps ? bpf_ntohl(*stamps) : 0;
 }
@@ -174,25 +176,23 @@ INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connect
 	return age_of(bank, sent);
 }
 
+/* By helpers, since a program that can write directly has every TCP packet checked for sharing. */
 GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 labels, __u32 code)
 {
-	if (!flow)
+	const __be32 *first = frame_at(skb, ETH_HLEN, sizeof(*first));
+
+	if (!flow || !first)
 		return 0;
-	__u8 tos = code << 2 | (flow->tos & ECN_MASK);
+	__u32 shift = labels ? 0 : flow->ipv6 ? 22 : 18, mask = labels ? FLOW_LABEL_MASK : 0x3f;
+	__be32 old = *first, new = (old & bpf_htonl(~(mask << shift))) | bpf_htonl(code << shift);
 
-	if (flow->ipv6) {
-		struct ipv6_header *ip = frame_at(skb, ETH_HLEN, sizeof(*ip));
-
-		if (ip && labels)
-			ipv6_set_flow_label(ip, flow->flow_label = code);
-		else if (ip)
-			ipv6_set_class(ip, tos);
-	} else {
-		struct ipv4_header *ip = frame_at(skb, ETH_HLEN, sizeof(*ip));
-
-		if (ip)
-			ipv4_set_tos(ip, tos);
-	}
+	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), 0))
+		return 0;
+	if (!flow->ipv6)
+		bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct ipv4_header, checksum), old, new,
+				    sizeof(new));
+	if (labels)
+		flow->flow_label = code;
 	return 0;
 }
 
@@ -210,6 +210,7 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 		 struct departure *packet)
 {
 	struct flow *flow = &packet->flow;
+	const struct live *now = ONLY(live);
 	struct bpf_sock *sk = skb->sk;
 	struct connection *connection = NULL;
 	const struct order *order = NULL;
@@ -217,7 +218,7 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 
 	if (sk && (sk = bpf_sk_fullsock(sk))) {
 		connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
-		order = bpf_sk_storage_get(&orders, sk, NULL, 0);
+		order = now && now->orders ? bpf_sk_storage_get(&orders, sk, NULL, 0) : NULL;
 		if (!connection && (order || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
 					      in_scope(set, &packet->tuple))))
 			connection = adopt(sk, bank, packet);

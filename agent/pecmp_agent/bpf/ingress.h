@@ -150,6 +150,10 @@ INLINE void on_arrival(struct connection *connection, const struct bank *bank,
 			release(connection, DUPLICATE);
 		return;
 	}
+	if (likely(is_routine(&course->end, window, segment))) {
+		course->end.heard = segment->stamp;
+		return;
+	}
 	struct choices choices = choices_of(course, bank);
 
 	bpf_spin_lock(&connection->lock);

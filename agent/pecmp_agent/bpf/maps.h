@@ -35,6 +35,7 @@ struct live {
 	__u32 active; /* 1 + the bank, or 0 before the first commit */
 	__u32 down[2]; /* by bank, a bit for each port without carrier */
 	__u32 rules;   /* whether any traffic is steered by a rule */
+	__u32 orders;  /* whether any socket has ever had one */
 };
 
 struct port {

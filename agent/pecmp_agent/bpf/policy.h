@@ -186,6 +186,14 @@ INLINE bool was_heard_on_fled_row(const struct end *end, const struct segment *s
 	return !end->since || before(segment->echo, end->since);
 }
 
+/* Whether on_segment would do no more than note the stamp, which needs no lock. */
+INLINE bool is_routine(const struct end *end, const struct window *window,
+		       const struct segment *segment)
+{
+	return segment->row == end->peer_row && !end->searching && !end->has_untried &&
+	       segment->seq == window->rcv_nxt && !before(segment->stamp, end->heard);
+}
+
 INLINE enum reaction on_segment(struct end *end, const struct choices *choices,
 				const struct window *window, const struct segment *segment)
 {

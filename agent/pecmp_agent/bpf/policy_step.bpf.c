@@ -25,10 +25,14 @@ int policy_step(struct __sk_buff *skb)
 	if (!sets || bpf_skb_load_bytes(skb, skb->len - sizeof(step), &step, sizeof(step)))
 		return -1;
 	struct choices choices = {sets, step.rows, step.hash, step.symmetric};
-	enum reaction reaction = step.timeout
-					 ? on_timeout(&step.end, &choices, step.window.snd_una)
-					 : on_segment(&step.end, &choices, &step.window, &step.segment);
+	enum reaction reaction = STAYED;
 
+	if (step.timeout)
+		reaction = on_timeout(&step.end, &choices, step.window.snd_una);
+	else if (is_routine(&step.end, &step.window, &step.segment))
+		step.end.heard = step.segment.stamp;
+	else
+		reaction = on_segment(&step.end, &choices, &step.window, &step.segment);
 	bpf_skb_store_bytes(skb, skb->len - sizeof(step), &step, sizeof(step), 0);
 	return reaction;
 }

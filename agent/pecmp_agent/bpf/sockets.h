@@ -147,12 +147,16 @@ INLINE void on_callback(struct bpf_sock_ops *ops, struct bpf_sock *sk, __u32 op,
 SEC("sockops")
 int pecmp_sockets(struct bpf_sock_ops *ops)
 {
+	__u32 op = ops->op;
+
+	if (op == BPF_SOCK_OPS_RWND_INIT || op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB ||
+	    (op == BPF_SOCK_OPS_STATE_CB && ops->args[1] != BPF_TCP_CLOSE))
+		return 1;
 	const struct settings *set = ONLY(settings);
 	const struct bank *bank = active_bank();
 	struct bpf_sock *sk = ops->sk;
-	__u32 op = ops->op;
 
-	if (!set || !bank || (op == BPF_SOCK_OPS_STATE_CB && ops->args[1] != BPF_TCP_CLOSE))
+	if (!set || !bank)
 		return 1;
 	if (!sk) {
 		if (op == BPF_SOCK_OPS_NEEDS_ECN && set->balance && is_known_handshake(ops))

@@ -173,6 +173,8 @@ def rotations(count):
 
 # Four rows over tiers of two and four paths: a row two further on shares the narrow tier's hop.
 TWO_TIERS = ((1, 3), (0, 2), (1, 3), (0, 2))
+# What uneven weights leave: two rows that each avoid row 0, and neither the other.
+STAR = ((1, 2), (0,), (0,))
 
 
 def single_faults(successors):

@@ -7,9 +7,9 @@ import pytest
 
 from pecmp_agent import policy
 from pecmp_agent.policy import Choices, End, Segment, Window
-from tests.unit.agent.model import TWO_TIERS, Scenario, explore, faults, rotations
+from tests.unit.agent.model import STAR, TWO_TIERS, Scenario, explore, faults, rotations
 
-FABRICS = {"2 paths": rotations(2), "3 paths": rotations(3), "two tiers": TWO_TIERS}
+FABRICS = {"2 paths": rotations(2), "3 paths": rotations(3), "two tiers": TWO_TIERS, "star": STAR}
 WORKLOADS = {
     "one way": {"sizes": (3, 0)},
     "request and response": {"sizes": (2, 2), "replies": True},
@@ -43,7 +43,11 @@ def test_on_a_shared_path_one_repath_escapes_any_fault(successors, workload):
 
 @pytest.mark.parametrize(
     ("successors", "workload"),
-    [*product(FABRICS.values(), SHORT.values()), *((rotations(2), one) for one in LONG)],
+    [
+        *product(FABRICS.values(), SHORT.values()),
+        *((rotations(2), one) for one in LONG),
+        (STAR, CONVERSATION),
+    ],
 )
 def test_on_unrelated_paths_three_timeouts_settle_it(successors, workload):
     results = outcomes(Choices(successors, symmetric=False, hash=0), prompt=True, **workload)
