@@ -12,10 +12,12 @@ from pecmp_agent import programs
 from pecmp_agent.host import BpfHost, Host, open_host
 from pecmp_agent.metrics import AgentCollector
 from pecmp_agent.operations import perform
+from pecmp_agent.reporting import report
 from pecmp_agent.server import claim, serve_requests
 from pecmp_agent.settings import Settings
 from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.events import Broker
 from pecmp_runtime.session import connected
 
 
@@ -26,6 +28,8 @@ class AgentOptions:
     netns: str | None = None  # templates with {node}
     cgroup: str | None = None  # None runs without BPF
     settings: Settings = field(default_factory=Settings)
+    broker: Broker | None = None
+    probe_port: int = 0
 
     def __post_init__(self) -> None:
         if len(set(self.nodes)) > 1 and "{node}" not in (self.netns or ""):
@@ -61,6 +65,9 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
                 if isinstance(host, BpfHost):
                     host.steering.source = sessions[node].hop_paths
                 group.create_task(serve_requests(listeners[node], partial(perform, host)))
+            places = {node: options.place(node)[0] for node in hosts}
+            for work in report(hosts, sessions, places, options.probe_port, options.broker, daemon):
+                group.create_task(work)
             await daemon.serve()
 
 

@@ -7,6 +7,7 @@ import typer
 
 from pecmp.errors import InputError
 from pecmp.units import parse_duration
+from pecmp_cli import broker_options as mqtt
 from pecmp_cli import daemon_options as shared
 from pecmp_cli.options import DAEMONS
 from pecmp_cli.output import print_note
@@ -70,6 +71,13 @@ def agent(
     remove: Annotated[
         bool, _option("--detach", None, "Remove the programs of a stopped agent, and exit.")
     ] = False,
+    probe_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The UDP port for probes; 0 picks a free one.")
+    ] = 0,
+    mqtt_url: mqtt.Url = None,
+    mqtt_password_file: mqtt.PasswordFile = None,
+    mqtt_ca: mqtt.Ca = None,
+    mqtt_cert: mqtt.Certificate = None,
     tls: shared.Tls = None,
     insecure: shared.Insecure = False,
     metrics: shared.Metrics = shared.DEFAULT_METRICS,
@@ -108,7 +116,9 @@ def agent(
         ),
     )
     endpoint = Endpoint(controller, tls, insecure)
-    options = AgentOptions(endpoint, nodes, netns, None if no_bpf else cgroup, settings)
+    broker = mqtt.broker(mqtt_url, mqtt_password_file, mqtt_ca, mqtt_cert)
+    scope = None if no_bpf else cgroup
+    options = AgentOptions(endpoint, nodes, netns, scope, settings, broker, probe_port)
     if remove:
         print_note(f"detached {detach(options)} programs")
     else:
