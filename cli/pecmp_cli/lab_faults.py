@@ -53,15 +53,15 @@ def fault(
 
     A blackhole and loss are silent: the carrier stays up. down and flap take the carrier away.
     """
-    from pecmp.units import parse_duration, parse_rate
+    from pecmp.units import parse_duration, parse_rate, parse_share
     from pecmp_lab.doctor import require_root
     from pecmp_lab.faults import KINDS
     from pecmp_lab.lab import Lab
 
     given: dict[str, Any] = {"port": port} if port is not None else {}
     for name, parse, text in (
-        ("share", _fraction, share),
-        ("probability", _fraction, probability),
+        ("share", parse_share, share),
+        ("probability", parse_share, probability),
         ("period", parse_duration, period),
         ("speed", parse_rate, speed),
     ):
@@ -104,11 +104,3 @@ def parsed(option: str, parse: Callable[[str], float], text: str) -> float:
         return parse(text)
     except ValueError as error:
         raise InputError.of(str(error), f"correct {option}") from None
-
-
-def _fraction(text: str) -> float:
-    number = text.strip().removesuffix("%")
-    try:
-        return float(number) / (100 if "%" in text else 1)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a share such as 5% or 0.05") from None

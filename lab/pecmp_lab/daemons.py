@@ -21,6 +21,7 @@ from pecmp_lab.waiting import until
 PYTHON = (sys.executable, "-P", "-m")
 READY_FILE = "{ready-file}"
 """Stands in a command for a file that the daemon writes once it serves."""
+_SCAPY_PROBE_RATE = 50  # any faster, and the emulator itself would lose them
 
 
 class Daemon:
@@ -145,8 +146,13 @@ def standard_daemons(
         extra = [argument for key in keys for argument in options.arguments.get(key, ())]
         return name, [*PYTHON, "pecmp_cli", kind, *arguments, *shared, *extra]
 
+    mqtt = ["--mqtt", record.broker] if options.events and options.agent else []
+    if mqtt:
+        yield "broker", [*PYTHON, "pecmp_lab.broker", record.broker_socket, READY_FILE]
+
     store = "--store", record.folder / "controller.db", "--fabric", record.plan_file
-    yield pecmp("controller", "controller", "--listen", record.controller, *store)
+    pace = ["--probe-rate", _SCAPY_PROBE_RATE] if options.datapath == "scapy" else []
+    yield pecmp("controller", "controller", "--listen", record.controller, *store, *mqtt, *pace)
 
     placement = "--controller", record.controller, "--netns", record.namespaces / "{node}"
     for name, nodes in _processes("switchemu", [s.name for s in topology.switches], options):
@@ -154,7 +160,7 @@ def standard_daemons(
 
     scope = "--cgroup", record.node_cgroups / "{node}", "--min-rto", f"{options.min_rto}s"
     for name, nodes in _processes("agent", options.protected_hosts(topology), options):
-        yield pecmp("agent", name, *placement, *nodes, *scope)
+        yield pecmp("agent", name, *placement, *nodes, *scope, *mqtt)
 
 
 def _processes(kind: str, nodes: Sequence[str], options: LabOptions) -> list[tuple[str, list[str]]]:

@@ -32,6 +32,7 @@ def describe(lab: "Lab") -> dict[str, Any]:
         "hosts": {host.name: _node(host) for host in lab.hosts},
         "switches": {name: _node(node) for name, node in lab.nodes.items() if not node.is_host},
         "controller": lab.controller if record.datapath in EMULATED else None,
+        "broker": record.broker if "broker" in lab.daemons else None,
         "metrics": list(lab.metrics_urls.values()),
         "daemons": {
             name: {"pid": daemon.pid, "metrics": daemon.metrics_url, "log": str(daemon.log_file)}

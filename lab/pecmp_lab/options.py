@@ -19,6 +19,8 @@ class LabOptions:
     # Every host, no host, or the hosts named.
     agent: bool | Sequence[str] = True
     min_rto: float | None = None  # seconds; by default 5 ms, and 200 ms for a rotor fabric
+    # Whether a broker carries the agents' events; by default, only for `policy.auto_drain`.
+    events: bool | None = None
     # Added to the command line of a daemon, by its name or its kind.
     arguments: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # Nodes whose daemon runs in a process of its own.
@@ -32,6 +34,8 @@ class LabOptions:
         datapath, min_rto = ("scapy", 0.2) if rotor else ("bpf", 0.005)
         min_rto = min_rto if self.min_rto is None else self.min_rto
         options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)
+        if self.events is None:
+            options = replace(options, events=topology.policy.auto_drain)
         if rotor and options.datapath in ("bpf", "kernel"):
             cause = f"the {options.datapath} datapath cannot hold packets until their slice"
             raise InputError.of(cause, "use --datapath scapy")

@@ -34,6 +34,15 @@ class LabRecord:
         return f"unix:{self.folder / 'controller.sock'}"
 
     @property
+    def broker_socket(self) -> Path:
+        return self.folder / "mqtt.sock"
+
+    @property
+    def broker(self) -> str:
+        """The embedded broker, as `--mqtt` takes it."""
+        return f"unix:{self.broker_socket}"
+
+    @property
     def plan_file(self) -> Path:
         """The plan that the lab started with. Its topology is what is wired."""
         return self.folder / "plan.json"

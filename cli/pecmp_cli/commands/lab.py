@@ -59,6 +59,7 @@ def up(
         typer.Option(help="By default bpf. `kernel` is plain multipath routing, with no daemons."),
     ] = None,
     agent: Annotated[Switch, typer.Option(help="Whether hosts run the agent.")] = Switch.ON,
+    events: Annotated[Switch, typer.Option(help="Whether to embed an MQTT broker.")] = Switch.ON,
     min_rto: Annotated[
         str | None, typer.Option(metavar="TIME", help="The agents' minimum RTO; 5ms by default.")
     ] = None,
@@ -87,6 +88,7 @@ def up(
         arguments={daemon: given for daemon, given in arguments.items() if given},
         datapath=datapath and datapath.value,
         agent=agent is Switch.ON,
+        events=events is Switch.ON,
         detach=True,
     )
     started = run_interruptibly(starting)

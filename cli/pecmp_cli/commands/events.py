@@ -1,0 +1,102 @@
+"""pecmp events"""
+
+import json
+from dataclasses import asdict
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pecmp.errors import InputError, PecmpError
+from pecmp_cli import broker_options as mqtt
+from pecmp_cli.interrupts import run_interruptibly
+from pecmp_cli.operating import seconds
+from pecmp_cli.options import OPERATE, LabName
+from pecmp_cli.output import print_note
+
+if TYPE_CHECKING:
+    from pecmp_runtime.events import Broker, Event
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=OPERATE)(events)
+
+
+def events(
+    nodes: Annotated[
+        list[str] | None,
+        typer.Option("--node", metavar="HOST", help="Only this host's; may be repeated."),
+    ] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Stop after this long.")
+    ] = None,
+    lab: LabName = None,
+    url: mqtt.Url = None,
+    password_file: mqtt.PasswordFile = None,
+    ca: mqtt.Ca = None,
+    certificate: mqtt.Certificate = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object per line.")] = False,
+) -> None:
+    """Follow the agents' re-paths and recoveries as they happen."""
+    limit = seconds("--duration", duration) if duration else None
+    if lab is not None and url:
+        raise InputError.of("--lab and --mqtt both name a broker", "give only one")
+    broker = mqtt.broker(url or _broker_of_lab(lab), password_file, ca, certificate)
+    assert broker is not None
+    run_interruptibly(_follow(broker, set(nodes or ()), count, limit, as_json))
+
+
+def _broker_of_lab(name: str | None) -> str:
+    from pecmp_lab.registry import find_lab, lab_names
+
+    if name is None and not lab_names():
+        raise InputError.of("no lab runs, and no broker is named", "give --mqtt URL")
+    record = find_lab(name)
+    if not record.broker_socket.exists():
+        raise PecmpError(f"lab {record.name} has no broker; start it with agents and events on")
+    return record.broker
+
+
+async def _follow(
+    broker: "Broker", nodes: set[str], count: int | None, limit: float | None, as_json: bool
+) -> None:
+    import asyncio
+    import logging
+    from contextlib import suppress
+
+    from pecmp_runtime.events.client import Subscriber
+
+    shown = 0
+
+    def show(batch: "list[Event]") -> None:
+        nonlocal shown
+        for event in batch:
+            if shown != count and (not nodes or event.node in nodes):
+                print(json.dumps(asdict(event)) if as_json else _describe(event), flush=True)
+                shown += 1
+        if shown == count and not deadline.expired():
+            deadline.reschedule(0)
+
+    logging.disable(logging.INFO)
+    subscriber = Subscriber(broker, show)
+    subscriber.on_change = lambda up: print_note(f"following {broker}" if up else "trying again")
+    try:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(limit) as deadline:
+                await subscriber.run(fail_at_first=True)
+    finally:
+        if subscriber.malformed or subscriber.dropped:
+            print_note(f"messages: {subscriber.malformed} malformed, {subscriber.dropped} dropped")
+
+
+def _describe(event: "Event") -> str:
+    from pecmp_runtime.addresses import HostPort
+
+    time = datetime.fromtimestamp(event.time).time().isoformat(timespec="milliseconds")
+    ends = HostPort(event.local, event.local_port), HostPort(event.remote, event.remote_port)
+    left = "a hop row" if event.old_row is None else f"row {event.old_row}"
+    what = f"{left} to row {event.new_row}"
+    if event.kind == "recovery":
+        what = f"on row {event.new_row} after {event.seconds * 1e3:.1f} ms"
+    return f"{time}  {event.node}  {event.kind:8}  {ends[0]} -> {ends[1]}  {what} ({event.cause})"

@@ -1,0 +1,210 @@
+"""Events from real re-paths, through the lab's broker and through Mosquitto."""
+
+import asyncio
+import json
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
+
+import aiomqtt
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from pecmp_lab import Blackhole
+from pecmp_lab.waiting import until
+from pecmp_lab.workloads import RequestResponse
+from pecmp_runtime.events import Broker, Event, form
+from pecmp_runtime.events.client import BrokerError, Publisher, Subscriber
+from tests.support import FABRICS, pecmp
+
+EVENT = Event("rack/1 #+é", 1.0, "repath", "timeout", 6, "10.0.0.1", 1, "10.0.0.2", 2, 0, 1)
+
+
+class Mosquitto:
+    """Demands TLS, a client certificate and a password, on a loopback address of its own."""
+
+    def __init__(self, folder):
+        self.host = ".".join(["127", *(str(1 + secrets.randbelow(254)) for _ in range(3))])
+        with socket.create_server((self.host, 0)) as free:
+            self.port = free.getsockname()[1]
+        self.url = f"mqtts://noc@{self.host}:{self.port}/site"
+        self.pem, self.password, users = (folder / name for name in ("pem", "password", "users"))
+        self.pem.write_bytes(self_signed(self.host))
+        self.password.write_text("sésame\n")
+        subprocess.run(["mosquitto_passwd", "-c", "-b", users, "noc", "sésame"], check=True)
+        self.config = folder / "mosquitto.conf"
+        self.config.write_text(
+            f"user root\npassword_file {users}\nlistener {self.port} {self.host}\n"
+            f"cafile {self.pem}\ncertfile {self.pem}\nkeyfile {self.pem}\n"
+            "require_certificate true\n"
+        )
+        self.broker = Broker.parse(self.url, self.password, self.pem, self.pem)
+        files = {"password-file": self.password, "ca": self.pem, "cert": self.pem}
+        self.arguments = [f"--mqtt={self.url}", *(f"--mqtt-{k}={v}" for k, v in files.items())]
+
+    async def start(self):
+        def listens():
+            with socket.socket() as caller:
+                return not caller.connect_ex((self.host, self.port))
+
+        self.process = subprocess.Popen(["mosquitto", "-c", self.config])
+        await until(listens, "Mosquitto")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+def self_signed(host):
+    key, now, day = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC), timedelta(1)
+    name, pem = x509.Name.from_rfc4514_string("CN=test"), serialization.Encoding.PEM
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address(host))])
+    certificate = builder.add_extension(names, False).sign(key, hashes.SHA256())
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return certificate.public_bytes(pem) + secret
+
+
+@pytest.fixture
+async def mosquitto(needs_programs, tmp_path):
+    needs_programs("mosquitto", "mosquitto_passwd")
+    server = Mosquitto(tmp_path)
+    await server.start()
+    yield server
+    server.kill()
+
+
+@pytest.fixture
+async def connect():
+    tasks = []
+
+    async def start(client):
+        tasks.append(asyncio.create_task(client.run()))
+        await until(lambda: client.connected, "the broker")
+        return client
+
+    yield start
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def numbered(count):
+    return [replace(EVENT, local_port=number) for number in range(count)]
+
+
+def plain_client(mosquitto):
+    login = {"username": "noc", "password": "sésame", "tls_context": mosquitto.broker.tls}
+    return aiomqtt.Client(mosquitto.host, mosquitto.port, **login)
+
+
+async def fail_over(lab):
+    """All 128 connections miss the leaf with odds of 1 in 10^16."""
+    async with RequestResponse(lab["h1"], lab["h2"], 128) as load:
+        await load.progress()
+        fault = await lab.inject(Blackhole("leaf1"))
+        await load.progress(size=2 * load.size)
+        await lab.heal()
+    return {flow.packet.src_port for flow in load.flows if flow.packet in fault.victims()}
+
+
+async def test_the_command_shows_the_connections_that_a_fault_hit(shared_lab):
+    lab = await shared_lab(FABRICS / "leaf-spine.yaml", events=True, min_rto=0.2)
+    command = sys.executable, "-m", "pecmp_cli", "events", "--lab", lab.name, "--json"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    follower = await asyncio.create_subprocess_exec(*command, "--node=h1", **pipes)
+    try:
+        assert b"following unix:" in await follower.stderr.readline()
+        hit = await fail_over(lab)
+        seen = {"repath": set(), "follow": set(), "recovery": set()}
+        while not (hit <= seen["repath"] | seen["follow"] and hit & seen["recovery"]):
+            event = json.loads(await follower.stdout.readline())
+            assert (event["node"], event["remote"]) == ("h1", lab["h2"].ipv4)
+            seen[event["kind"]].add(event["local_port"])
+    finally:
+        follower.send_signal(signal.SIGINT)
+        _, complaints = await follower.communicate()
+    assert (follower.returncode, complaints) == (130, b"")
+
+
+async def test_failover_needs_no_broker_and_its_events_come_later(shared_lab):
+    lab = await shared_lab(FABRICS / "leaf-spine.yaml", events=True, min_rto=0.2)
+
+    async def published():
+        return (await lab.metrics("agent")).total("pecmp_agent_mqtt_events_published_total")
+
+    broker = lab.daemons["broker"]
+    broker.pause()  # worse than dead: it neither answers nor refuses
+    assert await fail_over(lab)
+    await broker.kill()
+    hit = await fail_over(lab)
+    before = await published()
+    await broker.start()
+    async with asyncio.timeout(60):
+        while await published() < before + len(hit):
+            await asyncio.sleep(0.05)
+
+
+async def test_daemons_log_in_to_mosquitto(start_lab, mosquitto, connect):
+    arguments = dict.fromkeys(("agent", "controller"), mosquitto.arguments)
+    lab = await start_lab(FABRICS / "leaf-spine.yaml", arguments=arguments, min_rto=0.2)
+
+    async def reaches(name):
+        async with asyncio.timeout(60):
+            while not (await lab.metrics("controller")).total(f"pecmp_controller_mqtt_{name}"):
+                await asyncio.sleep(0.05)
+
+    await reaches("connected")
+    async with plain_client(mosquitto) as client:
+        await client.publish("site/v1/events/h1", b"{", qos=1)
+        await client.publish("site/v1/events/h9", form.encode("h9", [EVENT]), qos=1, retain=True)
+    await reaches("messages_malformed_total")
+    shown = pecmp("events", *mosquitto.arguments, "--node=h9", "--count=1").stdout
+    assert shown.endswith("h9  repath    10.0.0.1:1 -> 10.0.0.2:2  row 0 to row 1 (timeout)\n")
+    events = []
+    await connect(Subscriber(mosquitto.broker, events.extend))
+    hit = await fail_over(lab)
+    await until(lambda: hit <= {event.local_port for event in events}, "the events")
+
+
+async def test_wrong_credentials_are_explained(mosquitto, tmp_path):
+    (stranger := tmp_path / "stranger").write_bytes(self_signed(mosquitto.host))
+    for broker, cause in (
+        (replace(mosquitto.broker, password="wrong"), "Not authorized"),
+        (Broker.parse(mosquitto.url, mosquitto.password, stranger, mosquitto.pem), "verify failed"),
+    ):
+        with pytest.raises(BrokerError, match=cause):
+            await Subscriber(broker, print).run(fail_at_first=True)
+
+
+async def test_an_outage_drops_the_oldest_events_and_counts_them(mosquitto, connect):
+    events = []
+    publisher = Publisher(mosquitto.broker, capacity=600)
+    subscriber = await connect(Subscriber(mosquitto.broker, events.extend))
+    mosquitto.kill()
+    await until(lambda: not subscriber.connected, "the loss of the broker")
+    publisher.publish(numbered(1000))
+    assert publisher.dropped == {EVENT.node: 400}
+    await mosquitto.start()
+    await until(lambda: subscriber.connected, "the broker's return")
+    await connect(publisher)
+    await until(lambda: len(events) >= 600, "the events")
+    assert events == numbered(1000)[400:]
+
+
+async def test_a_subscriber_counts_what_it_ignores_and_what_it_has_no_room_for(mosquitto, connect):
+    events = []
+    roomy = await connect(Subscriber(mosquitto.broker, events.extend))
+    full = await connect(Subscriber(mosquitto.broker, events.extend, capacity=0))
+    async with plain_client(mosquitto) as client:
+        for payload in (b"", b"\xff", bytes(2**18), form.encode(EVENT.node, [EVENT])):
+            await client.publish(form.topic("site", EVENT.node), payload, qos=1)
+    await until(lambda: events and full.dropped == 3, "the messages")
+    assert (events, roomy.malformed, roomy.dropped) == ([EVENT], 3, 0)
