@@ -60,12 +60,12 @@ class Probation:
     def failed(self, part: Part) -> None:
         self._record(part).clean_since = None
 
-    def passed(self, part: Part, now: float) -> bool:
-        """Whether it has now been clean for long enough."""
+    def passed(self, part: Part, start: float, end: float) -> bool:
+        """Notes a clean survey, and says whether the part has now been clean for long enough."""
         record = self._record(part)
         if record.clean_since is None:
-            record.clean_since = now
-        return now - record.clean_since >= record.hold
+            record.clean_since = start
+        return end - record.clean_since >= record.hold
 
     def hold(self, part: Part) -> float:
         return self._record(part).hold

@@ -82,7 +82,7 @@ class Decider:
             sent, lost = clean_probes(part, survey.tallies, survey.faults)
             if not sent:
                 self._probation.failed(part)
-            elif self._probation.passed(part, now):
+            elif self._probation.passed(part, now - survey.seconds, now):
                 due.add(part)
                 evidence.append(
                     f"{_names(survey, [part])}: {lost} of {sent} probes lost, "

@@ -8,12 +8,15 @@ over whatever is drained or accused.
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from ipaddress import ip_address
 
 from pecmp.errors import PecmpError
 from pecmp_controller.conductor import Conductor
 from pecmp_controller.healing.damping import BURST_SECONDS, Stalls
 from pecmp_controller.healing.decisions import Decider
+from pecmp_controller.healing.guards import Verdict
+from pecmp_controller.healing.localise import BACKGROUND_LOSS
 from pecmp_controller.healing.metrics import HealingMetrics
 from pecmp_controller.healing.survey import NO_HOP_ROWS, THOROUGH_ROUNDS, Survey, Surveyor
 from pecmp_runtime.events import Event
@@ -24,7 +27,7 @@ log = get_logger(__name__)
 SHORT_ROUNDS = 8
 _STALLS = ("timeout", "loss_probe", "duplicate", "silence")
 _SHORT_PAUSE = 0.1
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 16.0  # between thorough surveys that change nothing
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 16.0  # between thorough surveys
 _WATCH_INTERVAL = 0.5
 _EVIDENT_LOSS = 0.5  # for a short survey to act on
 _PAIRS_SHOWN = 3
@@ -38,6 +41,7 @@ class Healer:
         self._metrics = metrics
         self._stalls = Stalls()
         self._short_due, self._thorough_due = asyncio.Event(), asyncio.Event()
+        self._hint_of_loss = asyncio.Event()  # ends a pause between thorough surveys
         self._last_burst = 0.0
         self._burst_unexplored: float | None = None  # the first since a thorough survey
         self._pause, self._thorough_at = _FIRST_PAUSE, 0.0
@@ -81,21 +85,26 @@ class Healer:
     async def _find_black_holes(self) -> None:
         await self._short_due.wait()
         self._short_due.clear()
-        await self._look_briefly("events", self._last_burst)
+        survey = await self._look("events", SHORT_ROUNDS, self._last_burst)
+        unexplained = survey.lost - sum(fault.lost for fault in survey.faults)
+        if unexplained > BACKGROUND_LOSS * survey.sent:
+            self._hint_of_loss.set()
         await asyncio.sleep(_SHORT_PAUSE)
 
     async def _find_loss(self) -> None:
-        """Backs off while surveys change nothing, as under a dead peer or a nervous timer."""
+        """Backs off while bursts go on, as they do under a dead peer or a nervous timer."""
         await self._thorough_due.wait()
         if time.monotonic() - self._thorough_at > 2 * _LONGEST_PAUSE:
             self._pause = _FIRST_PAUSE
         await asyncio.sleep(_FIRST_PAUSE)  # a black hole is drained by then
         self._thorough_due.clear()
+        self._hint_of_loss.clear()
         since, self._burst_unexplored = self._burst_unexplored, None
-        drained = await self._look_thoroughly("events" if since else "watch", since)
-        self._pause = _FIRST_PAUSE if drained else min(2 * self._pause, _LONGEST_PAUSE)
-        self._thorough_at = time.monotonic()
-        await asyncio.sleep(self._pause - _FIRST_PAUSE)
+        await self._look("events" if since else "watch", THOROUGH_ROUNDS, since)
+        self._pause, self._thorough_at = min(2 * self._pause, _LONGEST_PAUSE), time.monotonic()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._pause - _FIRST_PAUSE):
+                await self._hint_of_loss.wait()
 
     async def _keep_watch(self) -> None:
         await asyncio.sleep(_WATCH_INTERVAL)
@@ -103,53 +112,40 @@ class Healer:
         live = self._conductor.live
         if live and self._enabled and (live.record.auto_drained or self._unresolved):
             started = time.monotonic()
-            survey = await self._look_briefly("watch")
+            survey = await self._look("watch", SHORT_ROUNDS)
             if self._decider.screen(survey):
-                await self._look_thoroughly("watch")
+                await self._look("watch", THOROUGH_ROUNDS)
             elif self._unresolved:
                 self._thorough_due.set()
             # Probe at most half of the time, and less while nothing can come back soon.
             rest = min(self._decider.shortest_hold(survey) / 10, _LONGEST_PAUSE)
             await asyncio.sleep(max(time.monotonic() - started, rest))
 
-    async def _look_briefly(self, trigger: str, since: float | None = None) -> Survey:
-        """Eight probes can all fall into one full queue, so a second survey has to agree."""
-        cause, agreed = self._describe_stalls(), set()
-        for attempt in ("first", "second"):
-            survey = await self._survey(trigger, SHORT_ROUNDS)
-            verdicts = await asyncio.to_thread(self._decider.verdicts, survey)
-            evident = [verdict for verdict in verdicts if verdict.fault.loss >= _EVIDENT_LOSS]
-            if not evident:
-                return survey
-            if attempt == "first":
-                agreed = {verdict.parts for verdict in evident}
-        self._unresolved = True
-        if self._enabled:
-            confirmed = [verdict for verdict in evident if verdict.parts in agreed]
-            self._note(await self._decider.drain(survey, confirmed, cause), since)
+    async def _look(self, trigger: str, rounds: int, burst: float | None = None) -> Survey:
+        """Acts on what two surveys in a row agree on: one may have met a passing full queue."""
+        cause, thorough = self._describe_stalls(), rounds > SHORT_ROUNDS
+        survey, verdicts = await self._survey(trigger, rounds)
+        if suspected := {verdict.parts for verdict in verdicts}:
+            survey, verdicts = await self._survey(trigger, rounds)
+        if thorough or verdicts:
+            self._unresolved = bool(verdicts)
+        if not survey.release.intent.policy.auto_drain:
+            return survey
+        confirmed = [verdict for verdict in verdicts if verdict.parts in suspected]
+        drained = await self._decider.drain(survey, confirmed, cause)
+        if drained and burst:
+            self._metrics.drain_seconds.observe(time.monotonic() - burst)
+        if thorough and not drained:
+            await self._decider.restore(survey)
         return survey
 
-    async def _look_thoroughly(self, trigger: str, since: float | None = None) -> bool:
-        cause = self._describe_stalls()
-        survey = await self._survey(trigger, THOROUGH_ROUNDS)
-        if not self._enabled:
-            return False
-        verdicts = await asyncio.to_thread(self._decider.verdicts, survey)
-        self._unresolved = bool(verdicts)
-        if drained := await self._decider.drain(survey, verdicts, cause):
-            self._note(drained, since)
-        else:
-            await self._decider.restore(survey)
-        return drained
-
-    async def _survey(self, trigger: str, rounds: int) -> Survey:
+    async def _survey(self, trigger: str, rounds: int) -> tuple[Survey, list[Verdict]]:
         pairs = [pair for pair, _ in self._stalls.commonest(time.monotonic())]
         both_ways = [*pairs, *((target, source) for source, target in pairs)]
-        return await self._surveyor.survey(trigger, rounds, first=both_ways)
-
-    def _note(self, drained: bool, since: float | None) -> None:
-        if drained and since is not None:
-            self._metrics.drain_seconds.observe(time.monotonic() - since)
+        survey = await self._surveyor.survey(trigger, rounds, first=both_ways)
+        verdicts = await asyncio.to_thread(self._decider.verdicts, survey)
+        least = 0 if rounds > SHORT_ROUNDS else _EVIDENT_LOSS
+        return survey, [verdict for verdict in verdicts if verdict.fault.loss >= least]
 
     def _describe_stalls(self) -> str:
         pairs = self._stalls.commonest(time.monotonic())[:_PAIRS_SHOWN]

@@ -87,6 +87,8 @@ def _read_password(file: Path) -> str:
     if len(lines) != 1:
         cause = f"holds {len(lines)} lines"
         raise InputError.of(cause, "put the password in it, and nothing else", str(file))
+    if lines[0] != lines[0].strip():
+        raise InputError.of("the password begins or ends with a space", "remove it", str(file))
     return lines[0]
 
 

@@ -159,20 +159,28 @@ class Subscriber(_Client):
         self.dropped = 0  # messages that found the queue full
         self._handle = handle
         self._capacity = capacity
+        self._backlog: deque[aiomqtt.Message] = deque()
 
     def _open(self, **options: Any) -> aiomqtt.Client:
-        subscriber = self
+        admit = self._admit
 
-        class CountingQueue(asyncio.Queue[aiomqtt.Message]):
+        class Doorbell(asyncio.Queue[aiomqtt.Message]):
+            """aiomqtt yields messages more slowly than it reads them, so they bypass it."""
+
             def put_nowait(self, message: aiomqtt.Message) -> None:
-                if len(message.payload) > form.MAX_PAYLOAD_BYTES:
-                    subscriber.malformed += 1
-                elif self.qsize() >= subscriber._capacity:
-                    subscriber.dropped += 1
-                else:
+                admit(message)
+                if self.empty():
                     super().put_nowait(message)
 
-        return super()._open(queue_type=CountingQueue, **options)
+        return super()._open(queue_type=Doorbell, **options)
+
+    def _admit(self, message: aiomqtt.Message) -> None:
+        if len(message.payload) > form.MAX_PAYLOAD_BYTES:
+            self.malformed += 1
+        elif len(self._backlog) >= self._capacity:
+            self.dropped += 1
+        else:
+            self._backlog.append(message)
 
     async def _work(self, client: aiomqtt.Client) -> None:
         wanted = form.topic(self.broker.prefix)
@@ -181,15 +189,19 @@ class Subscriber(_Client):
         if answers[0].is_failure:
             raise aiomqtt.MqttError(f"not allowed to subscribe to {wanted}")
         self._set_connected(True)
-        async for message in client.messages:
-            try:
-                events = form.decode(self.broker.prefix, message.topic.value, message.payload)
-            except form.MalformedError as error:
-                self.malformed += 1
-                log.debug("malformed event", topic=message.topic.value[:200], cause=str(error))
-            else:
-                self.received += len(events)
-                self._handle(events)
+        async for _ in client.messages:
+            while self._backlog:
+                self._deliver(self._backlog.popleft())
+
+    def _deliver(self, message: aiomqtt.Message) -> None:
+        try:
+            events = form.decode(self.broker.prefix, message.topic.value, message.payload)
+        except form.MalformedError as error:
+            self.malformed += 1
+            log.debug("malformed event", topic=message.topic.value[:200], cause=str(error))
+        else:
+            self.received += len(events)
+            self._handle(events)
 
 
 async def _idle(client: aiomqtt.Client) -> None:

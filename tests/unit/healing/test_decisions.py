@@ -89,9 +89,9 @@ def test_a_failed_survey_restarts_the_hold():
     probation = Probation(5)
     probation.failed(LEAF1)  # a survey may end before the drain's rollout does
     probation.drained([LEAF1], 0)
-    assert [probation.passed(LEAF1, now) for now in (1, 5)] == [False, False]
+    assert [probation.passed(LEAF1, at, at + 1) for at in (1, 4)] == [False, False]
     probation.failed(LEAF1)
-    assert [probation.passed(LEAF1, now) for now in (7, 11, 12)] == [False, False, True]
+    assert [probation.passed(LEAF1, at, at + 1) for at in (7, 10, 11)] == [False, False, True]
 
 
 def test_each_relapse_doubles_the_hold_until_an_hour_passes_without_one():
