@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pecmp.topology import Link, Topology
 from pecmp_controller.drains import Part, drained_parts, set_parts_drained, switch_part
-from pecmp_controller.healing.coverage import Pair, Path
+from pecmp_controller.healing.coverage import Pair
 from pecmp_controller.healing.localise import Fault, Tally
 
 MIN_LOSS = 0.01  # less is reported, but not worth the capacity
@@ -28,7 +28,7 @@ def judge(
     """
     accused = frozenset().union(*(fault.parts for fault in faults))
     probed = [tally.path for tally in tallies if tally.sent]
-    sound = [t.path for t in tallies if 2 * t.lost < t.sent and accused.isdisjoint(t.path.parts)]
+    sound = [t for t in tallies if 2 * t.lost < t.sent and accused.isdisjoint(t.path.parts)]
     verdicts = []
     for fault in sorted(faults, key=lambda fault: -fault.loss):
         out = drained_parts(topology)
@@ -37,9 +37,12 @@ def judge(
             continue
         parts = _parts_to_drain(fault) - out
         after = set_parts_drained(topology, parts, True)
+        pairs = {path.ends for path in hit}
+        others = [t for t in sound if t.path.ends in pairs and out.isdisjoint(t.path.parts)]
         refusal = (
             _too_mild(fault)
-            or _no_way_round(hit, [path for path in sound if out.isdisjoint(path.parts)])
+            or _no_way_round(pairs, others)
+            or _no_better(fault, others)
             or _over_limit(topology, after, limit)
         )
         verdicts.append(Verdict(fault, parts, refusal))
@@ -74,13 +77,18 @@ def _too_mild(fault: Fault) -> str:
     return f"it loses less than {MIN_LOSS:.0%}" if fault.loss < MIN_LOSS else ""
 
 
-def _no_way_round(hit: Collection[Path], sound: Collection[Path]) -> str:
+def _no_way_round(pairs: set[Pair], others: Collection[Tally]) -> str:
     """This is also what keeps a dead host from being taken for a fault of the fabric."""
-    stranded: set[Pair] = {path.ends for path in hit} - {path.ends for path in sound}
+    stranded = pairs - {tally.path.ends for tally in others}
     if not stranded:
         return ""
     source, target = min(stranded)
     return f"no sound path would be left from {source} to {target}"
+
+
+def _no_better(fault: Fault, others: Collection[Tally]) -> str:
+    loss = sum(tally.lost for tally in others) / sum(tally.sent for tally in others)
+    return f"the paths around it lose {loss:.1%} too" if 2 * loss > fault.loss else ""
 
 
 def _over_limit(before: Topology, after: Topology, limit: float) -> str:

@@ -6,12 +6,13 @@ list of faults, each of which answers for its paths that no earlier one has clai
 the log-likelihood ratio against a healthy fabric, less a price for each fault, and a beam search
 finds the best. A part that could stand in for a fault at almost no cost is as much a suspect.
 
-Sets of paths are the bits of an integer.
+Sets of paths are the bits of an integer, with the worst path lowest.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from heapq import nlargest
 from math import log
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ FAULT_PRICE = 12.0  # so background loss alone accuses a given part with odds be
 DOUBT = 7.0  # a part is cleared if another explains the losses e^7, or 1,000, times better
 BLACK_HOLE_LOSS = 0.99
 MAX_FAULTS = 16
-_BEAM = 16
+_BEAM = 8
+_SHORTLIST = 24
 _OPTIMISM = 0.9  # how much of the unexplained loss a partial explanation is expected to explain
 
 
@@ -84,7 +86,8 @@ class Fault:
 
 
 def localise(tallies: Iterable[Tally]) -> list[Fault]:
-    return _Search([tally for tally in tallies if tally.sent]).faults()
+    worst_first = sorted((t for t in tallies if t.sent), key=lambda t: -_gain(t.sent, t.lost))
+    return _Search(worst_first).faults()
 
 
 class _Explanation(NamedTuple):
@@ -111,6 +114,7 @@ class _Search:
         # No explanation gets more from a path than one that fits it exactly.
         self._ceiling = _Sums([int(_gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
         self._candidates: dict[int, list[Suspect]] = defaultdict(list)  # by the paths through them
+        self._crossing: dict[int, list[int]] = {}  # those of one path, by its bit
         if any(tally.lost for tally in tallies):
             for suspect, paths in _crossings([tally.path for tally in tallies]).items():
                 if self._ceiling(paths) > FAULT_PRICE - DOUBT:
@@ -128,22 +132,34 @@ class _Search:
     def _best(self) -> _Explanation:
         best = _Explanation(0, 0, ())
         beam = [best]
-        for _ in range(MAX_FAULTS):
+        while beam and len(beam[0].faults) < MAX_FAULTS:
             longer: dict[int, _Explanation] = {}
+            shortlist = self._shortlist(beam[0])
             for known in beam:
-                for paths in self._candidates:
+                for paths in (*shortlist, *self._on_worst_path(known)):
                     new = self._extend(known, paths)
                     if new.score > longer.get(new.claimed, known).score and new.score > known.score:
                         longer[new.claimed] = new
             best = max((best, *longer.values()), key=lambda one: one.score)
-            hopes = ((one, self._ceiling(~one.claimed)) for one in longer.values())
-            ranked = sorted(
-                (one.score + _OPTIMISM * rest, one)
-                for one, rest in hopes
-                if one.score + rest - FAULT_PRICE > best.score
-            )
-            beam = [one for _, one in ranked[-_BEAM:]]
+            beam = self._promising(longer.values(), best.score)
         return best
+
+    def _promising(self, explanations: Iterable[_Explanation], best: float) -> list[_Explanation]:
+        """Those that explain most, the best first, and those that fit closest what they explain."""
+        rest = {one: self._ceiling(~one.claimed) for one in explanations}
+        hopeful = [one for one in rest if one.score + rest[one] - FAULT_PRICE > best]
+        closest = nlargest(_BEAM, hopeful, lambda one: one.score + _OPTIMISM * rest[one])
+        return list(dict.fromkeys((*nlargest(_BEAM, hopeful), *closest)))
+
+    def _shortlist(self, known: _Explanation) -> list[int]:
+        return nlargest(_SHORTLIST, self._candidates, lambda one: self._extend(known, one).score)
+
+    def _on_worst_path(self, known: _Explanation) -> list[int]:
+        """Small faults that the shortlist passes over for larger parts that hold several."""
+        worst = ~known.claimed & (known.claimed + 1)
+        if worst not in self._crossing:
+            self._crossing[worst] = [paths for paths in self._candidates if paths & worst]
+        return self._crossing[worst]
 
     def _extend(self, known: _Explanation, paths: int) -> _Explanation:
         own = paths & ~known.claimed
@@ -151,9 +167,9 @@ class _Search:
         return _Explanation(score, known.claimed | paths, (*known.faults, paths))
 
     def _stand_ins(self, best: _Explanation, position: int, own: int) -> tuple[Suspect, ...]:
-        ranked = []
+        ranked, lost = [], self._lost(own)
         for paths, suspects in self._candidates.items():
-            if self._lost(paths & own):
+            if paths & own and 4 * self._lost(paths & own) >= lost:
                 rival = _Explanation(0, 0, ())
                 for index, fault in enumerate(best.faults):
                     rival = self._extend(rival, paths if index == position else fault)

@@ -7,7 +7,7 @@ from pecmp.formats import load_fabric
 from pecmp_controller.drains import link_key, part_names, set_parts_drained, switch_part
 from pecmp_controller.healing.damping import MAX_HOLD, Probation, Stalls
 from pecmp_controller.healing.guards import clean_probes, judge
-from pecmp_controller.healing.localise import localise
+from pecmp_controller.healing.localise import Fault, Suspect, localise
 from tests.support import FABRICS
 from tests.unit.healing.surveys import fabric, survey
 
@@ -62,6 +62,13 @@ def test_a_dead_dual_homed_host_loses_neither_link():
         verdicts("dual-homed", {("tor2a", "h2"): 1, ("tor2b", "h2"): 1}, 1)
         == ["no sound path would be left from h1 to h2"] * 2
     )
+
+
+def test_nothing_is_drained_for_loss_that_is_everywhere():
+    tallies = [t._replace(sent=1000, lost=30) for t in survey("leaf-spine", {})]
+    fault = Fault((Suspect.switch("leaf1"),), sent=2000, lost=60, paths=2)
+    [verdict] = judge(fabric("leaf-spine"), tallies, [fault], 0.5)
+    assert verdict.refusal == "the paths around it lose 3.0% too"
 
 
 def test_slight_loss_and_faults_that_are_out_of_service_are_left_alone():

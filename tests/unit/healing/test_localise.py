@@ -55,6 +55,12 @@ def test_several_bad_leaves_are_not_taken_for_the_tor_that_they_share(count, sha
     assert sorted(place for own in faults for place in own if isinstance(place, str)) == leaves
 
 
+def test_many_lossy_switches_are_all_named():
+    lossy = ["leaf1", "leaf3", "leaf6", "spine4"]
+    faults = localise(survey("clos", dict.fromkeys(lossy, 0.03), rounds=100))
+    assert sorted(str(fault.suspects[0]) for fault in faults) == [f"switch {s}" for s in lossy]
+
+
 def test_parts_on_the_same_paths_are_suspects_together():
     assert found("leaf-spine", {("leaf1", "tor2"): 1}) == [{("tor1", "leaf1"), ("leaf1", "tor2")}]
     [fault] = localise(survey("leaf-spine", {"leaf1": 1}))
