@@ -5,7 +5,7 @@ import os
 import socket
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_agent import wire
@@ -40,12 +40,6 @@ class AgentClient:
 
     def __init__(self, netns: str | PathLike[str] | None = None) -> None:
         self._netns = netns
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        pass
 
     def events(self, after: int = 0) -> EventPage:
         """All events since a cursor. `dropped` includes all that the kernel has ever dropped."""

@@ -97,8 +97,8 @@ async def _steered(host: Host, request: Request, **fields: object) -> object:
     return [asdict(path) for path in _with_bpf(host).steering.paths_of(_intent(request, **fields))]
 
 
-async def _release(host: Host, request: Request, verbatim: object = False) -> None:
-    _order(_with_bpf(host), _subject(request).fileno(), intent=0, verbatim=bool(verbatim))
+async def _release(host: Host, request: Request) -> None:
+    _order(_with_bpf(host), _subject(request).fileno(), intent=0)
 
 
 _OPERATIONS: dict[str, Any] = {
@@ -113,9 +113,9 @@ _OPERATIONS: dict[str, Any] = {
 }
 
 
-def _order(host: BpfHost, descriptor: int, intent: int, verbatim: bool = False) -> None:
+def _order(host: BpfHost, descriptor: int, intent: int) -> None:
     repaths = host.datapath.order(descriptor).repaths
-    host.datapath.set_order(descriptor, layout.Order(intent, repaths, verbatim))
+    host.datapath.set_order(descriptor, layout.Order(intent, repaths))
 
 
 def _with_bpf(host: Host) -> BpfHost:
@@ -152,5 +152,5 @@ def _intent(request: Request, **fields: object) -> Intent:
             "ports": list(ports),
         } if all(isinstance(name, str) for name in via + ports):
             destination = _destination(request, fields.get("destination"))
-            return Intent(Mode(mode), destination, tuple(via), tuple(ports))
+            return Intent(Mode(mode), destination, tuple(sorted(set(via))), tuple(ports))
     raise InputError.of("the request names no path", "give `via` a list of switches' names")

@@ -1,12 +1,16 @@
 """The agent through updates, its own death, and a flood of events."""
 
 import socket
+from dataclasses import replace
 
 import pytest
 
+from pecmp.compiler import compile_fabric
+from pecmp.topology import OffsetScheme
 from pecmp_agent import layout
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
+from pecmp_lab.sightings import flow_of
 from pecmp_lab.workloads import Datagrams
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf.cgroup import Hook
@@ -53,6 +57,31 @@ async def test_an_update_changes_the_bank_and_keeps_the_path(start_lab):
     assert await markings(lab, pair) == {(1 - bank, row)}
     assert await path_of(lab, pair) == path
     assert info(lab, pair.client).repaths == 1
+
+
+async def test_old_connections_inherit_a_row_and_new_ones_take_a_start_row(start_lab):
+    lab = await start_lab(LEAF_SPINE, **CALM)
+    pairs = [await connect(lab) for _ in range(48)]
+    for pair in pairs:
+        AgentClient(lab["h1"].netns).call("repath", pair.client)
+        await pair.echo()
+    old = next(pair for pair in pairs if info(lab, pair.client).row == 3)  # none: once in 10^8
+    ((bank, _),) = await markings(lab, old)
+    policy = replace(lab.topology.policy, offsets=OffsetScheme.SUBSETS)
+    async with lab.operator() as operator:
+        await operator.apply(compile_fabric(replace(lab.topology, policy=policy)))
+    selectors = (await lab.plan()).selectors
+    assert selectors.inherit(3) != 3
+    assert await markings(lab, old) == {(1 - bank, selectors.inherit(3))}
+
+    with lab.record_paths() as seen:
+        fresh = [await connect(lab) for _ in range(32)]
+    journeys, rows = seen.journeys(), set()
+    for pair in fresh:
+        ways = journeys[flow_of(pair.client)] + journeys[flow_of(pair.server)]
+        (row,) = {selectors.decode(way.packet) for way in ways}  # of the whole handshake
+        rows.add(row)
+    assert rows == {(1 - bank, start) for start in selectors.start}  # one only: once in 2^31
 
 
 async def test_failover_needs_no_daemon_and_a_restart_forgets_nothing(start_lab):

@@ -4,7 +4,7 @@
  *
  * - Reno and CUBIC answer a mark by emptying the queue, so their congested rounds never follow one
  *   another. The rounds in which they win their window back count neither way.
- * - Flows that collide see the same marks. Each waits a random while longer, so that one goes first.
+ * - Flows that collide see the same marks. Each waits a random while, so that one goes first.
  * - A move doubles the wait for the next, and later quadruples it, so that flows settle where every
  *   path is full.
  */
@@ -73,7 +73,7 @@ INLINE void on_round(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct conne
 	if (bank->rows > 1) {
 		repath(connection, bank, CONGESTION, false, 0);
 	} else {
-		/* Without offset rows only chance is left: a new flow label, as Linux's PLB draws. */
+		/* Without offset rows only chance is left: a new flow label, as in PLB. */
 		ops->sk_txhash = bpf_get_prandom_u32() ?: 1;
 		report_move(&connection->course, &connection->tuple, CONGESTION, 0);
 	}

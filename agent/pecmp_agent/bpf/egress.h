@@ -6,7 +6,6 @@
 #include "segment.h"
 #include "steering.h"
 
-#define MAX_TCP_OFFSET 0x8000 /* a bound for the verifier */
 #define NEXT_FILTER TC_ACT_UNSPEC
 #define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
 /* Linux answers probes at most twice a second, so a shorter silence means nothing. */
@@ -19,6 +18,12 @@ struct departure {
 	struct hop hop;
 	__u32 seq, length, flags, header_length; /* of a TCP segment */
 };
+
+/* In a range that the verifier accepts. */
+INLINE __u32 tcp_offset(const struct flow *flow)
+{
+	return flow->l4_offset & 0x7fff;
+}
 
 GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 {
@@ -34,7 +39,7 @@ GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 	tuple->protocol = flow->protocol;
 	tuple->ipv6 = flow->ipv6;
 	/* TCP builds its header in the linear part. */
-	const struct tcp_header *tcp = frame_at(skb, flow->l4_offset % MAX_TCP_OFFSET, sizeof(*tcp));
+	const struct tcp_header *tcp = frame_at(skb, tcp_offset(flow), sizeof(*tcp));
 
 	if (tcp && flow->protocol == IPPROTO_TCP && !flow->fragment) {
 		packet->seq = bpf_ntohl(tcp->seq);
@@ -151,7 +156,7 @@ GLOBAL __u32 stamp_of(struct __sk_buff *skb, const struct departure *packet)
 {
 	if (!packet)
 		return 0;
-	const __be32 *stamps = timestamps(skb, packet->flow.l4_offset % MAX_TCP_OFFSET, packet->header_length);
+	const __be32 *stamps = timestamps(skb, tcp_offset(&packet->flow), packet->header_length);
 
 	return stamps ? bpf_ntohl(*stamps) : 0;
 }
@@ -189,8 +194,8 @@ GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 labels, __
 	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), 0))
 		return 0;
 	if (!flow->ipv6)
-		bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct ipv4_header, checksum), old, new,
-				    sizeof(new));
+		bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct ipv4_header, checksum), old,
+				    new, sizeof(new));
 	if (labels)
 		flow->flow_label = code;
 	return 0;

@@ -55,7 +55,8 @@ INLINE bool read_arrival(const struct __sk_buff *skb, bool labels, struct arriva
 	arrival->segment.length = sequence_length(tcp, skb->len - offset);
 	const __be32 *stamps = timestamps(skb, offset, header_bytes(tcp));
 
-	arrival->segment.stamp = stamps ? bpf_ntohl(stamps[0]) : bpf_ktime_get_ns() >> COARSE_TICK_BITS;
+	arrival->segment.stamp =
+		stamps ? bpf_ntohl(stamps[0]) : bpf_ktime_get_ns() >> COARSE_TICK_BITS;
 	arrival->segment.echo = stamps ? bpf_ntohl(stamps[1]) : 0;
 	return true;
 }

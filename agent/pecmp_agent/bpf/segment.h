@@ -35,7 +35,8 @@ INLINE const __be32 *timestamps(const struct __sk_buff *skb, __u32 offset, __u32
 	for (__u32 at = sizeof(struct tcp_header); at <= sizeof(struct tcp_header) + 4; at += 4) {
 		const __be32 *words = frame_at(skb, offset + at, 12);
 
-		if (words && at + 12 <= header_length && (__u16)bpf_ntohl(*words) == TIMESTAMP_OPTION)
+		if (words && at + 12 <= header_length &&
+		    (__u16)bpf_ntohl(*words) == TIMESTAMP_OPTION)
 			return words + 1;
 	}
 	return NULL;

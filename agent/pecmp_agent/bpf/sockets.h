@@ -54,7 +54,7 @@ INLINE void shorten_timers(struct bpf_sock_ops *ops, const struct settings *set,
 	set_option(ops, TCP_BPF_DELACK_MAX, set->ack_delay_us);
 	if (!active)
 		return;
-	/* The first SYN timeout is shorter too; more retries keep connect() as patient as it was. */
+	/* The first SYN timeout is shorter too; more retries keep connect() as patient. */
 	bpf_getsockopt(ops, SOL_TCP, TCP_SYNCNT, &retries, sizeof(retries));
 	set_option(ops, TCP_SYNCNT, (retries ?: DEFAULT_SYN_RETRIES) + set->extra_syn_retries);
 }
@@ -176,7 +176,8 @@ int pecmp_subflows(struct bpf_sock_ops *ops)
 	struct bpf_sock *sk = ops->sk;
 	__u32 op = ops->op;
 
-	asm volatile("" ::"r"(&settings)); /* by which the next daemon knows whose program this is */
+	/* By this map the next daemon knows whose program this is. */
+	asm volatile("" ::"r"(&settings));
 	if (!sk || (op != BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB &&
 		    op != BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB))
 		return 1;

@@ -58,7 +58,8 @@ GLOBAL int age_of(const struct bank *bank, __u64 bytes)
 		return 0;
 #pragma unroll
 	for (__u32 step = MAX_ROWS / 2; step; step /= 2)
-		if (age + step <= bank->aging_count && bank->aging[row_index(age + step - 1)] <= bytes)
+		if (age + step <= bank->aging_count &&
+		    bank->aging[row_index(age + step - 1)] <= bytes)
 			age += step;
 	return age;
 }

@@ -109,5 +109,6 @@ INLINE void update_connection(struct connection *connection, const struct bank *
 
 INLINE struct choices choices_of(const struct course *course, const struct bank *bank)
 {
-	return (struct choices){bank->successors, bank->rows, course->hash, course->route.symmetric};
+	return (struct choices){bank->successors, bank->rows, course->hash,
+				course->route.symmetric};
 }
