@@ -158,7 +158,7 @@ class Connection(Structure):
         ("course", Course),
         ("tuple", Tuple),
         ("balance", Balance),
-        *_fields(c_uint64, "waiting_since moved_at probed_at recovery_ns bytes_sent"),
+        *_fields(c_uint64, "sent_at waiting_since moved_at probed_at recovery_ns bytes_sent"),
         *_fields(c_uint32, "timeouts strikes repaths_asked turn peer_code"),
         *_fields(c_uint8, "peer_code_row marking stalled_by"),
         *_fields(c_bool, "watched subflow released"),

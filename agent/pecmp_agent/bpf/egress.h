@@ -59,18 +59,21 @@ INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct departure
 }
 
 /* Probes have no callback, so they are recognised here, in time to take the new row. */
-INLINE void watch_segment(struct connection *connection, const struct bank *bank,
-			  const struct settings *set, const struct bpf_tcp_sock *tcp,
-			  const struct departure *packet)
+INLINE void watch_segment(const struct __sk_buff *skb, struct connection *connection,
+			  const struct bank *bank, const struct settings *set,
+			  const struct bpf_tcp_sock *tcp, const struct departure *packet)
 {
 	enum cause cause = NO_CAUSE;
 
-	if (packet->length && packet->seq == tcp->snd_una && packet->seq == tcp->snd_nxt) {
-		connection->waiting_since = bpf_ktime_get_ns();
-	} else if (packet->length) {
-		if (set->loss_probe && !connection->strikes && is_loss_probe(tcp, packet))
+	if (packet->length) {
+		/* TCP has just read the clock for the packet, and reading it again is dear. */
+		connection->sent_at = skb->tstamp ?: bpf_ktime_get_ns();
+		if (packet->seq == tcp->snd_una && packet->seq == tcp->snd_nxt)
+			connection->waiting_since = connection->sent_at;
+		else if (unlikely(set->loss_probe) && !connection->strikes &&
+			 is_loss_probe(tcp, packet))
 			cause = LOSS_PROBE;
-	} else if (packet->seq == tcp->snd_una - 1 && packet->flags == TCP_ACK) {
+	} else if (unlikely(packet->seq == tcp->snd_una - 1 && packet->flags == TCP_ACK)) {
 		__u64 now = bpf_ktime_get_ns();
 
 		if (!connection->probed_at)
@@ -223,16 +226,18 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 
 	if (sk && (sk = bpf_sk_fullsock(sk))) {
 		connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
-		order = now && now->orders ? bpf_sk_storage_get(&orders, sk, NULL, 0) : NULL;
-		if (!connection && (order || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
-					      in_scope(set, &packet->tuple))))
+		if (unlikely(now && now->orders))
+			order = bpf_sk_storage_get(&orders, sk, NULL, 0);
+		if (unlikely(!connection) &&
+		    (order || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
+			       in_scope(set, &packet->tuple))))
 			connection = adopt(sk, bank, packet);
 		if (connection && !is_its_own(connection, packet))
 			connection = NULL;
 	}
 	if (connection)
 		update_connection(connection, bank);
-	if (connection && tcp)
+	if (likely(connection && tcp))
 		packet->route = connection->course.route;
 	else
 		find_route(bank->number, &packet->tuple, &packet->route);
@@ -246,7 +251,7 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 
 	if (connection)
 		connection->marking = marking;
-	if (marking == BY_APPLICATION) {
+	if (unlikely(marking == BY_APPLICATION)) {
 		int selector = bank->port_count > 1 ? decode(present) : 0;
 
 		packet->hop.selector = selector < 0 ? 0 : selector;
@@ -255,7 +260,7 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 	const struct bpf_tcp_sock *state = sk && tcp ? bpf_tcp_sock(sk) : NULL;
 
 	if (connection && connection->watched && state)
-		watch_segment(connection, bank, set, state, packet);
+		watch_segment(skb, connection, bank, set, state, packet);
 	int row = -1;
 
 	if (marking == BY_ROW && connection)

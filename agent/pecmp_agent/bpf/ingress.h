@@ -121,19 +121,41 @@ INLINE void note_progress(struct connection *connection, const struct window *wi
 
 	if (!advances && likely(!connection->probed_at))
 		return;
-	__u64 now = bpf_ktime_get_ns();
-
 	if (unlikely(connection->stalled_by))
-		report_recovery(connection, now);
-	connection->waiting_since = now;
+		report_recovery(connection);
+	connection->waiting_since = connection->sent_at;
 	connection->probed_at = 0;
 	connection->strikes = 0;
+}
+
+COLD void react(struct connection *connection, const struct bank *bank,
+		const struct window *window, const struct segment *segment)
+{
+	struct course *course = &connection->course;
+	struct choices choices = choices_of(course, bank);
+
+	if (connection->marking != BY_ROW) {
+		if (is_soft(connection) && segment->length &&
+		    classify(&course->end, window, segment) == COPY_REPEATED)
+			release(connection, DUPLICATE);
+		return;
+	}
+	bpf_spin_lock(&connection->lock);
+	__u8 old_row = course->end.row;
+	enum reaction reaction = on_segment(&course->end, &choices, window, segment);
+
+	bpf_spin_unlock(&connection->lock);
+	if (reaction == STAYED)
+		return;
+	connection->moved_at = bpf_ktime_get_ns();
+	pause_balancing(connection, connection->moved_at);
+	report_move(course, &connection->tuple, cause_of(reaction), old_row);
 }
 
 INLINE void on_arrival(struct connection *connection, const struct bank *bank,
 		       const struct window *window, struct arrival *arrival)
 {
-	struct course *course = &connection->course;
+	struct end *end = &connection->course.end;
 	struct segment *segment = &arrival->segment;
 
 	update_connection(connection, bank);
@@ -142,31 +164,14 @@ INLINE void on_arrival(struct connection *connection, const struct bank *bank,
 		connection->peer_code_row = row_of_code(bank, arrival->code);
 	}
 	segment->row = connection->peer_code_row;
+	if (likely(is_routine(end, window, segment))) {
+		end->heard = segment->stamp;
+		return;
+	}
 	/* A window or keepalive probe on a new row says what a retransmission says. */
 	if (segment->seq == window->rcv_nxt - 1 && !segment->length)
-		segment->length = segment->row != course->end.peer_row && segment->row != NO_ROW;
-	if (unlikely(connection->marking != BY_ROW)) {
-		if (is_soft(connection) && segment->length &&
-		    classify(&course->end, window, segment) == COPY_REPEATED)
-			release(connection, DUPLICATE);
-		return;
-	}
-	if (likely(is_routine(&course->end, window, segment))) {
-		course->end.heard = segment->stamp;
-		return;
-	}
-	struct choices choices = choices_of(course, bank);
-
-	bpf_spin_lock(&connection->lock);
-	__u8 old_row = course->end.row;
-	enum reaction reaction = on_segment(&course->end, &choices, window, segment);
-
-	bpf_spin_unlock(&connection->lock);
-	if (likely(reaction == STAYED))
-		return;
-	connection->moved_at = bpf_ktime_get_ns();
-	pause_balancing(connection, connection->moved_at);
-	report_move(course, &connection->tuple, cause_of(reaction), old_row);
+		segment->length = segment->row != end->peer_row && segment->row != NO_ROW;
+	react(connection, bank, window, segment);
 }
 
 SEC("cgroup_skb/ingress")
@@ -182,7 +187,7 @@ int pecmp_ingress(struct __sk_buff *skb)
 		return DELIVER;
 	__u32 state = sk->state;
 
-	if (state == BPF_TCP_LISTEN) {
+	if (unlikely(state == BPF_TCP_LISTEN)) {
 		if ((arrival.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN)
 			on_syn(bank, &tuple, &arrival);
 		return DELIVER;

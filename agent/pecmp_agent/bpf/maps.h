@@ -162,7 +162,8 @@ struct connection {
 	struct course course;
 	struct tuple tuple;
 	struct balance balance;
-	__u64 waiting_since; /* the last progress, or the last send with nothing outstanding */
+	__u64 sent_at;       /* the latest data */
+	__u64 waiting_since; /* sent_at at the last progress, or at the first send after a rest */
 	__u64 moved_at;
 	__u64 probed_at; /* the oldest window or keepalive probe without an answer */
 	__u64 recovery_ns;

@@ -5,6 +5,7 @@
 
 #define MAX_ROWS 64
 #define NO_ROW 0xff
+#define MAX_WINDOW (1 << 30)
 #define LATE_TICKS (1 << 24)
 
 struct end {
@@ -191,7 +192,7 @@ INLINE bool is_routine(const struct end *end, const struct window *window,
 		       const struct segment *segment)
 {
 	return segment->row == end->peer_row && !end->searching && !end->has_untried &&
-	       segment->seq == window->rcv_nxt && !before(segment->stamp, end->heard);
+	       segment->seq - window->rcv_nxt < MAX_WINDOW && !before(segment->stamp, end->heard);
 }
 
 INLINE enum reaction on_segment(struct end *end, const struct choices *choices,

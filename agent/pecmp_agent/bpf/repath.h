@@ -3,6 +3,9 @@
 
 #include "table.h"
 
+/* Out of line, so that the code which every packet runs stays small. */
+#define COLD static __attribute__((noinline))
+
 /* A peer that so many re-paths did not reach is probably dead: go on at one a second. */
 #define EAGER_STRIKES 4
 /* A soft pin sits out one timeout, which may be spurious. */
@@ -37,9 +40,12 @@ GLOBAL int report_move(struct course *course, const struct tuple *tuple, __u64 c
 	return publish(tuple, &event);
 }
 
-INLINE void report_recovery(struct connection *connection, __u64 now)
+COLD void report_recovery(struct connection *connection)
 {
-	__u64 duration = now - connection->waiting_since, bucket = 0;
+	__u64 duration = bpf_ktime_get_ns() - connection->waiting_since, bucket = 0;
+
+	if ((__s64)duration < 0) /* a paced packet's time may lie ahead */
+		duration = 0;
 	struct event event = {
 		.duration = duration,
 		.kind = RECOVERY,
@@ -68,8 +74,8 @@ INLINE void pause_balancing(struct connection *connection, __u64 now)
 }
 
 /* `snd_una` is given if a timer asks, in which case the policy may excuse the row. */
-static __attribute__((noinline)) bool repath(struct connection *connection, const struct bank *bank,
-					     enum cause cause, bool timer, __u32 snd_una)
+COLD bool repath(struct connection *connection, const struct bank *bank, enum cause cause,
+		 bool timer, __u32 snd_una)
 {
 	struct course *course = &connection->course;
 	struct choices choices = choices_of(course, bank);
@@ -101,8 +107,8 @@ INLINE void release(struct connection *connection, enum cause cause)
 }
 
 /* A timer has found that the peer does not answer. */
-INLINE void on_stall(struct connection *connection, const struct bank *bank, enum cause cause,
-		     __u32 snd_una)
+COLD void on_stall(struct connection *connection, const struct bank *bank, enum cause cause,
+		   __u32 snd_una)
 {
 	__u64 now = bpf_ktime_get_ns();
 
