@@ -43,6 +43,14 @@ Metrics = Annotated[
         "--metrics", metavar="HOST:PORT", help="Where to serve metrics; port 0 picks a free one."
     ),
 ]
+MetricsTls = Annotated[
+    Path | None,
+    typer.Option(
+        "--metrics-tls",
+        metavar="FILE",
+        help="Serve metrics with mutual TLS: a file from `pecmp certs --service`.",
+    ),
+]
 ReadyFile = Annotated[
     Path | None,
     typer.Option("--ready-file", metavar="FILE", help="Written, as JSON, once the daemon serves."),

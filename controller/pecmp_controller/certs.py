@@ -1,9 +1,11 @@
 """A small certificate authority in a folder."""
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Self
@@ -25,6 +27,23 @@ _FIRST_OPERATOR = Identity(Role.OPERATOR, "admin")
 _AUTHORITY_LIFE = timedelta(days=20 * 365)
 _CLOCK_SKEW = timedelta(hours=1)
 _PEM = serialization.Encoding.PEM
+_HOST_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9.-]{0,199}")
+
+
+@dataclass(frozen=True)
+class Service:
+    """A broker, a metrics page or Prometheus: known by its host name, and without a role."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not _HOST_NAME.fullmatch(self.name) or self.name.lower() == CONTROLLER_NAME:
+            remedy = "give the host name at which clients reach it"
+            raise InputError.of(f"{self.name!r} cannot name a service", remedy)
+
+    @property
+    def file_name(self) -> str:
+        return f"service-{self.name}.pem"
 
 
 @dataclass(frozen=True)
@@ -55,15 +74,13 @@ class Authority:
         cause = f"is not the key that `pecmp certs` made for {AUTHORITY_FILE}"
         raise InputError.of(cause, "restore it, or use a new folder", str(folder / KEY_FILE))
 
-    def issue(self, identity: Identity, life: timedelta, start: datetime | None = None) -> bytes:
-        """A certificate and its key, in PEM. Only the controller's can act as a server."""
+    def issue(
+        self, identity: Identity | Service, life: timedelta, start: datetime | None = None
+    ) -> bytes:
+        """A certificate and its key, in PEM."""
         key = ec.generate_private_key(ec.SECP256R1())
-        names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(identity.uri)]
-        purpose = ExtendedKeyUsageOID.CLIENT_AUTH
-        if identity.role is Role.CONTROLLER:
-            names.append(x509.DNSName(CONTROLLER_NAME))
-            purpose = ExtendedKeyUsageOID.SERVER_AUTH
-        subject = _name(f"{identity.role} {slug(identity.name, 48)}")
+        kind, names, purposes = _rights(identity)
+        subject = _name(f"{kind} {slug(identity.name, 48)}")
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         certificate = (
             _builder(subject, key, start or datetime.now(UTC), life)
@@ -71,7 +88,7 @@ class Authority:
             .add_extension(issuer, critical=False)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(_key_usage(signs_certificates=False), critical=True)
-            .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
             .add_extension(x509.SubjectAlternativeName(names), critical=False)
             .sign(self.key, hashes.SHA256())
         )
@@ -84,7 +101,7 @@ def node_identities(source: Topology | Plan) -> list[Identity]:
 
 
 def issue_all(
-    folder: Path, identities: Iterable[Identity], life: timedelta, renew: bool = False
+    folder: Path, identities: Iterable[Identity | Service], life: timedelta, renew: bool = False
 ) -> tuple[list[str], list[str]]:
     """Returns the names of the files written and of those kept."""
     wanted = dict.fromkeys([CONTROLLER, *identities])
@@ -100,7 +117,7 @@ def issue_all(
             _write(folder / KEY_FILE, _key_pem(authority.key))
             _write(folder / AUTHORITY_FILE, authority.certificate.public_bytes(_PEM), 0o644)
             written += [AUTHORITY_FILE, KEY_FILE]
-            if not any(identity.role is Role.OPERATOR for identity in wanted):
+            if not any(isinstance(one, Identity) and one.role is Role.OPERATOR for one in wanted):
                 wanted[_FIRST_OPERATOR] = None
         for identity in wanted:
             file = folder / identity.file_name
@@ -112,6 +129,22 @@ def issue_all(
     except OSError as error:
         raise PecmpError(f"cannot write to {folder}: {error.strerror}") from error
     return written, kept
+
+
+def _rights(
+    holder: Identity | Service,
+) -> tuple[str, list[x509.GeneralName], list[x509.ObjectIdentifier]]:
+    """What the holder is, its names, and whether it may be a server or a client."""
+    server, client = ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH
+    if isinstance(holder, Service):
+        try:
+            return "service", [x509.IPAddress(ip_address(holder.name))], [server, client]
+        except ValueError:
+            return "service", [x509.DNSName(holder.name)], [server, client]
+    uri = x509.UniformResourceIdentifier(holder.uri)
+    if holder.role is Role.CONTROLLER:
+        return holder.role, [uri, x509.DNSName(CONTROLLER_NAME)], [server]
+    return holder.role, [uri], [client]
 
 
 def _builder(

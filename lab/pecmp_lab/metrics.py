@@ -1,9 +1,11 @@
 """Reads the daemons' Prometheus endpoints."""
 
 import asyncio
+import ssl
 import urllib.request
 from collections.abc import Iterable
 from dataclasses import dataclass
+from http.client import HTTPException
 
 from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
@@ -27,16 +29,19 @@ class Metrics:
         return sum(sample.value for sample in self.select(name, **labels))
 
 
-async def scrape(urls: Iterable[str]) -> Metrics:
-    pages = await asyncio.gather(*(asyncio.to_thread(_fetch, url) for url in urls))
+async def scrape(
+    urls: Iterable[str], timeout: float = PATIENCE, tls: ssl.SSLContext | None = None
+) -> Metrics:
+    pages = await asyncio.gather(*(asyncio.to_thread(fetch, url, timeout, tls) for url in urls))
     families = (family for page in pages for family in text_string_to_metric_families(page))
     return Metrics(tuple(sample for family in families for sample in family.samples))
 
 
-def _fetch(url: str) -> str:
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+def fetch(url: str, timeout: float = PATIENCE, tls: ssl.SSLContext | None = None) -> str:
+    handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls)
+    direct = urllib.request.build_opener(*handlers)
     try:
-        with direct.open(url, timeout=PATIENCE) as response:
+        with direct.open(url, timeout=timeout) as response:
             return str(response.read().decode())
-    except OSError as error:
+    except (OSError, HTTPException) as error:
         raise PecmpError(f"cannot read metrics from {url}: {error}") from error

@@ -28,6 +28,7 @@ class DaemonOptions:
     ready_file: Path | None = None
     log_level: str = "info"
     log_format: str = "auto"
+    metrics_tls: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def run(main: Callable[[Daemon], Awaitable[None]], options: DaemonOptions) -> No
     """Runs `main` until it returns or SIGTERM or SIGINT cancels it."""
     logs.configure(options.log_level, options.log_format)
     registry = CollectorRegistry()
-    with serve_metrics(registry, options.metrics) as url:
+    with serve_metrics(registry, options.metrics, options.metrics_tls) as url:
         asyncio.run(_until_signalled(main(Daemon(registry, url, options.ready_file))))
 
 

@@ -81,6 +81,7 @@ def agent(
     tls: shared.Tls = None,
     insecure: shared.Insecure = False,
     metrics: shared.Metrics = shared.DEFAULT_METRICS,
+    metrics_tls: shared.MetricsTls = None,
     ready_file: shared.ReadyFile = None,
     log_level: shared.LogLevel = "info",
     log_format: shared.LogFormat = "auto",
@@ -122,4 +123,7 @@ def agent(
     if remove:
         print_note(f"detached {detach(options)} programs")
     else:
-        run(partial(serve, options), DaemonOptions(metrics, ready_file, log_level, log_format))
+        run(
+            partial(serve, options),
+            DaemonOptions(metrics, ready_file, log_level, log_format, metrics_tls),
+        )

@@ -29,6 +29,9 @@ def certs(
     viewer: Annotated[
         Names, typer.Option(metavar="NAME", help="Issue one that may only look.")
     ] = None,
+    service: Annotated[
+        Names, typer.Option(metavar="HOST", help="Issue one to a broker, a metrics page or such.")
+    ] = None,
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
     renew: Annotated[
         bool, typer.Option("--renew", help="Replace the named ones and the controller's.")
@@ -41,14 +44,15 @@ def certs(
     """
     from datetime import timedelta
 
-    from pecmp_controller.certs import issue_all, node_identities
+    from pecmp_controller.certs import Service, issue_all, node_identities
     from pecmp_runtime.identity import Identity, Role
 
     named = {Role.SWITCH: switch, Role.AGENT: agent, Role.OPERATOR: operator, Role.VIEWER: viewer}
     wanted = [Identity(role, name) for role, names in named.items() for name in names or ()]
     if fabric:
         wanted += node_identities(operating.load_source(fabric))
-    written, kept = issue_all(folder, wanted, timedelta(days), renew)
+    services = map(Service, service or ())
+    written, kept = issue_all(folder, [*wanted, *services], timedelta(days), renew)
     if as_json:
         print_json({"ok": True, "folder": folder, "written": written, "kept": kept})
         return

@@ -54,6 +54,7 @@ def controller(
     tls: shared.Tls = None,
     insecure: shared.Insecure = False,
     metrics: shared.Metrics = shared.DEFAULT_METRICS,
+    metrics_tls: shared.MetricsTls = None,
     ready_file: shared.ReadyFile = None,
     log_level: shared.LogLevel = "info",
     log_format: shared.LogFormat = "auto",
@@ -76,4 +77,7 @@ def controller(
     broker = mqtt.broker(mqtt_url, mqtt_password_file, mqtt_ca, mqtt_cert)
     source = load_source(fabric) if fabric else None
     config = Config(endpoint, store, source, timing, take_over, broker, limits, probe_rate)
-    run(partial(main, config), DaemonOptions(metrics, ready_file, log_level, log_format))
+    run(
+        partial(main, config),
+        DaemonOptions(metrics, ready_file, log_level, log_format, metrics_tls),
+    )

@@ -34,6 +34,7 @@ def switchemu(
     tls: shared.Tls = None,
     insecure: shared.Insecure = False,
     metrics: shared.Metrics = shared.DEFAULT_METRICS,
+    metrics_tls: shared.MetricsTls = None,
     ready_file: shared.ReadyFile = None,
     log_level: shared.LogLevel = "info",
     log_format: shared.LogFormat = "auto",
@@ -48,4 +49,7 @@ def switchemu(
     except ValueError as error:
         raise InputError.of(str(error), "correct --ecn-threshold") from None
     options = SwitchOptions(Endpoint(controller, tls, insecure), nodes, netns, datapath, threshold)
-    run(partial(serve, options), DaemonOptions(metrics, ready_file, log_level, log_format))
+    run(
+        partial(serve, options),
+        DaemonOptions(metrics, ready_file, log_level, log_format, metrics_tls),
+    )
