@@ -7,6 +7,7 @@ import json
 import struct
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from pecmp.errors import InputError, PecmpError
@@ -46,6 +47,14 @@ class ActiveFault:
         return flows
 
 
+def faults_in_force(record: LabRecord) -> dict[int, Fault]:
+    faults = {}
+    for file in sorted(record.folder.glob("faults/*.json"), key=lambda file: int(file.stem)):
+        with suppress(FileNotFoundError):  # another process has just healed it
+            faults[int(file.stem)] = fault_from_json(json.loads(file.read_text()))
+    return faults
+
+
 class Injector:
     def __init__(self, record: LabRecord, plan: Plan) -> None:
         self._record, self._plan, self._topology = record, plan, plan.topology
@@ -54,8 +63,7 @@ class Injector:
         self._flappers: dict[int, Daemon] = {}
 
     def in_force(self) -> dict[int, Fault]:
-        files = sorted(self._folder.glob("*.json"), key=lambda file: int(file.stem))
-        return {int(file.stem): fault_from_json(json.loads(file.read_text())) for file in files}
+        return faults_in_force(self._record)
 
     async def inject(self, fault: Fault) -> ActiveFault:
         ends = fault.ends(self._topology)

@@ -1,0 +1,1 @@
+"""What `pecmp top` shows: `watching` takes readings, and `overview` makes sense of two."""
