@@ -50,8 +50,10 @@ def find_controller(
     if controller is None:
         from pecmp_lab.registry import find_lab, lab_names
 
-        in_lab = lab is not None or lab_names()
-        controller = find_lab(lab).controller if in_lab else DEFAULT_CONTROLLER
+        controller = DEFAULT_CONTROLLER
+        if lab is not None or lab_names():
+            own = find_lab(lab).endpoint
+            controller, tls = own.address, tls or own.tls
     return Endpoint(controller, tls, insecure)
 
 

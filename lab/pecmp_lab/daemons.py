@@ -152,9 +152,11 @@ def standard_daemons(
 
     store = "--store", record.folder / "controller.db", "--fabric", record.plan_file
     pace = ["--probe-rate", _SCAPY_PROBE_RATE] if options.datapath == "scapy" else []
-    yield pecmp("controller", "controller", "--listen", record.controller, *store, *mqtt, *pace)
+    if not record.outside_controller:
+        yield pecmp("controller", "controller", "--listen", record.controller, *store, *mqtt, *pace)
 
-    placement = "--controller", record.controller, "--netns", record.namespaces / "{node}"
+    tls = ["--tls", record.tls] if record.tls else []
+    placement = "--controller", record.controller, *tls, "--netns", record.namespaces / "{node}"
     for name, nodes in _processes("switchemu", [s.name for s in topology.switches], options):
         yield pecmp("switchemu", name, *placement, *nodes, "--datapath", options.datapath)
 

@@ -17,7 +17,7 @@ from pecmp_lab import cgroups
 from pecmp_runtime import netns
 
 OLDEST_KERNEL = (5, 15)
-_CAPABILITIES = "in a container, add the capabilities NET_ADMIN and SYS_ADMIN"
+_CAPABILITIES = "in a container, add the capabilities NET_ADMIN, NET_RAW and SYS_ADMIN"
 
 
 class Verdict(StrEnum):
@@ -135,6 +135,7 @@ def _scratch_namespace() -> Iterator[None]:
 def _namespaces() -> str:
     with _scratch_namespace():
         Path("/proc/sys/net/ipv4/ip_forward").write_text("0")
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
     return "can be made and configured"
 
 

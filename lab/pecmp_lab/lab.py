@@ -53,6 +53,7 @@ class Lab:
         plan = startup.plan_for(fabric)
         settings = LabOptions(**options).settled(plan.topology)
         doctor.require_lab_support()
+        await startup.check_outside_controller(plan.topology, settings)
         lab = cls(startup.new_record(name, plan.topology, settings), plan)
         try:
             with locked(lab.record.folder):
@@ -83,10 +84,9 @@ class Lab:
 
     def operator(self) -> "Operator":
         """A client of the controller, for `async with`: apply, drain, status and so on."""
-        from pecmp_runtime.endpoint import Endpoint
         from pecmp_runtime.operator import Operator
 
-        return Operator(Endpoint(self.controller))
+        return Operator(self.record.endpoint)
 
     async def plan(self) -> Plan:
         """The plan that is live now."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Self
 
 from pecmp.errors import InputError
@@ -27,6 +28,10 @@ class LabOptions:
     separate: Sequence[str] = ()
     # Set on every host, as in {"net.ipv4.tcp_congestion_control": "cubic"}.
     sysctls: Mapping[str, str | int] = field(default_factory=dict)
+    # The address of a controller that runs this fabric already; the lab then starts none.
+    controller: str | None = None
+    # For that controller: a folder with certificates for the nodes and an operator or viewer.
+    tls: Path | None = None
 
     def settled(self, topology: Topology) -> Self:
         """These options, checked, with the defaults that depend on the fabric filled in."""
@@ -57,6 +62,11 @@ class LabOptions:
             raise InputError.of(f"there is no datapath {self.datapath!r}", remedy)
         if not 0 < (self.min_rto or 0) <= 0.2:
             raise InputError.of(f"the minimum RTO cannot be {self.min_rto} s", "give up to 200ms")
+        if self.tls and not self.controller:
+            raise InputError.of("the lab's own controller needs no --tls", "add --controller")
+        if self.controller and self.datapath not in EMULATED:
+            cause = f"the {self.datapath} datapath has no daemons"
+            raise InputError.of(cause, "leave --controller out")
         for name in self.separate:
             topology.node(name)
         for name in self.protected_hosts(topology):

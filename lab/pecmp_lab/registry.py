@@ -16,6 +16,7 @@ from pecmp_lab.helpers import helper_command
 
 if TYPE_CHECKING:
     from pecmp.plan import Plan
+    from pecmp_runtime.endpoint import Endpoint
 
 FORMAT = 1
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,47}")
@@ -28,10 +29,18 @@ class LabRecord:
     cgroup: Path
     fabric: str
     datapath: str
+    outside_controller: str | None = None  # the address of one that is not the lab's own
+    tls: str | None = None
 
     @property
     def controller(self) -> str:
-        return f"unix:{self.folder / 'controller.sock'}"
+        return self.outside_controller or f"unix:{self.folder / 'controller.sock'}"
+
+    @property
+    def endpoint(self) -> "Endpoint":
+        from pecmp_runtime.endpoint import Endpoint
+
+        return Endpoint(self.controller, Path(self.tls) if self.tls else None)
 
     @property
     def broker_socket(self) -> Path:
@@ -79,7 +88,8 @@ class LabRecord:
 
     def save(self) -> None:
         fields = {"cgroup": str(self.cgroup), "fabric": self.fabric, "datapath": self.datapath}
-        write_json(self.folder / "lab.json", {"format": FORMAT, **fields})
+        outside = {"controller": self.outside_controller, "tls": self.tls}
+        write_json(self.folder / "lab.json", {"format": FORMAT, **fields, **outside})
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
@@ -90,7 +100,8 @@ class LabRecord:
             return None
         if saved["format"] != FORMAT:
             raise PecmpError(f"another version of pecmp made lab {folder.name}; use that one")
-        return cls(folder.name, folder, Path(saved["cgroup"]), saved["fabric"], saved["datapath"])
+        fields = saved["fabric"], saved["datapath"], saved.get("controller"), saved.get("tls")
+        return cls(folder.name, folder, Path(saved["cgroup"]), *fields)
 
 
 def labs_folder() -> Path:

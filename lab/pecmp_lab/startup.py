@@ -41,7 +41,24 @@ def new_record(name: str | None, topology: Topology, options: LabOptions) -> Lab
     token = secrets.token_hex(4)
     name = f"lab-{os.getpid()}-{token}" if name is None else name
     cgroup = cgroups.own_cgroup() / f"pecmp-{name}-{token}"
-    return LabRecord(name, claim(name), cgroup, topology.name, str(options.datapath))
+    outside = options.controller, str(Path(options.tls).absolute()) if options.tls else None
+    return LabRecord(name, claim(name), cgroup, topology.name, str(options.datapath), *outside)
+
+
+async def check_outside_controller(topology: Topology, options: LabOptions) -> None:
+    """Tables for other cables would only show as traffic that never flows."""
+    if not options.controller:
+        return
+    from pecmp_runtime.endpoint import Endpoint
+    from pecmp_runtime.operator import Operator
+
+    async with Operator(
+        Endpoint(options.controller, options.tls and Path(options.tls))
+    ) as operator:
+        running = (await operator.plan()).topology
+    if _cabling(running) != _cabling(topology):
+        cause = f"the controller at {options.controller} runs {running.name} with other cabling"
+        raise InputError.of(cause, "give it this fabric and an empty store")
 
 
 async def wire(record: LabRecord, plan: Plan, options: LabOptions) -> None:
@@ -69,12 +86,16 @@ async def start_daemons(daemons: Iterable[Daemon]) -> None:
 async def wait_converged(record: LabRecord, topology: Topology, options: LabOptions) -> None:
     if options.datapath not in EMULATED:
         return
-    from pecmp_runtime.endpoint import Endpoint
     from pecmp_runtime.operator import Operator
 
     nodes = [*(switch.name for switch in topology.switches), *options.protected_hosts(topology)]
-    async with Operator(Endpoint(record.controller)) as operator:
+    async with Operator(record.endpoint) as operator:
         await operator.wait_converged(nodes, timeout=PATIENCE)
+
+
+def _cabling(topology: Topology) -> set[object]:
+    cables = {(link.a, link.a_port, link.b, link.b_port) for link in topology.links}
+    return {*cables, *((node.name, node.ipv4, node.ipv6) for node in topology.nodes.values())}
 
 
 def _check_size(topology: Topology) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pecmp.errors import InputError
-from pecmp_cli import fabric, lab_faults
+from pecmp_cli import fabric, lab_faults, lab_watching
 from pecmp_cli.interrupts import run_interruptibly
 from pecmp_cli.options import TESTBED, FabricFile, Json, LabName
 from pecmp_cli.output import print_json, print_note, print_table
@@ -37,7 +37,8 @@ def register(app: typer.Typer) -> None:
     for command in (up, inspect):
         lab.command()(command)
     lab.command("exec")(execute)
-    for other in (lab_faults.fault, lab_faults.heal, capture, down):
+    watching = lab_watching.traffic, lab_watching.monitor, capture
+    for other in (lab_faults.fault, lab_faults.heal, *watching, down):
         lab.command()(other)
     lab.command("list")(list_labs)
     app.add_typer(lab, name="lab", rich_help_panel=TESTBED)
@@ -66,6 +67,14 @@ def up(
     sysctl: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="Set on every host.")
     ] = None,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Join a controller that runs this fabric already."),
+    ] = None,
+    tls: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="For --controller: the nodes' certificates."),
+    ] = None,
     controller_arg: Annotated[list[str] | None, _passed_on("controller")] = None,
     switchemu_arg: Annotated[list[str] | None, _passed_on("switchemu")] = None,
     agent_arg: Annotated[list[str] | None, _passed_on("agent")] = None,
@@ -89,6 +98,8 @@ def up(
         datapath=datapath and datapath.value,
         agent=agent is Switch.ON,
         events=events is Switch.ON,
+        controller=controller,
+        tls=tls,
         detach=True,
     )
     started = run_interruptibly(starting)
