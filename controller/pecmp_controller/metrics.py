@@ -8,9 +8,10 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pecmp_controller.conductor import Conductor
+from pecmp_controller.drains import drained_names
 from pecmp_controller.phases import Checkpoint, Phase
 from pecmp_controller.rollout import NodeView
-from pecmp_controller.status import lagging_hosts
+from pecmp_controller.status import is_expected, lagging_hosts
 from pecmp_runtime.follower import active_label
 
 _PREFIX = "pecmp_controller"
@@ -22,7 +23,10 @@ class Metrics(Collector):
         self._conductor = conductor
         self._began: float | None = None
         self._changes = Counter(
-            f"{_PREFIX}_changes", "Changes asked for, by result.", ["result"], registry=registry
+            f"{_PREFIX}_changes",
+            "Changes asked for: applied, unchanged or failed.",
+            ["result"],
+            registry=registry,
         )
         for result in ("applied", "unchanged", "failed"):
             self._changes.labels(result)
@@ -60,14 +64,20 @@ class Metrics(Collector):
         versions = _gauge("node_version", "The active version, as last reported.", label="node")
         connected = _gauge("node_connected", "1 while the node has a session.", label="node")
         lag = _gauge("node_lagging", "1 while the host holds the old bank.", label="node")
+        expected = _gauge("node_expected", "1 if rollouts wait for the node.", label="node")
         for node in live.cookies if live else ():
             view = rollout.nodes.get(node) or NodeView()
             label = active_label(view.state)
             versions.add_metric([node], label.version if label else 0)
             connected.add_metric([node], view.connected)
+            expected.add_metric([node], bool(live and is_expected(rollout, live, node)))
             if live and node in live.hosts:
                 lag.add_metric([node], node in lagging)
-        yield from (phases, versions, connected, lag)
+        drained = _gauge("drained", "1 while the switch or link is drained.", label="target")
+        release = self._conductor.releases.get(live.number) if live else None
+        for name in drained_names(release.intent) if release else ():
+            drained.add_metric([name], 1)
+        yield from (phases, versions, connected, expected, lag, drained)
 
     def _observe(self, checkpoint: Checkpoint) -> None:
         if checkpoint.phase is Phase.STAGING:

@@ -1,0 +1,215 @@
+"""The dashboard. `python -m deploy.grafana.dashboard` writes it to dashboards/pecmp.json."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from grafana_foundation_sdk.builders import dashboard as build
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import dashboard as model
+
+from deploy.grafana.panels import SOURCE, annotation, graph, listing, number, timeline, verdict
+
+FILE = Path(__file__).parent / "dashboards/pecmp.json"
+
+TARGETS = 'up{job=~"pecmp.*"}'
+LINK = "{{node}}:{{port}} → {{peer}}"
+# What can be wrong: the series that show it, and the labels that say where.
+BROKEN = {
+    "accused by probes": ("pecmp_controller_suspect_info", ["target"]),
+    "port down": ("pecmp_switch_port_up == 0", ["node", "port"]),
+    "disconnected": (
+        "pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1",
+        ["node"],
+    ),
+    "holds the old bank": ("pecmp_controller_node_lagging == 1", ["node"]),
+    "daemon down": (f"{TARGETS} == 0", ["instance"]),
+    "controller problem": ("pecmp_controller_problems > 0", ["instance"]),
+}
+# The verdict does not look at the lab's faults: a real fabric has no such list.
+KNOWN = {
+    "drained": ("pecmp_controller_drained", ["target"]),
+    "injected": ("pecmp_lab_fault", ["kind", "target"]),
+}
+
+
+def rate(counter: str, by: str = "") -> str:
+    return f"sum{f' by ({by}) ' if by else ''}(rate({counter}[$__rate_interval]))"
+
+
+def count(counter: str) -> str:
+    return f"round(sum(increase({counter}[$__range])))"
+
+
+def recovery(share: float, window: str) -> str:
+    buckets = f"sum by (le) (increase(pecmp_agent_recovery_seconds_bucket[{window}]))"
+    return f"histogram_quantile({share}, {buckets}) >= 0"  # without recoveries it is NaN
+
+
+def state() -> str:
+    levels = (
+        " or ".join(f"({series})" for series, _ in BROKEN.values()),
+        "sum(increase(pecmp_agent_flows_hit_total[1m])) > 10",
+        "pecmp_controller_drained",
+        TARGETS,
+    )
+    return " or ".join(f"group({one}) * {3 - index}" for index, one in enumerate(levels))
+
+
+def places() -> str:
+    def rows(what: str, series: str, labels: list[str]) -> str:
+        sources = ", ".join(f'"{label}"' for label in labels)
+        located = f'label_join({series}, "where", " ", {sources})'
+        return f'label_replace({located}, "what", "{what}", "", "")'
+
+    union = " or ".join(rows(what, *how) for what, how in (BROKEN | KNOWN).items())
+    return f"group by (what, where) ({union})"
+
+
+def first_screen() -> Iterator[Any]:
+    hit, recovered = "pecmp_agent_flows_hit_total", "pecmp_agent_recoveries_total"
+    yield verdict(
+        "Fabric",
+        "Broken: see Where. Re-pathing: over 10 flows were hit in the last minute.",
+        state(),
+        {"Healthy": "green", "Drained": "blue", "Re-pathing": "orange", "Broken": "red"},
+    )
+    yield number(
+        "Flows hit",
+        "Stalls that led to a re-path, in the time shown. Each end of a connection counts its own.",
+        count(hit),
+    )
+    yield number("Flows recovered", "Stalls that ended, in the time shown.", count(recovered))
+    for title, share in (("Median recovery", 0.5), ("99% recovered within", 0.99)):
+        description = "From a flow's last progress to its first answer, estimated from buckets."
+        yield number(title, description, recovery(share, "$__range"), "s")
+    yield number("Version", "The live version.", "max(pecmp_controller_version)")
+    yield listing("Where", "What is wrong or out of service now.", places(), "Nothing is wrong")
+    yield graph(
+        "Hit and recovered",
+        "The lines part while flows are stuck.",
+        "suffix:/s",
+        {"hit": rate(hit), "recovered": rate(recovered)},
+        width=8,
+    )
+    yield graph(
+        "Flows hit by host",
+        "At the end that moved.",
+        "suffix:/s",
+        {"{{node}}": rate(hit, "node")},
+        8,
+    )
+
+
+def repaths() -> Iterator[Any]:
+    yield graph(
+        "Re-paths by cause",
+        "Changes of row.",
+        "suffix:/s",
+        {
+            "{{cause}}": rate("pecmp_agent_repaths_total", "cause"),
+            "following the peer": rate("pecmp_agent_follows_total"),
+        },
+    )
+    yield graph(
+        "Recovery percentiles",
+        "Blank while no flow recovers.",
+        "s",
+        {f"{share:.0%}": recovery(share, "$__rate_interval") for share in (0.5, 0.9, 0.99)},
+    )
+
+
+def links() -> Iterator[Any]:
+    def per_link(counter: str) -> str:
+        return rate(f"pecmp_switch_port_{counter}", "node, port, peer")
+
+    yield graph(
+        "Load per link", "What switches send.", "bps", {LINK: f"8 * {per_link('bytes_total')}"}
+    )
+    yield graph(
+        "ECN marks per link",
+        "Only links with a speed have a queue.",
+        "pps",
+        {LINK: per_link("ecn_marks_total")},
+    )
+    yield graph(
+        "Packets by row",
+        "Row 0 is plain ECMP. The others carry probes, and flows that have moved.",
+        "pps",
+        {"row {{row}}": rate("pecmp_switch_row_packets_total", "row")},
+    )
+    yield graph(
+        "Drops by reason",
+        "What switches know of. A silent fault is not among it.",
+        "pps",
+        {"{{reason}}": rate("pecmp_switch_drops_total", "reason")},
+    )
+
+
+def control() -> Iterator[Any]:
+    yield timeline(
+        "Version per node",
+        "As each node reports it, so also while the controller is down.",
+        "{{node}}",
+        "max by (node) (pecmp_switch_version or pecmp_agent_version)",
+    )
+    yield graph(
+        "Probes and events",
+        "Agents' events make the controller probe.",
+        "suffix:/s",
+        {
+            "events": rate("pecmp_controller_mqtt_events_received_total"),
+            "probes sent": rate("pecmp_controller_probes_sent_total"),
+            "probes lost": rate("pecmp_controller_probes_lost_total"),
+        },
+    )
+    for part in ("groups", "members"):
+        yield graph(
+            f"Table use: {part}",
+            "Both banks together, so it rises during a rollout.",
+            "none",
+            {"{{node}}": f"sum by (node) (pecmp_switch_table_{part})"},
+        )
+
+
+def dashboard() -> model.Dashboard:
+    fabric = (
+        build.QueryVariable("fabric")
+        .datasource(SOURCE)
+        .query(f"label_values({TARGETS}, fabric)")
+        .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+    )
+    rollout = "changes(pecmp_controller_version[$__rate_interval]) > 0"
+    board = (
+        build.Dashboard("pecmp")
+        .uid("pecmp")
+        .time("now-5m", "now")
+        .refresh("5s")
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .with_variable(build.DatasourceVariable("datasource").type("prometheus"))
+        .with_variable(fabric)
+        .annotation(annotation("Injected faults", "red", "pecmp_lab_fault", "{{kind}} {{target}}"))
+        .annotation(
+            annotation("Located faults", "orange", "pecmp_controller_suspect_info", "{{target}}")
+        )
+        .annotation(annotation("Drains", "blue", "pecmp_controller_drained", "{{target}}"))
+        .annotation(annotation("Rollouts", "purple", rollout, "a new version is live"))
+    )
+    rows = {"": first_screen(), "Re-paths": repaths(), "Links": links(), "Control": control()}
+    for title, panels in rows.items():
+        if title:
+            board.with_row(build.Row(title))
+        for panel in panels:
+            board.with_panel(panel)
+    built = board.build()
+    for identity, panel in enumerate(built.panels, 1):
+        panel.id_val = identity
+    return built
+
+
+def as_json() -> str:
+    return JSONEncoder(indent=2, sort_keys=True, ensure_ascii=False).encode(dashboard()) + "\n"
+
+
+if __name__ == "__main__":
+    FILE.write_text(as_json(), encoding="utf-8")
