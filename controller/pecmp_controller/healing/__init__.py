@@ -1,5 +1,5 @@
 """Finding faults with probes, and draining them. docs/healing.md has the rules.
 
-`coverage`, `localise`, `guards` and `damping` do no I/O. `survey` has agents probe, and `loop`
-acts on what they find.
+`coverage`, `likelihood`, `localise`, `guards` and `damping` do no I/O. `survey` has agents probe,
+and `loop` acts on what they find.
 """

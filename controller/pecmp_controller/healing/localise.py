@@ -2,9 +2,9 @@
 
 A fault is a switch, a link, or one direction of a link, and it loses the same share of probes on
 every path through it. Elsewhere probes are lost at a small background rate. An explanation is a
-list of faults, each of which answers for its paths that no earlier one has claimed. Its score is
-the log-likelihood ratio against a healthy fabric, less a price for each fault, and a beam search
-finds the best. A part that could stand in for a fault at almost no cost is as much a suspect.
+list of faults, and its score is their gain in likelihood, less a price for each. A beam search
+finds the best by a quick score, in which a path belongs to the first fault on it. The exact score
+then drops what is superfluous, and finds the parts that could stand in for each fault.
 
 Sets of paths are the bits of an integer, with the worst path lowest.
 """
@@ -12,14 +12,16 @@ Sets of paths are the bits of an integer, with the worst path lowest.
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from heapq import nlargest
-from math import log
+from itertools import combinations
+from operator import or_
 from typing import NamedTuple
 
 from pecmp_controller.drains import Part, switch_part
 from pecmp_controller.healing.coverage import Hop, Path
+from pecmp_controller.healing.likelihood import Sums, gain, joint_gain
 
-BACKGROUND_LOSS = 0.001
 FAULT_PRICE = 12.0  # so background loss alone accuses a given part with odds below e^-12
 DOUBT = 7.0  # a part is cleared if another explains the losses e^7, or 1,000, times better
 BLACK_HOLE_LOSS = 0.99
@@ -86,7 +88,7 @@ class Fault:
 
 
 def localise(tallies: Iterable[Tally]) -> list[Fault]:
-    worst_first = sorted((t for t in tallies if t.sent), key=lambda t: -_gain(t.sent, t.lost))
+    worst_first = sorted((t for t in tallies if t.sent), key=lambda t: -gain(t.sent, t.lost))
     return _Search(worst_first).faults()
 
 
@@ -96,23 +98,12 @@ class _Explanation(NamedTuple):
     faults: tuple[int, ...]  # the paths through each
 
 
-class _Sums:
-    """Adds up a number for each of a set of paths, one binary digit at a time."""
-
-    def __init__(self, values: Sequence[int]) -> None:
-        digits = range(max(values, default=0).bit_length())
-        self._planes = [_set_of(i for i, v in enumerate(values) if v >> d & 1) for d in digits]
-
-    def __call__(self, paths: int) -> int:
-        return sum((paths & plane).bit_count() << d for d, plane in enumerate(self._planes))
-
-
 class _Search:
     def __init__(self, tallies: Sequence[Tally]) -> None:
-        self._sent = _Sums([tally.sent for tally in tallies])
-        self._lost = _Sums([tally.lost for tally in tallies])
+        self._sent = Sums([tally.sent for tally in tallies])
+        self._lost = Sums([tally.lost for tally in tallies])
         # No explanation gets more from a path than one that fits it exactly.
-        self._ceiling = _Sums([int(_gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
+        self._ceiling = Sums([int(gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
         self._candidates: dict[int, list[Suspect]] = defaultdict(list)  # by the paths through them
         self._crossing: dict[int, list[int]] = {}  # those of one path, by its bit
         if any(tally.lost for tally in tallies):
@@ -121,11 +112,11 @@ class _Search:
                     self._candidates[paths].append(suspect)
 
     def faults(self) -> list[Fault]:
-        best, found, claimed = self._best(), [], 0
-        for position, paths in enumerate(best.faults):
-            own = paths & ~claimed
-            claimed |= paths
-            suspects = self._stand_ins(best, position, own)
+        chosen, found = self._pruned(self._best().faults), []
+        for position, paths in enumerate(chosen):
+            others = chosen[:position] + chosen[position + 1 :]
+            own = paths & ~reduce(or_, others, 0) or paths
+            suspects = self._stand_ins(own, others)
             found.append(Fault(suspects, self._sent(own), self._lost(own), own.bit_count()))
         return found
 
@@ -163,27 +154,35 @@ class _Search:
 
     def _extend(self, known: _Explanation, paths: int) -> _Explanation:
         own = paths & ~known.claimed
-        score = known.score + _gain(self._sent(own), self._lost(own)) - FAULT_PRICE
+        score = known.score + gain(self._sent(own), self._lost(own)) - FAULT_PRICE
         return _Explanation(score, known.claimed | paths, (*known.faults, paths))
 
-    def _stand_ins(self, best: _Explanation, position: int, own: int) -> tuple[Suspect, ...]:
-        ranked, lost = [], self._lost(own)
-        for paths, suspects in self._candidates.items():
-            if paths & own and 4 * self._lost(paths & own) >= lost:
-                rival = _Explanation(0, 0, ())
-                for index, fault in enumerate(best.faults):
-                    rival = self._extend(rival, paths if index == position else fault)
-                if rival.score >= best.score - DOUBT:
-                    ranked += [(-round(rival.score, 6), len(s.nodes), s) for s in suspects]
-        return tuple(suspect for *_, suspect in sorted(ranked))
+    def _pruned(self, faults: tuple[int, ...]) -> tuple[int, ...]:
+        """The search takes the place where two lossy parts meet for a third."""
+        while faults:
+            fewer = max(combinations(faults, len(faults) - 1), key=self._joint)
+            if self._joint(faults) - self._joint(fewer) > FAULT_PRICE:
+                break
+            faults = fewer
+        return faults
 
+    def _stand_ins(self, own: int, others: tuple[int, ...]) -> tuple[Suspect, ...]:
+        lost = self._lost(own)
+        rivals = (
+            one for one in self._candidates if one & own and 2 * self._lost(one & own) >= lost
+        )
+        scores = {paths: round(self._joint((*others, paths)), 3) for paths in rivals}
+        least = max(scores.values()) - DOUBT
+        ranked = sorted(
+            (-score, len(suspect.nodes), suspect)
+            for paths, score in scores.items()
+            if score >= least
+            for suspect in self._candidates[paths]
+        )
+        return tuple(suspect for *_, suspect in ranked)
 
-def _gain(sent: int, lost: int) -> float:
-    """The log-likelihood ratio of the best-fitting loss rate against the background's."""
-    if lost <= BACKGROUND_LOSS * sent:
-        return 0.0
-    outcomes = (lost, BACKGROUND_LOSS), (sent - lost, 1 - BACKGROUND_LOSS)
-    return sum(count * log(count / (sent * usual)) for count, usual in outcomes if count)
+    def _joint(self, faults: Sequence[int]) -> float:
+        return joint_gain(faults, self._sent, self._lost)
 
 
 def _crossings(paths: Sequence[Path]) -> dict[Suspect, int]:
@@ -199,7 +198,3 @@ def _crossings(paths: Sequence[Path]) -> dict[Suspect, int]:
         if back := by_hop.get(hop.reversed()):
             through[Suspect.link(hop, both_ways=True)] = crossing | back
     return through
-
-
-def _set_of(indexes: Iterable[int]) -> int:
-    return sum(1 << index for index in indexes)

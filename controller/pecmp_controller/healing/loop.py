@@ -16,7 +16,7 @@ from pecmp_controller.conductor import Conductor
 from pecmp_controller.healing.damping import BURST_SECONDS, Stalls
 from pecmp_controller.healing.decisions import Decider
 from pecmp_controller.healing.guards import Verdict
-from pecmp_controller.healing.localise import BACKGROUND_LOSS
+from pecmp_controller.healing.likelihood import BACKGROUND_LOSS
 from pecmp_controller.healing.metrics import HealingMetrics
 from pecmp_controller.healing.survey import NO_HOP_ROWS, THOROUGH_ROUNDS, Survey, Surveyor
 from pecmp_runtime.events import Event

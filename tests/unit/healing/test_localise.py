@@ -55,9 +55,10 @@ def test_several_bad_leaves_are_not_taken_for_the_tor_that_they_share(count, sha
     assert sorted(place for own in faults for place in own if isinstance(place, str)) == leaves
 
 
-def test_many_lossy_switches_are_all_named():
+@pytest.mark.parametrize("seed", range(3))
+def test_lossy_switches_that_share_paths_are_named_and_nothing_where_they_meet(seed):
     lossy = ["leaf1", "leaf3", "leaf6", "spine4"]
-    faults = localise(survey("clos", dict.fromkeys(lossy, 0.03), rounds=100))
+    faults = localise(survey("clos", dict.fromkeys(lossy, 0.03), rounds=300, seed=seed))
     assert sorted(str(fault.suspects[0]) for fault in faults) == [f"switch {s}" for s in lossy]
 
 
