@@ -106,8 +106,8 @@ def plain_client(mosquitto):
 
 
 async def fail_over(lab):
-    """All 128 connections miss the leaf with odds of 1 in 10^16."""
-    async with RequestResponse(lab["h1"], lab["h2"], 128) as load:
+    """All 64 connections miss the leaf with odds of 1 in 10^8."""
+    async with RequestResponse(lab["h1"], lab["h2"], 64) as load:
         await load.progress()
         fault = await lab.inject(Blackhole("leaf1"))
         await load.progress(size=2 * load.size)

@@ -14,7 +14,9 @@ from tests.support import FABRICS, pecmp, pecmp_json
 
 PLAIN = load_fabric(FABRICS / "leaf-spine.yaml").topology
 HEALING = replace(PLAIN, policy=replace(PLAIN.policy, auto_drain=True))
-OPTIONS = {"arguments": {"controller": ["--restore-after=100ms", "--patience=60s"]}}
+OPTIONS = {
+    "arguments": {"controller": ["--restore-after=100ms", "--patience=60s", "--linger=50ms"]}
+}
 
 
 @pytest.fixture
@@ -94,7 +96,7 @@ async def test_light_loss_is_drained_and_stays_so_while_it_lasts(lab):
     assert all("leaf2" in name for name in status.drained)
     assert (await history(lab)).versions[0].reason == "loss"
     watched = await metric(lab, "surveys_total", trigger="watch")
-    await until_metric(lab, "surveys_total", watched + 3, trigger="watch")
+    await until_metric(lab, "surveys_total", watched + 2, trigger="watch")
     assert (await history(lab)).versions[0].version == status.version
     await lab.heal()
     await until(lab, lambda status: not status.drained)

@@ -13,7 +13,7 @@ from tests.support import FABRICS, pecmp, pecmp_json
 
 @pytest.fixture
 async def lab(shared_lab):
-    arguments = {"controller": ["--patience=60s"]}
+    arguments = {"controller": ["--patience=60s", "--linger=50ms"]}
     return await shared_lab(FABRICS / "three-tier.yaml", arguments=arguments)
 
 

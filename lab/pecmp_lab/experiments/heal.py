@@ -25,7 +25,7 @@ from pecmp_proto.v1 import operator_pb2 as pb
 
 _FABRIC = Clos(pods=2, racks_per_pod=2, leaves_per_pod=2, spines_per_plane=2)
 _CONNECTIONS, _NEW_CONNECTIONS = 64, 200
-_HOLD = 0.5
+_HOLD = 0.2
 _PATIENCE = 30.0
 _ALL_MOVED = (pb.PHASE_AWAITING_HOSTS, pb.PHASE_LINGERING, pb.PHASE_FREEING, pb.PHASE_IDLE)
 _ALONE, _HEALING = "re-pathing alone", "auto-drain"
