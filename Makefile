@@ -15,7 +15,7 @@ demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
 
 test: .venv/installed-dev .venv/bpf .venv/tools
-	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest $(ARGS)
+	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 SOAK_SECONDS ?= 1200
 SOAK_SEED ?= 1
