@@ -1,8 +1,10 @@
 """Loads the fabric that a command was given."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pecmp.errors import InputError
 from pecmp_cli.output import print_note
 
 if TYPE_CHECKING:
@@ -17,3 +19,9 @@ def load(path: Path, *, default_speed: int | None = None) -> "Topology":
     for note in loaded.notes:
         print_note(f"note: {path}: {note}")
     return loaded.topology
+
+
+def protect(path: Path, output: Path | None) -> None:
+    """Refuses to write a command's output over the fabric that it reads."""
+    if output and os.path.realpath(output) == os.path.realpath(path):
+        raise InputError.of("the output would replace the fabric", "choose another name", str(path))

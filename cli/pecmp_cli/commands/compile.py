@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pecmp_cli import plans
+from pecmp_cli import fabric, plans
 from pecmp_cli.options import ANALYSE, Json
 from pecmp_cli.output import print_json, print_note, print_table
 
@@ -36,6 +36,7 @@ def compile_command(
     from pecmp.summary import summarise
     from pecmp.text import write_text
 
+    fabric.protect(file, output)
     plan = plans.load(file)
     matrices = list(_matrices(plan.table(show))) if show else []
     if output:

@@ -47,10 +47,7 @@ def graph(
     if chosen is None:
         remedy = "end it in .svg, .dot or .mmd, or give --format"
         raise InputError.of("the name does not tell the format", remedy, str(output))
-    if output and output.resolve() == file.resolve():
-        raise InputError.of(
-            "the picture would replace the fabric", "choose another name", str(file)
-        )
+    fabric.protect(file, output)
     if flow:
         view = repath_view(plans.load(file), *flow, sport, dport, ipv6=ipv6)
         print_note(view.caption)

@@ -83,6 +83,7 @@ def solve(
 ) -> None:
     """Find how each demand should split over its paths."""
     seconds = _seconds(time_limit)
+    fabric.protect(file, plot)
     topology = _load(file, default_speed)
     given: dict[str, Any] = {
         "objective": objective, "solver": solver, "paths": paths, "k": k, "spread": spread,
