@@ -84,6 +84,8 @@ def solve(
     """Find how each demand should split over its paths."""
     seconds = _seconds(time_limit)
     fabric.protect(file, plot)
+    if plot and plot.suffix.lower() not in (".svg", ""):
+        raise InputError.of("the plot is SVG", "end its name in .svg", str(plot))
     topology = _load(file, default_speed)
     given: dict[str, Any] = {
         "objective": objective, "solver": solver, "paths": paths, "k": k, "spread": spread,
