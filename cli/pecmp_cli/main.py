@@ -3,12 +3,13 @@
 import importlib
 import pkgutil
 import sys
+from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import takewhile
 
 import typer
 
-from pecmp.errors import InputError, PecmpError
+from pecmp.errors import InputError, PecmpError, Problem
 from pecmp_cli import commands
 from pecmp_cli.options import PANELS
 from pecmp_cli.output import print_error, print_json
@@ -38,6 +39,11 @@ def main() -> None:
     except PecmpError as error:
         _report(error)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as stop:
+        # Typer prints what is wrong with a command line, and exits while it handles that error.
+        if isinstance(stop.__context__, typer.TyperException):
+            _report_as_json(stop.__context__.format_message())
+        raise
 
 
 def _report(error: PecmpError) -> None:
@@ -46,8 +52,12 @@ def _report(error: PecmpError) -> None:
         print_error(str(message))
     if len(problems) > MAX_PROBLEMS_SHOWN:
         print_error(f"and {len(problems) - MAX_PROBLEMS_SHOWN} more")
+    _report_as_json(str(error), problems)
+
+
+def _report_as_json(message: str, problems: Sequence[Problem] = ()) -> None:
     if "--json" in takewhile("--".__ne__, sys.argv[1:]):
-        print_json({"ok": False, "error": str(error), "problems": list(map(asdict, problems))})
+        print_json({"ok": False, "error": message, "problems": list(map(asdict, problems))})
 
 
 def _show_version(asked: bool) -> None:
