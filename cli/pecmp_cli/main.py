@@ -1,6 +1,9 @@
 """The entry point: collects the commands and turns errors into messages and exit codes."""
 
+import errno
 import importlib
+import io
+import os
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -34,6 +37,24 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a locale that lacks a character
+    try:
+        try:
+            _run()
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC):
+            raise
+        if error.errno == errno.ENOSPC:
+            print_error(f"cannot write {error.filename or 'the output'} ({error.strerror})")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python's last flush would fail again
+        sys.exit(1)
+
+
+def _run() -> None:
     try:
         build_app()(prog_name="pecmp")
     except PecmpError as error:

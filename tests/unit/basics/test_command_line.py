@@ -1,6 +1,9 @@
 """What all commands have in common."""
 
+import os
 import shutil
+import subprocess
+import sys
 
 from tests.support import FABRICS, pecmp, pecmp_json
 
@@ -17,3 +20,25 @@ def test_a_wrong_command_line_gets_a_json_document_too():
     refusal = pecmp_json("reduce", "groups.json", code=2)
     assert refusal["ok"] is False
     assert "--table-size" in refusal["error"]
+
+
+def errors_when_writing_to(output):
+    command = [sys.executable, "-m", "pecmp_cli", "compile", "absent.yaml", "--json"]
+    result = subprocess.run(command, stdout=output, stderr=subprocess.PIPE, text=True)
+    assert result.returncode == 1
+    return result.stderr.splitlines()[1:]
+
+
+def test_a_closed_pipe_is_silent_and_a_full_disk_is_named():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, open("/dev/full", "w") as full:
+        assert errors_when_writing_to(pipe) == []
+        assert errors_when_writing_to(full) == [
+            "error: cannot write the output (No space left on device)"
+        ]
+
+
+def test_a_locale_that_lacks_a_character_gets_it_escaped():
+    environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
+    assert r"h1 \u2013 tor1" in pecmp("verify", FABRICS / "uneven.yaml", env=environment).stdout
