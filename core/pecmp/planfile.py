@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ def digest(plan: Plan) -> str:
 
 def is_plan(text: str) -> bool:
     """Tells a plan from a fabric file by its first characters."""
-    return f'"{FORMAT}"' in text[:512]
+    return re.search(rf'"format"\s*:\s*"{FORMAT}"', text[:512]) is not None
 
 
 def is_plan_file(path: Path) -> bool:

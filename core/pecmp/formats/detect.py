@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable
 
+from pecmp.errors import InputError
 from pecmp.formats.draft import Draft
+from pecmp.planfile import is_plan
 from pecmp.te.sndlib import is_sndlib, read_sndlib
 
 Reader = Callable[[str, Draft], None]
@@ -17,6 +19,10 @@ _DOT = re.compile(
 
 
 def reader_for(text: str, file: str) -> Reader:
+    if is_plan(text):
+        raise InputError.of(
+            "this is a compiled plan", "give the fabric file that it came from", file
+        )
     if is_sndlib(text):
         return read_sndlib
     if _XML.match(text):

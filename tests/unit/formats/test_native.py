@@ -6,6 +6,7 @@ import jsonschema
 import pytest
 import yaml
 
+from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.formats.schema import FabricFile, PolicySection, json_schema
 from pecmp.hashing import HashFunction, HashSpec
@@ -210,3 +211,9 @@ def test_the_schema_and_the_reader_agree():
 def test_the_manual_names_every_key():
     assert not [key for key in FabricFile.model_fields if f"`{key}`" not in MANUAL]
     assert not [key for key in PolicySection.model_fields if f"`{key}`" not in MANUAL]
+
+
+def test_a_plan_is_not_taken_for_a_fabric_nor_a_fabric_for_a_plan():
+    with pytest.raises(InputError, match="this is a compiled plan"):
+        load_fabric(ROOT / "tests/unit/compiler/plan-format-1.json")
+    assert parse_fabric('name: "pecmp-plan"\nclos: {}').topology.name == "pecmp-plan"
