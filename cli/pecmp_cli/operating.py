@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 from pecmp.errors import InputError
+from pecmp.wording import counted, listing
 from pecmp_cli import fabric
 from pecmp_cli.daemon_options import DEFAULT_CONTROLLER
 from pecmp_cli.output import print_json, print_note, print_table
@@ -107,7 +108,7 @@ def print_outcome(outcome: "Outcome", dry_run: bool, as_json: bool) -> None:
         print(change)
     if outcome.tables:
         _print_tables(list(outcome.tables))
-    tables = f"{outcome.tables_changed} table{'' if outcome.tables_changed == 1 else 's'}"
+    tables = counted(outcome.tables_changed, "table")
     if not outcome.changed:
         print(f"Nothing to do: version {outcome.version} is already so.")
     elif dry_run:
@@ -117,8 +118,7 @@ def print_outcome(outcome: "Outcome", dry_run: bool, as_json: bool) -> None:
 
 
 def some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _ROWS_SHOWN} more" if len(names) > _ROWS_SHOWN else ""
-    return ", ".join(names[:_ROWS_SHOWN]) + more
+    return listing(names, _ROWS_SHOWN)
 
 
 def _print_tables(tables: "list[TableDiff]") -> None:

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
-from pecmp.formats.problems import listing
 from pecmp.te import Demand, Implementation, Objective, Solution
 from pecmp.te.runner import Progress
 from pecmp.units import format_quantity
+from pecmp.wording import counted, listing
 from pecmp_cli.output import print_note, print_table
 
 _LINKS_SHOWN, _PATHS_SHOWN = 10, 20
@@ -67,7 +67,7 @@ def print_summary(solution: Solution, implementation: Implementation | None) -> 
     bound = (_rate if settings.objective is Objective.MAX_FLOW else _share)(solution.bound)
     print(
         f"Carries {_rate(solution.total_flow)} of {_rate(solution.total_demand)} "
-        f"for {len(solution.demands):,} demands on {path_count:,} paths; "
+        f"for {counted(len(solution.demands), 'demand')} on {counted(path_count, 'path')}; "
         f"the worst-served gets {_share(solution.min_share)}.\n"
         f"{settings.objective} by {settings.solver} in {sum(solution.seconds.values()):.2f} s: "
         f"feasible, and within {solution.gap:.2%} of the optimum (bound {bound})."
@@ -109,7 +109,7 @@ def _print_verdict(implementation: Implementation) -> None:
     verified = "fit, reach every destination and never loop" if report.ok else "failed to verify"
     print(f"The tables {verified}. Failover guarantee: {report.guarantee}.")
     if points := report.single_points:
-        print(f"Some flows have no way round {listing(list(map(str, points)))}.")
+        print(f"Some flows have no way round {listing(points)}.")
 
 
 def print_document(solution: Solution, implementation: Implementation | None) -> None:

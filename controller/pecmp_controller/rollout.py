@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 
 from pecmp.names import natural_key
+from pecmp.wording import listing
 from pecmp_controller.phases import TRANSITIONS, Checkpoint, Event, Phase, Version
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.follower import active_label
@@ -43,8 +44,7 @@ class NodeView:
 
 def name_some(names: Iterable[str], most: int = 5) -> str:
     ordered = sorted(names, key=natural_key)
-    more = f" and {len(ordered) - most} more" if len(ordered) > most else ""
-    return ", ".join(ordered[:most]) + more
+    return listing(ordered, most)
 
 
 class Rollout:

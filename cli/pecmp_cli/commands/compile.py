@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pecmp.wording import counted, listing
 from pecmp_cli import fabric, plans
 from pecmp_cli.options import ANALYSE, Json
 from pecmp_cli.output import print_json, print_note, print_table
@@ -14,7 +15,7 @@ from pecmp_cli.output import print_json, print_note, print_table
 if TYPE_CHECKING:
     from pecmp.table import Group, NodeTable
 
-_LISTED = 8
+_SLOTS_SHOWN = 16
 
 
 def register(app: typer.Typer) -> None:
@@ -48,26 +49,27 @@ def compile_command(
         return
     _print_summary(summary)
     for matrix in matrices:
-        rows = [(_listed(row["selectors"]), _slots(row["ports"])) for row in matrix["rows"]]
-        print_table(("selectors", "slots"), rows, f"{show} to {_listed(matrix['prefixes'])}")
+        rows = [(listing(row["selectors"]), _slots(row["ports"])) for row in matrix["rows"]]
+        print_table(("selectors", "slots"), rows, f"{show} to {listing(matrix['prefixes'])}")
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
     counts, selectors = summary["topology"], summary["selectors"]
-    print(f"{summary['name']}: " + ", ".join(f"{n} {what}" for what, n in counts.items()))
+    sizes = map(counted, counts.values(), ("host", "switch", "link"))
+    print(f"{summary['name']}: {', '.join(sizes)}")
     print(f"plan {summary['digest'][:12]}")
     kinds = ", ".join(f"{selectors[k]} {k}" for k in ("offset", "hop", "bucket") if selectors[k])
     bits = f"{selectors['bits']} bits for both banks"
     print(f"selectors: {kinds or 'none'}, in {selectors['field']} ({bits})")
     for bank, codes in enumerate(selectors["banks"]):
-        print(f"  bank {bank}: {_listed(codes) or 'no code points'}")
+        print(f"  bank {bank}: {listing(codes) or 'no code points'}")
     alike: dict[tuple[object, ...], list[str]] = {}
     for name, own in summary["switches"].items():
         used = (_of(own[what], own["limits"][what]) for what in ("groups", "members"))
         row = own["tier"], own["routes"], *used, f"{own['oversubscription']:.3f}"
         alike.setdefault(row, []).append(name)
     headers = "switches", "tier", "routes", "groups", "members", "oversubscription"
-    rows = [(_listed(names, 4), *row) for row, names in sorted(alike.items(), key=_tier)]
+    rows = [(listing(names, 4), *row) for row, names in sorted(alike.items(), key=_tier)]
     print_table(headers, rows)
     print("Groups and members count both banks.")
     for note in summary["notes"]:
@@ -90,14 +92,9 @@ def _matrices(table: "NodeTable") -> Iterator[dict[str, Any]]:
 
 
 def _slots(ports: Sequence[str]) -> str:
-    if len(ports) <= 2 * _LISTED:
+    if len(ports) <= _SLOTS_SHOWN:
         return " ".join(ports)
-    return _listed([f"{port}×{count}" for port, count in Counter(ports).items()])
-
-
-def _listed(items: Sequence[object], most: int = _LISTED) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
+    return listing([f"{port}×{count}" for port, count in Counter(ports).items()])
 
 
 def _of(used: int, limit: int | None) -> str:

@@ -9,8 +9,9 @@ from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import AnyCase
 from pecmp.formats.foreign import ForeignLink, ForeignNode, Role, adopt, role_in
-from pecmp.formats.problems import counted, quote
+from pecmp.formats.problems import quote
 from pecmp.names import tidy
+from pecmp.wording import counted
 
 _GENERAL_KINDS = ("linux", "ext-container", "host", "k8s-kind", "generic_vm", "freebsd", "openbsd")
 _ROUTER_IMAGE = re.compile(r"frr|bird|quagga|gobgp|openvswitch|vyos|holo", re.IGNORECASE)

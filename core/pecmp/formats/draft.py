@@ -8,12 +8,13 @@ from typing import Any
 
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
 from pecmp.errors import InputError
-from pecmp.formats.problems import Problems, counted, listing, quote
+from pecmp.formats.problems import Problems, quote
 from pecmp.formats.reach import cut_off_hosts, islands
 from pecmp.names import MAX_NAME_LENGTH, is_interface_name, is_node_name, tidy
 from pecmp.topology import Topology
 from pecmp.ucmp.model import RotorSpec
 from pecmp.units import format_rate
+from pecmp.wording import counted, listing
 
 MAX_NODES = 250_000
 MAX_LINKS = 600_000

@@ -12,10 +12,11 @@ from enum import Enum, auto
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import MAX_MTU, MAX_TIER, MIN_MTU
-from pecmp.formats.problems import counted, quote
+from pecmp.formats.problems import quote
 from pecmp.names import MAX_INTERFACE_NAME_LENGTH, MAX_NAME_LENGTH, is_interface_name, slug, tidy
 from pecmp.topology import DEFAULT_MTU
 from pecmp.units import NoUnitError, parse_speed
+from pecmp.wording import counted
 
 
 class Role(Enum):

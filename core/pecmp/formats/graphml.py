@@ -13,8 +13,9 @@ from pecmp.formats.foreign import (
     first_of,
     role_in,
 )
-from pecmp.formats.problems import counted, quote
+from pecmp.formats.problems import quote
 from pecmp.names import MAX_NAME_LENGTH, tidy
+from pecmp.wording import counted
 
 MAX_DEPTH = 32
 MAX_ELEMENTS = 1_000_000

@@ -1,6 +1,6 @@
 """Collects what is wrong with a file, so that its author hears everything at once."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
 from typing import NoReturn
@@ -67,12 +67,3 @@ def quote(value: object) -> str:
         return "nothing"
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(items: Collection[str], most: int = 8) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(islice(items, most)) + more
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -10,11 +10,12 @@ from itertools import islice, product
 from os import PathLike
 from typing import NamedTuple
 
-from pecmp.formats.problems import Problems, listing, quote, suggest
+from pecmp.formats.problems import Problems, quote, suggest
 from pecmp.te.cells import RateReader, unit_in
 from pecmp.te.sndlib import is_sndlib, parse_sndlib
 from pecmp.te.spec import MAX_DEMANDS, MAX_RATE, Demand
 from pecmp.text import read_text
+from pecmp.wording import listing
 
 MAX_FILE_BYTES = 128 * 2**20
 

@@ -9,9 +9,10 @@ from xml.parsers import expat
 
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.formats.draft import Draft
-from pecmp.formats.problems import Problems, counted, quote
+from pecmp.formats.problems import Problems, quote
 from pecmp.te.spec import MAX_RATE
 from pecmp.units import MAX_SPEED
+from pecmp.wording import counted
 
 MAX_DEPTH = 16
 
