@@ -1,6 +1,5 @@
 """`pecmp lab fault` and `pecmp lab heal`."""
 
-from collections.abc import Callable
 from dataclasses import fields
 from enum import StrEnum
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ import typer
 
 from pecmp.errors import InputError
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.options import Json, LabName
+from pecmp_cli.options import Json, LabName, parsed
 from pecmp_cli.output import print_json, print_note
 
 
@@ -97,10 +96,3 @@ def heal(
         print_json({"healed": [one.as_json() for one in healed]})
     else:
         print_note("\n".join(f"healed: {one}" for one in healed) or "there is no fault")
-
-
-def parsed(option: str, parse: Callable[[str], float], text: str) -> float:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise InputError.of(str(error), f"correct {option}") from None

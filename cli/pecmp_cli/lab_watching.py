@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.lab_faults import parsed
-from pecmp_cli.options import LabName
+from pecmp_cli.options import LabName, parsed
 from pecmp_cli.output import print_note
 
 

@@ -83,15 +83,6 @@ def load_source(path: Path) -> "Topology | Plan":
     return planfile.load(path) if planfile.is_plan_file(path) else fabric.load(path)
 
 
-def seconds(option: str, text: str) -> float:
-    from pecmp.units import parse_duration
-
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise InputError.of(f"{option}: {error}", "add a unit") from error
-
-
 def print_outcome(outcome: "Outcome", dry_run: bool, as_json: bool) -> None:
     from pecmp_proto.plain import to_plain
 

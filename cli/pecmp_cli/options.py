@@ -1,9 +1,15 @@
 """Arguments that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
+
+from pecmp.errors import InputError
+from pecmp.units import parse_duration
+
+T = TypeVar("T")
 
 # Sections of `pecmp --help`.
 ANALYSE = "Design and check a fabric"
@@ -19,3 +25,23 @@ FabricFile = Annotated[
 LabName = Annotated[
     str | None, typer.Option("--lab", metavar="NAME", help="The lab, if more than one runs.")
 ]
+
+
+def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
+    """An option's value, by a parser of pecmp.units."""
+    try:
+        return parse(text)
+    except ValueError as error:
+        cause, _, remedy = str(error).rpartition("; ")
+        raise InputError.of(
+            f"{option}: {cause or remedy}", remedy if cause else "correct it"
+        ) from None
+
+
+def seconds(option: str, text: str) -> float:
+    return parsed(option, parse_duration, text)
+
+
+def time_limit_seconds(text: str) -> float:
+    """Solvers take their limit in seconds, so here a bare number is not ambiguous."""
+    return seconds("--time-limit", f"{text}s" if text[-1:].isdigit() else text)

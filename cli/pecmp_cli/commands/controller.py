@@ -9,9 +9,8 @@ from pecmp.errors import InputError
 from pecmp.units import parse_share
 from pecmp_cli import broker_options as mqtt
 from pecmp_cli import daemon_options as shared
-from pecmp_cli.lab_faults import parsed
-from pecmp_cli.operating import load_source, seconds
-from pecmp_cli.options import DAEMONS
+from pecmp_cli.operating import load_source
+from pecmp_cli.options import DAEMONS, parsed, seconds
 
 
 def register(app: typer.Typer) -> None:

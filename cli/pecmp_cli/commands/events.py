@@ -10,8 +10,7 @@ import typer
 from pecmp.errors import InputError, PecmpError
 from pecmp_cli import broker_options as mqtt
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.operating import seconds
-from pecmp_cli.options import OPERATE, LabName
+from pecmp_cli.options import OPERATE, LabName, seconds
 from pecmp_cli.output import print_note
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import typer
 from pecmp.errors import InputError
 from pecmp_cli import fabric, lab_faults, lab_watching
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.options import TESTBED, FabricFile, Json, LabName
+from pecmp_cli.options import TESTBED, FabricFile, Json, LabName, seconds
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
@@ -81,7 +81,6 @@ def up(
     as_json: Json = False,
 ) -> None:
     """Start a lab, and return once traffic flows."""
-    from pecmp.units import parse_duration
     from pecmp_lab.lab import Lab
     from pecmp_lab.registry import default_name
 
@@ -90,9 +89,7 @@ def up(
     starting = Lab.up(
         topology,
         default_name(topology.name) if lab is None else lab,
-        min_rto=None
-        if min_rto is None
-        else lab_faults.parsed("--min-rto", parse_duration, min_rto),
+        min_rto=None if min_rto is None else seconds("--min-rto", min_rto),
         sysctls=dict(map(_setting, sysctl or ())),
         arguments={daemon: given for daemon, given in arguments.items() if given},
         datapath=datapath and datapath.value,
@@ -149,14 +146,11 @@ def capture(
     from contextlib import nullcontext, suppress
     from itertools import islice
 
-    from pecmp.units import parse_duration
     from pecmp_lab.capture import write_pcap
     from pecmp_lab.doctor import require_root
     from pecmp_lab.lab import Lab
 
-    seconds = (
-        None if duration is None else lab_faults.parsed("--duration", parse_duration, duration)
-    )
+    limit = None if duration is None else seconds("--duration", duration)
     require_root()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -167,7 +161,7 @@ def capture(
             ):
                 print_note(f"capturing on {node}")
                 with suppress(KeyboardInterrupt):
-                    write_pcap(file, islice(tap.stream(seconds), count))
+                    write_pcap(file, islice(tap.stream(limit), count))
         except BrokenPipeError:
             raise
         except OSError as error:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pecmp.errors import InputError
-from pecmp_cli import operating
+from pecmp_cli import operating, options
 from pecmp_cli.daemon_options import Insecure, Tls
 from pecmp_cli.operating import ControllerAddress, some
 from pecmp_cli.options import OPERATE, Json, LabName
@@ -40,7 +40,7 @@ def probe(
     """Probe every path, and name the links and switches that lose packets."""
     from pecmp_proto.plain import to_plain
 
-    seconds = operating.seconds("--duration", duration)
+    seconds = options.seconds("--duration", duration)
     if not seconds:
         raise InputError.of("--duration is zero", "give 10s or so")
     endpoint = operating.find_controller(lab, controller, tls, insecure)

@@ -5,10 +5,8 @@ from typing import Annotated
 
 import typer
 
-from pecmp.errors import InputError
-from pecmp.units import parse_duration
 from pecmp.weights import Algorithm, Reduction, reduce_groups
-from pecmp_cli.options import ANALYSE, Json
+from pecmp_cli.options import ANALYSE, Json, time_limit_seconds
 from pecmp_cli.output import print_json, print_note, print_table
 
 _GROUPS_SHOWN, _WEIGHTS_SHOWN = 20, 16
@@ -59,7 +57,7 @@ def reduce(
         max_group_size=max_group_size,
         max_groups=max_groups,
         target=target,
-        time_limit=_seconds(time_limit),
+        time_limit=time_limit_seconds(time_limit),
     )
     if result.timed_out:
         print_note(f"dmir stopped at --time-limit {time_limit}; these are the best weights found")
@@ -79,13 +77,6 @@ def reduce(
             "timed_out": result.timed_out,
         }
     )
-
-
-def _seconds(text: str) -> float:
-    try:
-        return parse_duration(text)
-    except ValueError:
-        raise InputError.of(f"--time-limit is {text!r}", "give a time such as 30s") from None
 
 
 def _print_summary(result: Reduction, table_size: int) -> None:

@@ -6,10 +6,8 @@ from typing import Annotated
 
 import typer
 
-from pecmp.errors import InputError
-from pecmp.units import parse_duration
 from pecmp_cli import daemon_options as shared
-from pecmp_cli.options import DAEMONS
+from pecmp_cli.options import DAEMONS, seconds
 
 
 class Datapath(StrEnum):
@@ -44,10 +42,7 @@ def switchemu(
     from pecmp_runtime.endpoint import Endpoint
     from pecmp_switchemu.daemon import SwitchOptions, serve
 
-    try:
-        threshold = parse_duration(ecn_threshold)
-    except ValueError as error:
-        raise InputError.of(str(error), "correct --ecn-threshold") from None
+    threshold = seconds("--ecn-threshold", ecn_threshold)
     options = SwitchOptions(Endpoint(controller, tls, insecure), nodes, netns, datapath, threshold)
     run(
         partial(serve, options),

@@ -9,9 +9,9 @@ import typer
 from pecmp import te
 from pecmp.errors import InputError
 from pecmp.te.spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel
-from pecmp.units import parse_duration, parse_speed
+from pecmp.units import parse_speed
 from pecmp_cli import fabric
-from pecmp_cli.options import ANALYSE, FabricFile, Json
+from pecmp_cli.options import ANALYSE, FabricFile, Json, parsed, time_limit_seconds
 from pecmp_cli.output import print_note
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find how each demand should split over its paths."""
-    seconds = _seconds(time_limit)
+    seconds = None if time_limit is None else time_limit_seconds(time_limit)
     fabric.protect(file, plot)
     if plot and plot.suffix.lower() not in (".svg", ""):
         raise InputError.of("the plot is SVG", "end its name in .svg", str(plot))
@@ -133,11 +133,7 @@ def write_demands(
 
 
 def _load(file: Path, default_speed: str | None) -> "Topology":
-    try:
-        speed = None if default_speed is None else parse_speed(default_speed)
-    except ValueError as error:
-        cause, _, remedy = str(error).rpartition("; ")
-        raise InputError.of(f"--default-speed: {cause}", remedy) from None
+    speed = None if default_speed is None else parsed("--default-speed", parse_speed, default_speed)
     return fabric.load(file, default_speed=speed)
 
 
@@ -153,12 +149,3 @@ def _read_demands(topology: "Topology", file: Path, path: Path | None) -> tuple[
     for note in loaded.notes:
         print_note(f"note: {path or file}: {note}")
     return loaded.demands
-
-
-def _seconds(text: str | None) -> float | None:
-    if text is None:
-        return None
-    try:
-        return parse_duration(text if text[-1:].isalpha() else f"{text}s")
-    except ValueError:
-        raise InputError.of(f"--time-limit is {text!r}", "give a time such as 30s") from None

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pecmp.errors import InputError
-from pecmp_cli import operating
+from pecmp_cli import operating, options
 from pecmp_cli.daemon_options import Insecure, Tls
 from pecmp_cli.interrupts import run_interruptibly
 from pecmp_cli.operating import ControllerAddress
@@ -38,7 +38,7 @@ def top(
     from pecmp_lab.registry import find_lab, lab_names
     from pecmp_lab.top.watching import Sources, watch
 
-    seconds = operating.seconds("--interval", interval)
+    seconds = options.seconds("--interval", interval)
     if not 0.1 <= seconds <= 3600:
         raise InputError.of(f"--interval {interval} is out of range", "give 100ms to 60m")
     endpoint = operating.find_controller(lab, controller, tls, insecure)

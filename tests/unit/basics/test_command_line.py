@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+from pecmp_cli.options import time_limit_seconds
 from tests.support import FABRICS, pecmp, pecmp_json
 
 
@@ -42,3 +43,7 @@ def test_a_closed_pipe_is_silent_and_a_full_disk_is_named():
 def test_a_locale_that_lacks_a_character_gets_it_escaped():
     environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
     assert r"h1 \u2013 tor1" in pecmp("verify", FABRICS / "uneven.yaml", env=environment).stdout
+
+
+def test_a_time_limit_may_leave_out_its_unit():
+    assert [time_limit_seconds(text) for text in ("30", "2min", "50ms")] == [30, 120, 0.05]

@@ -61,7 +61,7 @@ def test_generated_demands_are_printed_as_csv(tmp_path):
         ([FABRICS / "uneven.yaml"], "has no demands; pass --demands"),
         ([MESH, "--default-speed", "10"], "--default-speed: '10' has no unit"),
         ([MESH, "--plot", "use.png"], "use.png: the plot is SVG"),
-        ([MESH, "--time-limit", "soon"], "--time-limit is 'soon'"),
+        ([MESH, "--time-limit", "soon"], "--time-limit: 'soon' is not a duration"),
     ],
 )
 def test_bad_arguments(arguments, message):
