@@ -23,8 +23,20 @@ from pecmp.units import MAX_SPEED, parse_rate, parse_speed
 
 MIN_MTU, MAX_MTU = 1280, 65535  # every link carries IPv6, which needs 1280
 MAX_TIER = 64
+MAX_SETTINGS = 10_000
 
 T = TypeVar("T")
+
+
+def _not_vast(value: Any) -> Any:
+    """Comes before the items are checked, as each wrong one would cost 400 bytes of error."""
+    if isinstance(value, dict | list) and len(value) > MAX_SETTINGS:
+        cause = f"{len(value):,} keys or values are more than the limit of {MAX_SETTINGS:,}"
+        raise ValueError(f"{cause}; check that this is the right file")
+    return value
+
+
+Bounded = Annotated[T, BeforeValidator(_not_vast)]
 
 
 class Section(BaseModel):
@@ -41,7 +53,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _empty_is_default(cls, value: Any) -> Any:
-        return {} if value is None else value
+        return {} if value is None else _not_vast(value)
 
     def given(self) -> dict[str, Any]:
         """The keys that the file sets."""

@@ -25,6 +25,7 @@ from pecmp.ucmp.section import ScheduleSection
 
 def read_native(document: Document, draft: Draft) -> None:
     _check_kind_of_file(document)
+    draft.check_size(_length(document, "hosts", "switches"), _length(document, "links"), 1)
     file = document.check(FabricFile, document.root) or FabricFile()
     if file.name is not None:
         draft.rename(file.name, document.line("name"))
@@ -59,6 +60,11 @@ def _check_kind_of_file(document: Document) -> None:
         cause = f"format version {quote(version)} is not known"
         remedy = f"write version: {FORMAT_VERSION}, or upgrade pecmp"
         document.problems.stop(cause, remedy, document.line("version"))
+
+
+def _length(document: Document, *keys: str) -> int:
+    values = map(document.root.get, keys)
+    return sum(len(value) for value in values if isinstance(value, dict | list))
 
 
 def _read_settings(document: Document, file: FabricFile, draft: Draft) -> None:

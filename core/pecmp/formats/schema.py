@@ -9,6 +9,7 @@ from pecmp.clos import Clos, Homing
 from pecmp.formats.demand_policy import TeSection
 from pecmp.formats.fields import (
     AnyCase,
+    Bounded,
     Count,
     Dscp,
     Generator,
@@ -185,9 +186,9 @@ class SelectorSection(Section):
     """The header field that carries selectors."""
 
     field: AnyCase[SelectorField] = SelectorField.DSCP
-    reserved: list[Dscp] = Field(default_factory=list)
+    reserved: Bounded[list[Dscp]] = Field(default_factory=list)
     """DSCP values in use for something else."""
-    granted: list[Dscp] | None = None
+    granted: Bounded[list[Dscp]] | None = None
     """The only DSCP values that pecmp may use. By default, all that are not reserved."""
 
     @model_validator(mode="after")
@@ -225,7 +226,7 @@ class FabricFile(Section):
     selector: SelectorSection = Field(default_factory=SelectorSection)
     hash: HashSection = Field(default_factory=HashSection)
     table: TableSection = Field(default_factory=TableSection)
-    tiers: dict[Tier, TierSection] = Field(default_factory=dict)
+    tiers: Bounded[dict[Tier, TierSection]] = Field(default_factory=dict)
     """Settings by tier; a host's own switches are tier 1."""
 
     @classmethod

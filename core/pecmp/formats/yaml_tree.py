@@ -103,8 +103,8 @@ class _Composer:
     def _count(self, values: int, event: Any) -> None:
         self._values += values
         if self._values > MAX_VALUES:
-            cause = f"with aliases expanded there are more values than the limit of {MAX_VALUES:,}"
-            self._problems.stop(cause, "use fewer aliases, or a generated form", _line(event))
+            cause = f"there are more values than the limit of {MAX_VALUES:,}, counting aliases"
+            self._problems.stop(cause, "use a generated form, or fewer aliases", _line(event))
 
     def _list(self, depth: int) -> YamlList:
         items = YamlList()

@@ -36,6 +36,7 @@ BOMBS = {
     "problems": ("switches: [a]\nlinks: [" + "[a, x]," * 5000 + "]", "unknown node 'x'"),
     "keys": ("".join(f"k{n}: 1\n" for n in range(2000)), "stopped reading at 200 problems"),
     "values": ("selector: {reserved: [" + "x," * 20_000 + "]}", "20,000 keys or values"),
+    "tiers": ("tiers: {" + "".join(f"{n}," for n in range(10_001)) + "}", "limit of 10,000"),
     "long alias": ("a: &a " + "x" * 10**6 + "\nb: [" + "*a," * 99 + "]", "more values than"),
     "clos": ("clos: {pods: 999999999, spines_per_plane: 9}", "more than the limit of 250,000"),
     "clos links": ("clos: {racks_per_pod: 9999, leaves_per_pod: 9999}", "limit of 600,000"),
