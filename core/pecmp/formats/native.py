@@ -19,7 +19,7 @@ from pecmp.formats.schema import (
     SwitchSection,
 )
 from pecmp.selectors import SelectorField
-from pecmp.topology import TableLimits
+from pecmp.topology import TableLimits, WeightPolicy
 from pecmp.ucmp.section import ScheduleSection
 
 
@@ -78,6 +78,9 @@ def _read_settings(document: Document, file: FabricFile, draft: Draft) -> None:
         tier_tables={tier: TableLimits(**own.table.given()) for tier, own in file.tiers.items()},
     )
     draft.tier_lines = {tier: document.line("tiers", str(tier)) for tier in file.tiers}
+    weighted = any(link.weight is not None for link in draft.links)
+    if weighted and file.policy.weights is not WeightPolicy.EXPLICIT:
+        draft.notes.append("ignored the links' weights, as policy.weights is not `explicit`")
     if file.selector.field is SelectorField.FLOW_LABEL and file.hash.flow_label:
         cause = "the flow label cannot both carry the selector and be hashed"
         document.complain(cause, "remove hash.flow_label", "hash", "flow_label")

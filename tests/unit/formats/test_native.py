@@ -217,3 +217,9 @@ def test_a_plan_is_not_taken_for_a_fabric_nor_a_fabric_for_a_plan():
     with pytest.raises(InputError, match="this is a compiled plan"):
         load_fabric(ROOT / "tests/unit/compiler/plan-format-1.json")
     assert parse_fabric('name: "pecmp-plan"\nclos: {}').topology.name == "pecmp-plan"
+
+
+def test_weights_that_the_policy_does_not_use_are_noted():
+    text = "switches: [a, b]\nlinks: [{ends: [a, b], weight: 3}]\n"
+    assert "ignored the links' weights" in parse_fabric(text).notes[0]
+    assert not parse_fabric(text + "policy: {weights: explicit}").notes
