@@ -57,6 +57,7 @@ async def test_watch_follows_changes_and_outlasts_the_controller(rig):
 def test_an_absent_controller_and_an_open_address_are_explained(folder):
     absent = pecmp("status", "--controller", f"unix:{folder}/none", code=1)
     assert "no answer from the controller" in absent.stderr
+    assert "(No such file or directory); start it" in absent.stderr
     exposed = pecmp("controller", "--listen", "0.0.0.0:0", "--store", folder / "db", code=2)
     assert "needs mutual TLS" in exposed.stderr
     assert not (folder / "db").exists()
