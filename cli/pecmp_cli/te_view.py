@@ -11,11 +11,13 @@ from pathlib import Path
 
 from pecmp.te import Demand, Implementation, Objective, Solution
 from pecmp.te.runner import Progress
+from pecmp.te.spec import Solver
 from pecmp.units import format_quantity
 from pecmp.wording import counted, listing
 from pecmp_cli.output import print_note, print_table
 
 _LINKS_SHOWN, _PATHS_SHOWN = 10, 20
+_POOR_GAP = 0.1
 _QUIET_SECONDS = 2.0  # a solve that ends sooner shows no progress
 
 
@@ -53,6 +55,8 @@ def print_notes(solution: Solution) -> None:
         print_note(f"note: {note}")
     if solution.timed_out:
         print_note("note: stopped at --time-limit; this is the best flow found by then")
+    elif solution.settings.solver is Solver.POP and solution.gap > _POOR_GAP:
+        print_note("note: pop needs many small demands; try more --split or fewer --partitions")
     if solution.max_utilisation > 1 + 1e-6:
         print_note("note: the demands overload the fabric; max-flow shows how much of them fits")
 
