@@ -19,7 +19,8 @@ _GUARANTEES = {
     "within-three-rtos": "a single silent fault that has a way round is escaped within three RTOs"
     " (the two directions of a flow may take different paths)",
     "partial": "a re-path changes the next hop, but some flows meet the same fault further on",
-    "none": "none",
+    "none": "none (one takes a choice of paths, offset rows, a flow label that is not hashed,"
+    " and no failed check)",
 }
 
 

@@ -39,6 +39,11 @@ def test_a_counterexample_can_be_traced(tmp_path):
     assert [by_selector[selector] for selector in found["selectors"]] == found["paths"]
 
 
+def test_verify_says_what_a_guarantee_takes(tmp_path):
+    (file := tmp_path / "one-leaf.yaml").write_text("clos: {leaves_per_pod: 1}")
+    assert "guarantee: none (one takes a choice of paths" in pecmp("verify", file).stdout
+
+
 def test_trace_refuses_unknown_names_and_selectors():
     assert "no node 'h22'; try h2" in pecmp("trace", LEAF_SPINE, "h1", "h22", code=2).stderr
     refusal = pecmp_json("trace", LEAF_SPINE, "h1", "h2", "--selector", 8, code=2)
