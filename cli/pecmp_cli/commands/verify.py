@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from pecmp.verify import PlanReport, Report
 
 _SINGLE_POINTS_SHOWN = 12
+_ESCAPE_REMEDY = (
+    "Add links until these paths can stay apart, or accept the gaps with policy.best_effort: true."
+)
 _GUARANTEES = {
     "first-rto": "a single silent fault that has a way round is escaped at the first RTO",
     "within-three-rtos": "a single silent fault that has a way round is escaped within three RTOs"
@@ -79,6 +82,8 @@ def _print(report: "PlanReport", reports: list["Report"]) -> None:
             print(f"{verdict:8}{CLAIMS[check]}")
             for finding in failures + warnings:
                 print(indent(str(finding), " " * 10))
+    if {finding.check for finding in report.failures} == {Check.ESCAPE}:
+        print(f"\n{_ESCAPE_REMEDY}")
     if Check.REACH in report.checks:  # a rotor network has no re-paths
         print(f"\nfailover guarantee: {_GUARANTEES[report.guarantee]}")
     if points := report.single_points:

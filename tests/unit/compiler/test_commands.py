@@ -44,6 +44,16 @@ def test_verify_says_what_a_guarantee_takes(tmp_path):
     assert "guarantee: none (one takes a choice of paths" in pecmp("verify", file).stdout
 
 
+def test_a_failed_escape_comes_with_its_remedy(tmp_path):
+    (file := tmp_path / "partial.yaml").write_text("""
+        hosts: [a, b]
+        switches: [t1, t2, t3, l1, l2]
+        links: [[a, t1], [a, t2], [b, t3], [t1, l1], [t1, l2], [t2, l1], [t3, l1], [t3, l2]]
+        policy: {offsets: spread}
+    """)
+    assert "policy.best_effort: true" in pecmp("verify", file, code=1).stdout
+
+
 def test_trace_refuses_unknown_names_and_selectors():
     assert "no node 'h22'; try h2" in pecmp("trace", LEAF_SPINE, "h1", "h22", code=2).stderr
     refusal = pecmp_json("trace", LEAF_SPINE, "h1", "h2", "--selector", 8, code=2)
