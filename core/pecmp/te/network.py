@@ -49,7 +49,7 @@ class Network:
             raise InputError.of(
                 f"{len(unknown)} of {len(links)} links of {topology.name} have no speed, "
                 f"such as {unknown[0].a} to {unknown[0].b}",
-                "give each a speed, or pass --default-speed (10G, say)",
+                "give each a speed, or run `pecmp te` with --default-speed (10G, say)",
             )
         speeds: dict[tuple[int, int], float] = defaultdict(float)
         for link in links:

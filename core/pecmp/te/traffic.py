@@ -23,8 +23,10 @@ def generate_demands(
     """
     if model not in list(TrafficModel):
         raise InputError.of(f"there is no model {model!r}", f"use {', '.join(TrafficModel)}")
-    if not 0 < load <= 1000 or seed < 0:
-        raise InputError.of(f"load is {load} and seed {seed}", "use a load such as 0.3, seed 0 up")
+    if not 0 < load <= 1000:
+        raise InputError.of(f"load is {load}", "give more than 0 and at most 1000, such as 0.3")
+    if seed < 0:
+        raise InputError.of(f"seed is {seed}", "give a number from 0 up")
     network = Network.of(topology, ())
     racks = {port.peer for host in topology.hosts for port in topology.ports[host.name]}
     ends = np.array([i for i, name in enumerate(network.names) if name in racks or not racks], int)

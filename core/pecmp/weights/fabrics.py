@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.topology import TableLimits
+from pecmp.wording import counted
 
 __all__ = ["GENERATIONS", "SpineFree", "Striped", "Striping"]
 
@@ -128,11 +129,11 @@ class SpineFree:
     def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
         if unknown := set(self.generations) - GENERATIONS.keys():
             raise ValueError(f"there is no switch generation {min(unknown)}; use 1, 2 or 3")
-        if not 2 <= len(self.generations) <= self.uplinks + 1:
-            raise ValueError(
-                f"{self.uplinks} uplinks cannot join {len(self.generations)} clusters in a mesh; "
-                f"give 2 to {self.uplinks + 1} generations, one for each cluster"
-            )
+        if (clusters := len(self.generations)) < 2:
+            raise ValueError("a mesh takes two clusters or more; give one generation for each")
+        if self.uplinks < clusters - 1:
+            cause = f"{counted(self.uplinks, 'uplink')} cannot join {clusters} clusters in a mesh"
+            raise ValueError(f"{cause}; give at least {clusters - 1}")
         nodes: list[NodeSpec] = []
         links: list[LinkSpec] = []
         for cluster in range(len(self.generations)):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from pecmp import te
 from pecmp.errors import InputError
+from pecmp.formats import parse_fabric
 from pecmp.te.demands import demands_csv, parse_demands
 from tests.unit.te.support import G, fabric, ring_with_chords
 
@@ -127,3 +128,10 @@ def test_the_models_have_their_shapes():
 def test_generators_join_the_switches_that_have_hosts():
     topology = fabric([("h1", "a", None), ("a", "b", 1), ("b", "c", 1), ("h2", "c", None)])
     assert [d[:2] for d in te.generate_demands(topology, "uniform")] == [("a", "c"), ("c", "a")]
+
+
+@pytest.mark.parametrize(("name", "value"), [("load", 0), ("seed", -1)])
+def test_a_model_names_the_one_setting_that_is_wrong(name, value):
+    topology = parse_fabric("clos: {speed: 1G}").topology
+    with pytest.raises(InputError, match=f"^{name} is {value}; "):
+        te.generate_demands(topology, "uniform", **{name: value})

@@ -73,8 +73,11 @@ def test_size_bounds_the_parts(fabric):
     [
         ("striped: {racks: 5, leaves: 3, uplinks: 4, striping: group}", "cannot spread 5 × 4"),
         ("striped: {racks: 1000000, leaves: 1000, uplinks: 4000}", "limit"),
-        ("spine_free: {generations: [1]}", "cannot join 1 clusters"),
-        ("spine_free: {generations: [1, 1, 1, 1], uplinks: 2}", "2 uplinks cannot join 4"),
+        ("spine_free: {generations: [1]}", "takes two clusters or more"),
+        (
+            "spine_free: {generations: [1, 1, 1, 1], uplinks: 2}",
+            "4 clusters in a mesh; give at least 3",
+        ),
         ("spine_free: {generations: [1, 4]}", "generations"),
     ],
 )
