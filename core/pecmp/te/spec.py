@@ -1,9 +1,9 @@
 """What is asked of traffic engineering. Daemons load this module, so it stays free of NumPy."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 from pecmp.errors import InputError, Problem
 
@@ -97,12 +97,3 @@ class TeSpec:
 
     demands: tuple[Demand, ...]
     settings: Settings = Settings()
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data that survives JSON."""
-        return {"demands": list(map(list, self.demands)), "settings": asdict(self.settings)}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        demands = tuple(Demand(src, dst, float(rate)) for src, dst, rate in data["demands"])
-        return cls(demands, Settings(**data["settings"]))

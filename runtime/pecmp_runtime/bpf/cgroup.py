@@ -20,12 +20,7 @@ class Hook(IntEnum):
     """Values of `enum bpf_attach_type`."""
 
     INET_INGRESS = 0
-    INET_EGRESS = 1
-    SOCK_CREATE = 2
     SOCK_OPS = 3
-    GETSOCKOPT = 21
-    SETSOCKOPT = 22
-    SOCK_RELEASE = 34
 
 
 class _AttachOptions(Options):
