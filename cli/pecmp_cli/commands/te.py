@@ -102,10 +102,10 @@ def solve(
     else:
         wanted = _read_demands(topology, file, demands)
 
-    from pecmp_cli import te_view
+    from pecmp_cli import te_plot, te_progress, te_view
 
     with (
-        te_view.progress() as show,
+        te_progress.progress() as show,
         te.Runner(workers=workers, scheduler=scheduler, time_limit=seconds, progress=show) as run,
     ):
         solution = te.solve(topology, wanted, settings, run)
@@ -113,7 +113,7 @@ def solve(
     implementation = te.implement(topology, solution) if plan else None
     (te_view.print_document if as_json else te_view.print_summary)(solution, implementation)
     if plot:
-        te_view.write_plot(plot, solution, implementation)
+        te_plot.write_plot(plot, solution, implementation)
     if implementation and not implementation.report.ok:
         raise typer.Exit(1)
 
