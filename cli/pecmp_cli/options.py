@@ -20,7 +20,10 @@ PANELS = (TESTBED, ANALYSE, OPERATE, DAEMONS)
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 FabricFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A fabric: pecmp YAML, containerlab, DOT or GraphML.")
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A fabric: pecmp YAML, containerlab, DOT, GraphML or SNDlib."
+    ),
 ]
 LabName = Annotated[
     str | None, typer.Option("--lab", metavar="NAME", help="The lab, if more than one runs.")

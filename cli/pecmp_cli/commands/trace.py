@@ -30,7 +30,9 @@ def trace_command(
     dst: Annotated[str, typer.Argument(help="The receiving host.")],
     sport: Annotated[int, typer.Option(min=0, max=65535, help="Source port.")] = 40000,
     dport: Annotated[int, typer.Option(min=0, max=65535, help="Destination port.")] = 80,
-    protocol: Annotated[Protocol, typer.Option(case_sensitive=False)] = Protocol.TCP,
+    protocol: Annotated[
+        Protocol, typer.Option(case_sensitive=False, help="ICMP has no ports to hash.")
+    ] = Protocol.TCP,
     ipv6: Annotated[bool, typer.Option("--ipv6", "-6", help="Use the IPv6 addresses.")] = False,
     selector: Annotated[
         int | None, typer.Option(min=0, help="Mark the flow with this selector.")
