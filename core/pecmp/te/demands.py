@@ -153,7 +153,12 @@ class _Reader:
     def _named_columns(self, number: int, row: _Row) -> _Layout | None:
         words = [re.split(r"[\W_]+", cell.casefold().lstrip("# "))[0] for cell in row.cells]
         found = [[i for i, word in enumerate(words) if word in names] for names in _HEADINGS]
-        if not all(found) or all(self._find(row.cells[own[0]]) for own in found):
+        named = [own[0] for own in found if own]
+        if all(self._find(row.cells[column]) for column in named):
+            return None
+        if len(row.cells) == 3 and not found[2]:  # beside the two ends, `Mbps` or `peak` will do
+            found[2] = [column for column in range(3) if column not in named]
+        if not all(found):
             return None
         if twice := next((own for own in found if len(own) > 1), None):
             same = " and ".join(quote(row.cells[column]) for column in twice[:2])

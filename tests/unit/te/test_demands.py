@@ -23,6 +23,8 @@ SQUARE = ',a,b,"Zürich, ZH"\na,,1.5G,0\nb,0,-,2M\n'
         SQUARE,
         LONG.partition("\n")[2],
         'From A to B,,\n\n# x\nSRC, Dst ,Demand\n A ,b,1.5 Gbit/s\n,,\nb,"zürich, zh",2e6',
+        "To;From;Mbps\nb;a;1500\nZürich, ZH;b;2\n",
+        "peak;dst;src\n1.5G;b;a\n2M;Zürich, ZH;b\n",
         "sep=;\nsrc;dst;demand\na;b;1,5G\nb;Zürich, ZH;2.000.000\n",
         "Demand\tTo\tFrom\tremark\n1,50E+09\tb\ta\tx\n2 000 000\tZürich, ZH\tb\n",
         'src,dst,demand\na,b,"1,500,000,000.00"\nb,"Zürich, ZH","2,000k"\nTotal,,9\n',
