@@ -13,13 +13,18 @@ _STYLES = {  # by decimal mark; groups of two are India's
     ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?"),
     ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
 }
-_UNIT = re.compile(r"(?<![a-z])([kmgt]?)(bps|bit/s|bits/s|b/s|bits?|bytes?)(?![a-z])", re.I)
+_UNIT = re.compile(
+    r"(?<![a-z])(kilo|mega|giga|tera|[kmgt]?)(bps|bit/s|bits/s|b/s|bits?|bytes?)(?![a-z])", re.I
+)
 _BARE_PREFIX = re.compile(r"[(\[]\s*([kmgt])(b?)\s*[)\]]", re.IGNORECASE)
+_SUFFIX = re.compile(r"_([kmgt])(b)$", re.IGNORECASE)
 
 
 def unit_in(heading: str) -> float | None:
     """The unit that a heading such as `demand (Gbit/s)` gives to bare numbers."""
-    if not (match := _UNIT.search(heading) or _BARE_PREFIX.search(heading)):
+    if not (
+        match := _UNIT.search(heading) or _BARE_PREFIX.search(heading) or _SUFFIX.search(heading)
+    ):
         return None
     if match[2].lower().startswith("byte") or match[2] in ("B", "Bps", "B/s"):
         raise ValueError(f"{quote(heading)} means bytes; give bits, as in Mbit/s")

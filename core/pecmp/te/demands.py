@@ -22,8 +22,8 @@ MAX_FILE_BYTES = 128 * 2**20
 _HEADER_WITHIN = 30  # rows
 _EXCEL_HINT = re.compile(r'\A"?sep=.?"?$', re.IGNORECASE | re.MULTILINE)
 _HEADINGS = (
-    {"src", "source", "from", "origin", "ingress"},
-    {"dst", "dest", "destination", "target", "to", "egress"},
+    {"src", "source", "from", "origin", "ingress", "sender"},
+    {"dst", "dest", "destination", "target", "to", "egress", "receiver"},
     {"demand", "demands", "rate", "traffic", "volume", "bandwidth", "value"},
 )
 _TOTALS = {"total", "totals", "sum", "grand total"}
@@ -112,6 +112,8 @@ class _Reader:
             self.problems.add(cause, "check its names, or remove it", stray.line)
         elif above:
             self.notes.append(f"ignored what is above line {header.line}")
+        if layout.header:
+            self._check_header(layout, header)
         body = rows[layout.start + layout.header :]
         cells = list(self._cells(layout, header, body))
         try:
@@ -128,6 +130,16 @@ class _Reader:
                 self._add(src, dst, rate_of(cell), line)
             except ValueError as error:
                 self.problems.add(*_cause_and_remedy(error), line)
+
+    def _check_header(self, layout: _Layout, header: _Row) -> None:
+        sources, destinations, rates = _HEADINGS
+        heading = header.cell(layout.src if layout.rate is None else layout.rate)
+        first, *others = _words(heading)
+        if layout.rate is None and first in destinations and sources.intersection(others):
+            cause = f"{quote(heading)} puts the sources across"
+            self.problems.stop(cause, "transpose the matrix, so that they run down", header.line)
+        if layout.rate is not None and first not in rates:
+            self.notes.append(f"took the column {quote(heading)} as the demand")
 
     def _rows(self, text: str, delimiter: str) -> Iterator[_Row]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -151,7 +163,7 @@ class _Reader:
         return None
 
     def _named_columns(self, number: int, row: _Row) -> _Layout | None:
-        words = [re.split(r"[\W_]+", cell.casefold().lstrip("# "))[0] for cell in row.cells]
+        words = [_words(cell)[0] for cell in row.cells]
         found = [[i for i, word in enumerate(words) if word in names] for names in _HEADINGS]
         named = [own[0] for own in found if own]
         if all(self._find(row.cells[column]) for column in named):
@@ -238,3 +250,7 @@ def _folded(name: str) -> str:
 def _cause_and_remedy(error: ValueError) -> tuple[str, str]:
     cause, _, remedy = str(error).rpartition("; ")
     return cause, remedy
+
+
+def _words(heading: str) -> list[str]:
+    return re.split(r"[\W_]+", heading.casefold().lstrip("# "))

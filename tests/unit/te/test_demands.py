@@ -25,6 +25,8 @@ SQUARE = ',a,b,"Zürich, ZH"\na,,1.5G,0\nb,0,-,2M\n'
         'From A to B,,\n\n# x\nSRC, Dst ,Demand\n A ,b,1.5 Gbit/s\n,,\nb,"zürich, zh",2e6',
         "To;From;Mbps\nb;a;1500\nZürich, ZH;b;2\n",
         "peak;dst;src\n1.5G;b;a\n2M;Zürich, ZH;b\n",
+        "receiver;sender;rate (megabits/s)\nb;a;1500\nZürich, ZH;b;2\n",
+        "src;dst;demand_mb\na;b;1500\nb;Zürich, ZH;2\n",
         "sep=;\nsrc;dst;demand\na;b;1,5G\nb;Zürich, ZH;2.000.000\n",
         "Demand\tTo\tFrom\tremark\n1,50E+09\tb\ta\tx\n2 000 000\tZürich, ZH\tb\n",
         'src,dst,demand\na,b,"1,500,000,000.00"\nb,"Zürich, ZH","2,000k"\nTotal,,9\n',
@@ -137,3 +139,10 @@ def test_a_model_names_the_one_setting_that_is_wrong(name, value):
     topology = parse_fabric("clos: {speed: 1G}").topology
     with pytest.raises(InputError, match=f"^{name} is {value}; "):
         te.generate_demands(topology, "uniform", **{name: value})
+
+
+def test_a_header_that_leaves_doubt_is_refused_or_noted():
+    with pytest.raises(InputError, match="puts the sources across; transpose"):
+        parse_demands("dst\\src,a,b\na,,1G\n", nodes=NODES, file="d.csv")
+    notes = parse_demands("src,dst,pps\na,b,5000\n", nodes=NODES, file="d.csv").notes
+    assert notes == ("took the column 'pps' as the demand",)
