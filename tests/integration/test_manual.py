@@ -36,7 +36,7 @@ def shell(tmp_path, monkeypatch):
             jobs.append(subprocess.Popen(command, cwd=tmp_path))
             return ""
         result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert result.returncode == 0, f"{line}\n{result.stdout}{result.stderr}"
+        assert result.returncode == ("exits 1" in line), f"{line}\n{result.stdout}{result.stderr}"
         return result.stdout
 
     yield run
