@@ -92,6 +92,10 @@ def minimise(
         np.zeros(width, np.int32),  # no variable is an integer
     )
     highs.run()
+    if highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
+        # The first use of HiGHS in a process sizes its thread pool; 0 takes the pool as it is.
+        highs.setOptionValue("threads", 0)
+        highs.run()
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
         raise PecmpError(
