@@ -161,7 +161,7 @@ def _report(trials: Mapping[str, _Trial], capacity: int, setup: Mapping[str, str
         headlines=[Headline("Settled throughput", ours, "%", f"plain ECMP: {show(plain, '%')}")],
         sections=sections,
         setup=setup,
-        data={scheme: trial.finished for scheme, trial in trials.items()},
+        data={scheme: {"rates": t.rates, "finished": t.finished} for scheme, t in trials.items()},
     )
 
 
