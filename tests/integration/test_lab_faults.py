@@ -47,7 +47,7 @@ async def has_carrier(node, port):
         (Blackhole("leaf1", "tor1"), {"h2"}),
         (Blackhole("leaf1", "tor1", both_ways=True), {"h1", "h2"}),
     ],
-    ids=str,
+    ids=lambda value: "+".join(sorted(value)) if isinstance(value, set) else str(value),
 )
 async def test_a_black_hole_drops_just_what_crosses_it(lab, fault, senders_hit, version):
     active = await lab.inject(fault)
