@@ -21,18 +21,23 @@ FLAGS = [
 ]
 
 
-def uapi_headers() -> list[Path]:
-    """Linux's UAPI headers, as the ziglang wheel carries them."""
+def ziglang_folder() -> Path:
     spec = importlib.util.find_spec("ziglang")
     if spec is None or spec.origin is None:
         sys.exit("the BPF programs need the ziglang package: pip install ziglang")
-    include = Path(spec.origin).parent / "lib/libc/include"
+    return Path(spec.origin).parent
+
+
+def uapi_headers() -> list[Path]:
+    """Linux's UAPI headers, as the ziglang wheel carries them."""
+    include = ziglang_folder() / "lib/libc/include"
     return [include / "any-linux-any", include / "x86-linux-any"]
 
 
 def compile_program(source: Path, output: Path) -> None:
     includes = [f"-I{SHARED_HEADERS}", *(f"-isystem{folder}" for folder in uapi_headers())]
-    command = [sys.executable, "-m", "ziglang", "cc", *FLAGS, *includes]
+    anonymous = f"-ffile-prefix-map={ziglang_folder()}=ziglang"
+    command = [sys.executable, "-m", "ziglang", "cc", *FLAGS, anonymous, *includes]
     subprocess.run([*command, "-c", str(source), "-o", str(output)], check=True)
 
 
