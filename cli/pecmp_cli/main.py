@@ -6,7 +6,8 @@ import io
 import os
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import takewhile
 
@@ -56,7 +57,8 @@ def main() -> None:
 
 def _run() -> None:
     try:
-        build_app()(prog_name="pecmp")
+        with _explaining_absent_libraries():
+            build_app()(prog_name="pecmp")
     except PecmpError as error:
         _report(error)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -65,6 +67,25 @@ def _run() -> None:
         if isinstance(stop.__context__, typer.TyperException):
             _report_as_json(stop.__context__.format_message())
         raise
+
+
+@contextmanager
+def _explaining_absent_libraries() -> Iterator[None]:
+    """The agent's Debian package has every command, but only the libraries that a host needs."""
+    try:
+        yield
+    except (ModuleNotFoundError, ExceptionGroup) as error:
+        first: Exception = error
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        module = first.name if isinstance(first, ModuleNotFoundError) else None
+        library = (module or "").partition(".")[0]
+        if not library or library.startswith("pecmp") or library in sys.stdlib_module_names:
+            raise
+        raise PecmpError(
+            f"this command needs {library}, which this installation lacks; "
+            "install the full pecmp with pip, in a virtual environment"
+        ) from error
 
 
 def _report(error: PecmpError) -> None:
