@@ -117,7 +117,8 @@ def agent(
         ),
     )
     endpoint = Endpoint(controller, tls, insecure)
-    broker = mqtt.broker(mqtt_url, mqtt_password_file, mqtt_ca, mqtt_cert)
+    # A host that is being retired may have lost its credentials already.
+    broker = None if remove else mqtt.broker(mqtt_url, mqtt_password_file, mqtt_ca, mqtt_cert)
     scope = None if no_bpf else cgroup
     options = AgentOptions(endpoint, nodes, netns, scope, settings, broker, probe_port)
     if remove:
