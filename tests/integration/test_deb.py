@@ -150,7 +150,13 @@ def test_each_library_has_its_tested_version_and_its_licence(root):
 
 
 def test_no_file_names_a_path_of_this_machine(root):
-    paths = ROOT / "agent/pecmp_agent", sys.prefix, "pecmp-deb-", "pip-build-env", "site-packages/ziglang"
+    paths = (
+        ROOT / "agent/pecmp_agent",
+        sys.prefix,
+        "pecmp-deb-",
+        "pip-build-env",
+        "site-packages/ziglang",
+    )
     leak = re.compile(b"|".join(re.escape(os.fsencode(path)) for path in paths))
     files = [path for path in root.rglob("*") if path.is_file()]
     assert root / CODE / "pecmp_agent/bpf/agent.bpf.o" in files
