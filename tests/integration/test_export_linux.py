@@ -1,79 +1,73 @@
 """The Linux export, loaded with the real tools into namespaces that hold nothing but cables."""
 
 import asyncio
+import json
 import re
-import shutil
 import socket
 import subprocess
 from contextlib import aclosing
-from typing import ClassVar
+from functools import cache
+from pathlib import Path
 
 import pytest
-from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST
-from pyroute2.netlink.rtnl import RTM_NEWRULE
-from pyroute2.netlink.rtnl.fibmsg import FR_ACT_TO_TBL, fibmsg
 
 from pecmp.export import Match, export_linux
-from pecmp.export.linux import PROTOCOL
+from pecmp.export.linux import PROTOCOL, RULE_PRIORITY
 from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
 from pecmp_lab.daemons import standard_daemons
 from pecmp_lab.faults import Blackhole
-from pecmp_lab.netlink import route_socket
 from pecmp_lab.options import LabOptions
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import RequestResponse
-from pecmp_runtime.netns import entered
+from pecmp_runtime.netns import entered, temporary
 from tests.support import FABRICS
 
-pytestmark = pytest.mark.skipif(
-    not all(map(shutil.which, ("ip", "nft", "sysctl"))), reason="needs iproute2 and nftables"
-)
+pytestmark = pytest.mark.needs("ip", "sysctl")
+needs_new_ip, needs_nft = pytest.mark.needs("ip@trixie"), pytest.mark.needs("nft")
 
-DSCP_RULE = re.compile(r"rule add priority (\d+) dscp (\d+) table (\d+) protocol (\d+)\n")
+# Marks must work with an `ip` that is too old for `dscp` rules, as Debian 12's is.
+IP = {Match.DSCP: "ip@trixie", Match.FWMARK: "ip"}
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 IPV6_FLOWINFO_SEND = 33
 FLOWS = 64
 
 
-class DscpRule(fibmsg):
-    nla_map: ClassVar = (*fibmsg.nla_map, (25, "FRA_DSCP", "uint8"))
+def attempt(netns, command, text=None):
+    with entered(netns):
+        return subprocess.run(command.split(), input=text, capture_output=True, text=True)
 
 
 def run(node, command, text=None):
-    with entered(node.netns):
-        done = subprocess.run(command.split(), input=text, capture_output=True, text=True)
+    done = attempt(node.netns, command, text)
     assert done.returncode == 0, f"{command}: {done.stderr}"
     return done
 
 
-async def load_batch(node, version, text):
-    """iproute2 before 6.13 cannot parse `dscp` rules, so those then go over netlink."""
-    usage = subprocess.run(["ip", "rule", "help"], capture_output=True, text=True).stderr
-    rules = [] if "dscp" in usage else DSCP_RULE.findall(text)
-    run(
-        node,
-        "ip -batch -" if version == 4 else "ip -6 -batch -",
-        DSCP_RULE.sub("", text) if rules else text,
-    )
-    async with route_socket(node.netns) as netlink:
-        for rule in rules:
-            message = DscpRule()
-            names = "FRA_PRIORITY", "FRA_DSCP", "FRA_TABLE", "FRA_PROTOCOL"
-            attrs = list(zip(names, map(int, rule), strict=True))
-            message.update(family=FAMILIES[version], action=FR_ACT_TO_TBL, attrs=attrs)
-            flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE
-            async for _ in await netlink.nlm_request(message, RTM_NEWRULE, flags):
-                pass
+@cache
+def kernel_has_dscp_rules():
+    """An old kernel takes the rule too, so it has to be read back."""
+    with temporary() as netns:
+        attempt(netns, "ip@trixie rule add priority 1 dscp 9 table 1").check_returncode()
+        (rule,) = json.loads(attempt(netns, "ip@trixie -json rule show priority 1").stdout)
+    return "dscp" in rule
 
 
-async def load(lab, files):
+def skip_unless_kernel_takes(match):
+    if match is Match.DSCP and not kernel_has_dscp_rules():
+        pytest.skip("this kernel ignores `dscp` in a rule (it came with Linux 6.12)")
+    with temporary() as netns, entered(netns):
+        if not Path("/proc/sys/net/ipv4/fib_multipath_hash_seed").exists():
+            pytest.skip("this kernel has no fib_multipath_hash_seed (it came with Linux 6.11)")
+
+
+async def load(lab, files, match):
     for switch in lab.topology.switches:
         node = lab[switch.name]
         run(node, "sysctl -p -", files[f"{node.name}.sysctl.conf"])
-        await load_batch(node, 4, files[f"{node.name}.batch"])
-        await load_batch(node, 6, files[f"{node.name}.ipv6.batch"])
-        if f"{node.name}.nft" in files:
+        run(node, f"{IP[match]} -batch -", files[f"{node.name}.batch"])
+        run(node, f"{IP[match]} -6 -batch -", files[f"{node.name}.ipv6.batch"])
+        if match is Match.FWMARK:
             run(node, "nft -f -", files[f"{node.name}.nft"])
     await lab.wait_for_traffic()
 
@@ -155,14 +149,18 @@ def warm_up(lab):
 
 @pytest.mark.parametrize(
     ("fabric", "dst", "match"),
-    [("three-tier", "h4", Match.DSCP), ("uneven", "h3", Match.FWMARK)],
+    [
+        pytest.param("three-tier", "h4", Match.DSCP, marks=needs_new_ip),
+        pytest.param("uneven", "h3", Match.FWMARK, marks=needs_nft),
+    ],
 )
 async def test_the_kernel_moves_every_flow_and_follows_hop_selectors(start_lab, fabric, dst, match):
+    skip_unless_kernel_takes(match)
     lab = await start_lab(FABRICS / f"{fabric}.yaml", datapath="none")
     plan = await lab.plan()
     strip(lab)
     for _ in range(2):  # the second time replaces the first
-        await load(lab, export_linux(plan, match=match))
+        await load(lab, export_linux(plan, match=match), match)
     warm_up(lab)
     hops = hop_paths(plan, "h1", dst)
     for version, codes in zip((4, 6), plan.selectors.codes, strict=True):
@@ -179,12 +177,31 @@ async def test_the_kernel_moves_every_flow_and_follows_hop_selectors(start_lab, 
             assert all(seen[port, codes[hop.selector]] == hop.nodes for hop in hops)
 
 
+@needs_new_ip
+@pytest.mark.parametrize(("ip", "suffix"), [("ip@trixie", "batch"), ("ip@trixie -6", "ipv6.batch")])
+async def test_no_kernel_is_left_with_a_rule_that_takes_every_packet(start_lab, ip, suffix):
+    lab = await start_lab(FABRICS / "leaf-spine.yaml", datapath="none")
+    tor, batch = lab["tor1"], export_linux(await lab.plan())[f"tor1.{suffix}"]
+    loaded = attempt(tor.netns, f"{ip} -batch -", batch)
+    rules = json.loads(run(tor, f"{ip} -json rule show priority {RULE_PRIORITY}").stdout)
+    if kernel_has_dscp_rules():
+        assert loaded.returncode == 0, loaded.stderr
+        assert len(rules) == len(re.findall(r"dscp \d+ table", batch)) > 0
+        assert all({"dscp", "table"} <= rule.keys() for rule in rules)
+    else:
+        assert loaded.returncode == 1
+        assert "File exists" in loaded.stderr
+        assert not any("table" in rule for rule in rules)
+
+
+@needs_nft
 async def test_flow_labels_select_rows(start_lab):
+    skip_unless_kernel_takes(Match.FWMARK)
     text = "clos: {leaves_per_pod: 3}\nselector: {field: flow_label}\npolicy: {hop: true}"
     lab = await start_lab(parse_fabric(text).topology, datapath="none")
     plan = await lab.plan()
     strip(lab)
-    await load(lab, export_linux(plan))
+    await load(lab, export_linux(plan), Match.FWMARK)
     paths = {
         plan.selectors.codes[1][hop.selector]: hop.nodes for hop in hop_paths(plan, "h1", "h2")
     }
@@ -193,11 +210,13 @@ async def test_flow_labels_select_rows(start_lab):
     assert all(nodes == paths[code] for (_, code), nodes in seen.items())
 
 
+@needs_new_ip
 async def test_the_agent_fails_over_through_kernel_routers_and_only_with_the_rules(start_lab):
     """The odds that none of the 64 flows of a family crosses leaf1 are 0.75**64, or 1e-8."""
+    skip_unless_kernel_takes(Match.DSCP)
     lab = await start_lab(FABRICS / "leaf-spine.yaml", datapath="none")
     strip(lab)
-    await load(lab, export_linux(await lab.plan()))
+    await load(lab, export_linux(await lab.plan()), Match.DSCP)
     warm_up(lab)
     await start_agents(lab)
     async with (
@@ -218,7 +237,7 @@ async def test_the_agent_fails_over_through_kernel_routers_and_only_with_the_rul
         # The control: the same agents, and routers that ignore their selectors.
         for tor in ("tor1", "tor2"):
             for family in ("-4", "-6"):
-                run(lab[tor], f"ip {family} rule flush protocol {PROTOCOL}")
+                run(lab[tor], f"ip@trixie {family} rule flush protocol {PROTOCOL}")
         fault = await lab.inject(Blackhole("leaf1"))
 
         def dropped_again_after_repathing():

@@ -62,11 +62,12 @@ def export_linux(
     for table in tables:
         classes = traffic_classes(table)
         rules = list(_rules(classes, match))
-        ipv4 = [f"rule flush protocol {PROTOCOL}", *_interfaces(table), *_routes(table, classes)]
+        start = list(_start(match))
+        ipv4 = [*start, *_interfaces(table), *_routes(table, classes)]
         parts = {
             "sysctl.conf": _sysctls(table),
             "batch": ipv4 if by_label else ipv4 + rules,
-            "ipv6.batch": [f"rule flush protocol {PROTOCOL}", *rules],
+            "ipv6.batch": [*start, *rules],
         }
         if match is Match.FWMARK:
             parts["nft"] = _marks(classes, by_label)
@@ -103,6 +104,20 @@ def _sysctls(table: NodeTable) -> list[str]:
     for port in ("all", *(port.name for port in table.ports)):
         settings[f"ipv4/conf/{port}/rp_filter"] = 0  # no route leads back to another switch
     return [f"net/{key} = {value}" for key, value in settings.items()]
+
+
+def _start(match: Match) -> Iterator[str]:
+    """A kernel that does not know `dscp` takes the rule without it, to match every packet.
+
+    To that kernel these two idle rules are the same, so it refuses the second and `ip` stops.
+    """
+    flush = f"rule flush protocol {PROTOCOL}"
+    yield flush
+    if match is Match.DSCP:
+        yield '# "File exists" here means a kernel without dscp rules; export with --match fwmark.'
+        for code in (1, 2):
+            yield f"rule add priority {RULE_PRIORITY} dscp {code} nop protocol {PROTOCOL}"
+        yield flush
 
 
 def _interfaces(table: NodeTable) -> Iterator[str]:

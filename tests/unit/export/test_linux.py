@@ -42,7 +42,7 @@ def test_every_code_point_gets_its_row_in_order(name):
     selector_of = {code: s for bank in BANKS for s, code in enumerate(plan.selectors.codes[bank])}
     for switch in plan.topology.switches:
         table, batch = plan.table(switch.name), files[f"{switch.name}.batch"]
-        rules = [line for line in batch.splitlines() if line.startswith("rule")]
+        rules = [line for line in batch.splitlines() if line.startswith(("rule", '# "'))]
         assert files[f"{switch.name}.ipv6.batch"].splitlines()[1:] == rules
         for route in table.routes:
             for code in range(64):
