@@ -88,7 +88,7 @@ INLINE void watch_segment(const struct __sk_buff *skb, struct connection *connec
 /* A SYN-ACK, or the last words of a closed connection. Returns the row, or -1. */
 GLOBAL int row_of_stray(const struct bank *bank, const struct departure *packet)
 {
-	struct stray *stray = packet ? bpf_map_lookup_elem(&strays, &packet->tuple) : NULL;
+	struct stray *stray = packet ? bpf_map_lookup_elem(&strays, ON_STACK(&packet->tuple)) : NULL;
 
 	if (!bank || !stray)
 		return -1;

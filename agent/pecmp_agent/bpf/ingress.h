@@ -76,25 +76,28 @@ INLINE enum cause cause_of(enum reaction reaction)
 	return reaction == FOLLOWED ? PEER : reaction == RETURNED ? RETURN : DUPLICATE;
 }
 
-GLOBAL int begin_handshake(const struct bank *bank, const struct tuple *tuple, __u32 seq)
+INLINE struct stray *begin_handshake(const struct bank *bank, const struct tuple *key, __u32 seq)
 {
 	const struct settings *set = ONLY(settings);
 	struct stray stray = {.syn_seq = seq, .handshake = true};
 
-	return set && tuple && in_scope(set, tuple) && begin_course(&stray.course, bank, tuple) &&
-	       !bpf_map_update_elem(&strays, tuple, &stray, BPF_ANY);
+	if (!set || !in_scope(set, key) || !begin_course(&stray.course, bank, key) ||
+	    bpf_map_update_elem(&strays, key, &stray, BPF_ANY))
+		return NULL;
+	return bpf_map_lookup_elem(&strays, key);
 }
 
 GLOBAL int on_syn(const struct bank *bank, const struct tuple *tuple, struct arrival *arrival)
 {
 	if (!bank || !tuple || !arrival || !is_for_this_host(bank, tuple))
 		return 0;
-	struct stray *stray = bpf_map_lookup_elem(&strays, tuple);
+	const struct tuple *key = ON_STACK(tuple);
+	struct stray *stray = bpf_map_lookup_elem(&strays, key);
 	struct segment *segment = &arrival->segment;
 	bool again = stray && stray->handshake && stray->syn_seq == segment->seq;
 
-	if (!again && begin_handshake(bank, tuple, segment->seq))
-		stray = bpf_map_lookup_elem(&strays, tuple);
+	if (!again)
+		stray = begin_handshake(bank, key, segment->seq) ?: stray;
 	if (!stray || !stray->handshake)
 		return 0;
 	struct course *course = &stray->course;

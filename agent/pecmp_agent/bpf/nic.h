@@ -9,7 +9,7 @@
 /* The hashed slot's port or, if that is down, the next that is up; -1 if none is. */
 GLOBAL int live_port(const struct group_key *key, __u32 hash, __u32 down)
 {
-	const struct group *group = key ? bpf_map_lookup_elem(&groups, key) : NULL;
+	const struct group *group = key ? bpf_map_lookup_elem(&groups, ON_STACK(key)) : NULL;
 
 	if (!group || !group->length)
 		return -1;
@@ -35,7 +35,7 @@ INLINE const struct port *choose_port(const struct bank *bank, const struct flow
 	key.selector = 0;
 	if (port < 0)
 		port = live_port(&key, hash, down);
-	return port < 0 ? NULL : &bank->ports[row_index(port) % MAX_PORTS];
+	return port < 0 ? NULL : &bank->ports[within(port, MAX_PORTS)];
 }
 
 INLINE int redirect_to(const struct port *port, bool ipv6)

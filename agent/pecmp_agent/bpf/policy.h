@@ -54,8 +54,7 @@ INLINE __u64 row_bit(__u32 row)
 
 INLINE __u32 row_index(__u32 row)
 {
-	OPAQUE(row);
-	return row % MAX_ROWS;
+	return within(row, MAX_ROWS);
 }
 
 /* One member of a set that is not empty. */

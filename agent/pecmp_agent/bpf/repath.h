@@ -57,8 +57,7 @@ COLD void report_recovery(struct connection *connection)
 #pragma unroll
 	for (int bound = 0; bound < RECOVERY_BUCKETS - 1; bound++)
 		bucket += ((SECOND / 1000 << bound) - duration) >> 63;
-	OPAQUE(bucket);
-	COUNT(recoveries[bucket % RECOVERY_BUCKETS]);
+	COUNT(recoveries[within(bucket, RECOVERY_BUCKETS)]);
 	COUNT_BY(recovery_ns, duration);
 	connection->recovery_ns = duration;
 	connection->stalled_by = NO_CAUSE;

@@ -43,9 +43,7 @@ GLOBAL int find_hop(__u32 bank, const struct tuple *tuple, __u32 intent, __u32 *
 
 	if (found->marking == BY_SPRAY)
 		index = __sync_fetch_and_add(turn ?: &found->turn, 1);
-	index %= found->count;
-	OPAQUE(index);
-	*hop = found->hops[index % MAX_HOPS];
+	*hop = found->hops[within(index % found->count, MAX_HOPS)];
 	return found->marking;
 }
 

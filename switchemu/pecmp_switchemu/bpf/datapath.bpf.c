@@ -20,13 +20,10 @@ struct on_the_wire {
 GLOBAL __u32 sum_of_options(struct __sk_buff *skb, __u32 end)
 {
 	__u16 words[20] = {};
-	__u64 size = end - ETH_HLEN - sizeof(struct ipv4_header);
-	__u32 sum = 0;
+	__u32 start = ETH_HLEN + sizeof(struct ipv4_header), sum = 0;
 
-	OPAQUE(size);
-	if (size < 1 || size > sizeof(words))
+	if (!load_some_bytes(skb, start, words, end - start, sizeof(words)))
 		return 0;
-	bpf_skb_load_bytes(skb, ETH_HLEN + sizeof(struct ipv4_header), words, size);
 	for (int word = 0; word < 20; word++)
 		sum += words[word];
 	return sum;

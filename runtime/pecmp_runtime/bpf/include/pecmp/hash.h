@@ -81,7 +81,7 @@ GLOBAL __u32 hash_word(__u32 function, __u32 state, __u32 word)
 		else if (function == HASH_CRC32)
 			state = crc32_byte(state, byte);
 		else
-			state = pearson_table[(__u8)(state ^ byte)];
+			state = pearson_table[within(state ^ byte, 256)];
 	}
 	return state;
 }

@@ -20,6 +20,24 @@
 /* Hides what the compiler knows of a value, so that it keeps a check that the verifier needs. */
 #define OPAQUE(x) asm volatile("" : "+r"(x))
 
+/*
+ * Verifiers differ in what they can prove, so programs keep to what all can, and
+ * `make test-kernels` checks that:
+ *
+ * - An argument of a GLOBAL function reaches a map helper as ON_STACK(argument), for Linux 6.1.
+ * - An index that came from arithmetic goes through `within`: before 6.10 an XOR loses its bounds.
+ * - A size that varies goes through `load_some_bytes`: `size < 1` does not always prove it non-zero.
+ * - Calls nest little: 6.1 rounds each frame up to 32 bytes, and all of them share 512.
+ */
+#define ON_STACK(pointer) (&(struct { typeof(*(pointer)) copy; }){*(pointer)}.copy)
+
+/* `count` is a power of two. */
+INLINE __u64 within(__u64 index, const __u64 count)
+{
+	OPAQUE(index);
+	return index & (count - 1);
+}
+
 /* Maps are declared as libbpf reads them from BTF. */
 #define __uint(name, value) int(*name)[value]
 #define __type(name, type) typeof(type) *name
@@ -61,3 +79,15 @@ HELPER(long, sk_storage_delete, void *map, void *sk);
 HELPER(long, ringbuf_output, void *ring, const void *data, __u64 size, __u64 flags);
 HELPER(void *, ringbuf_reserve, void *ring, __u64 size, __u64 flags);
 HELPER(void, ringbuf_submit, void *data, __u64 flags);
+
+/* Whether `size`, from 1 to `room`, bytes could be read. */
+INLINE bool load_some_bytes(const void *skb, __u32 offset, void *to, __u64 size, const __u64 room)
+{
+	__u64 last = size - 1;
+
+	OPAQUE(last);
+	if (last >= room)
+		return false;
+	OPAQUE(last);
+	return !bpf_skb_load_bytes(skb, offset, to, last + 1);
+}
