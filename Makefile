@@ -2,20 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 # A lab needs root. Only the step that starts one gets it; the installation stays yours.
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
+AS_ROOT := scripts/as-root
 BPF_SOURCES := $(shell find agent lab runtime switchemu -name '*.bpf.c' -o -name '*.h')
 
 # Every lab starts several daemons, and compiling their imports each time doubles the cost.
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHON
 
-.PHONY: demo test soak test-compose test-install lint bench clean
+.PHONY: demo test test-kernels test-compose test-install test-bare soak deb lint bench clean python
 
 demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
 
-test: .venv/installed-dev .venv/bpf .venv/tools
+test: .venv/installed-dev .venv/bpf tools-test
 	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+KERNELS ?= 6.1 6.12 newest
+test-kernels: .venv/installed-dev .venv/bpf tools-test tools-kernels tools-roots
+	$(AS_ROOT) env CI=$(CI) KERNELS='$(KERNELS)' DEBIAN_MIRROR='$(DEBIAN_MIRROR)' \
+		$(BIN)/python -m pytest tests/kernels/check_*.py $(ARGS)
 
 SOAK_SECONDS ?= 1200
 SOAK_SEED ?= 1
@@ -23,12 +28,18 @@ soak: .venv/installed-dev .venv/bpf
 	$(AS_ROOT) env SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SOAK_SEED) \
 		$(BIN)/python -m pytest -s tests/integration/test_soak.py
 
-test-compose: .venv/installed-dev .venv/bpf
-	$(AS_ROOT) env PYTHON=$(BIN)/python tests/compose/with-docker \
-		$(BIN)/python -m pytest -x tests/compose/check_stack.py
+test-compose: .venv/installed-dev .venv/bpf tools-compose tools-roots
+	$(AS_ROOT) env PYTHON=$(BIN)/python DEBIAN_MIRROR='$(DEBIAN_MIRROR)' tests/compose/with-docker \
+		$(BIN)/python -m pytest -x tests/compose/check_stack.py $(ARGS)
 
 test-install:
 	$(AS_ROOT) scripts/check-install
+
+test-bare: tools-roots
+	$(AS_ROOT) env DEBIAN_MIRROR='$(DEBIAN_MIRROR)' $(PYTHON) -m scripts.check_bare $(ARGS)
+
+deb: .venv/installed
+	$(BIN)/python -m scripts.build_deb
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -36,14 +47,20 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-dev .venv/bpf .venv/tools
+bench: .venv/installed-dev .venv/bpf tools-test
 	$(AS_ROOT) $(BIN)/python -m benchmarks --write $(ONLY)
 
 clean:
-	$(AS_ROOT) rm -rf .venv build pecmp-reports
+	$(AS_ROOT) rm -rf --one-file-system .venv build dist pecmp-reports
 
-$(BIN)/python:
-	@scripts/system-packages run
+python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "error: pecmp needs Python 3.11 or later; install one, and name it in PYTHON=" >&2; exit 1; }
+
+tools-%: python
+	@$(PYTHON) -m scripts.tools $*
+
+$(BIN)/python: | tools-demo
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
@@ -59,8 +76,4 @@ $(BIN)/python:
 # Installing builds the BPF programs; this rebuilds them after a change.
 .venv/bpf: $(BPF_SOURCES) | .venv/installed
 	@[ -z "$$(find $^ -newer $@)" ] || $(PIP) install --no-deps --editable .
-	@touch $@
-
-.venv/tools: scripts/system-packages | $(BIN)/python
-	scripts/system-packages test
 	@touch $@

@@ -125,7 +125,10 @@ def _byte_compile(python: Path, code: Path) -> None:
 
 def _add_system_files(tree: Path) -> None:
     for path, source in COPIED.items():
-        _write(tree / path, source.read_text())
+        # A full pecmp in /usr/local/bin would come first in systemd's path.
+        _write(
+            tree / path, source.read_text().replace("ExecStart=pecmp", "ExecStart=/usr/bin/pecmp")
+        )
     public = tree / "usr/lib/python3/dist-packages"
     public.mkdir(parents=True)
     for name in PUBLIC_PACKAGES:

@@ -3,6 +3,11 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from scripts.tools import read_tools, search_path
+
+TOOLS = read_tools()
+os.environ["PATH"] = search_path()
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -12,6 +17,19 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*tools): skips without these of scripts/tools.txt")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    for name in (name for mark in item.iter_markers("needs") for name in mark.args):
+        if name not in TOOLS:
+            pytest.fail(f"add {name} to scripts/tools.txt", pytrace=False)
+        if not TOOLS[name].present:
+            pytest.skip(f"needs {name}, of the package {TOOLS[name].package}")
 
 
 @pytest.hookimpl(wrapper=True)

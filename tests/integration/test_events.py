@@ -25,6 +25,7 @@ from pecmp_runtime.events.client import BrokerError, Publisher, Subscriber
 from tests.support import FABRICS, pecmp
 
 EVENT = Event("rack/1 #+é", 1.0, "repath", "timeout", 6, "10.0.0.1", 1, "10.0.0.2", 2, 0, 1)
+needs_mosquitto = pytest.mark.needs("mosquitto", "mosquitto_passwd")
 
 
 class Mosquitto:
@@ -73,8 +74,7 @@ def self_signed(host):
 
 
 @pytest.fixture
-async def mosquitto(needs_programs, tmp_path):
-    needs_programs("mosquitto", "mosquitto_passwd")
+async def mosquitto(tmp_path):
     server = Mosquitto(tmp_path)
     await server.start()
     yield server
@@ -152,6 +152,7 @@ async def test_failover_needs_no_broker_and_its_events_come_later(shared_lab):
             await asyncio.sleep(0.05)
 
 
+@needs_mosquitto
 async def test_daemons_log_in_to_mosquitto(start_lab, mosquitto, connect):
     arguments = dict.fromkeys(("agent", "controller"), mosquitto.arguments)
     lab = await start_lab(FABRICS / "leaf-spine.yaml", arguments=arguments, min_rto=0.2)
@@ -174,6 +175,7 @@ async def test_daemons_log_in_to_mosquitto(start_lab, mosquitto, connect):
     await until(lambda: hit <= {event.local_port for event in events}, "the events")
 
 
+@needs_mosquitto
 async def test_wrong_credentials_are_explained(mosquitto, tmp_path):
     (stranger := tmp_path / "stranger").write_bytes(self_signed(mosquitto.host))
     for broker, cause in (
@@ -184,6 +186,7 @@ async def test_wrong_credentials_are_explained(mosquitto, tmp_path):
             await Subscriber(broker, print).run(fail_at_first=True)
 
 
+@needs_mosquitto
 async def test_an_outage_drops_the_oldest_events_and_counts_them(mosquitto, connect):
     events = []
     publisher = Publisher(mosquitto.broker, capacity=600)
@@ -199,6 +202,7 @@ async def test_an_outage_drops_the_oldest_events_and_counts_them(mosquitto, conn
     assert events == numbered(1000)[400:]
 
 
+@needs_mosquitto
 async def test_a_subscriber_counts_what_it_ignores_and_what_it_has_no_room_for(mosquitto, connect):
     events = []
     roomy = await connect(Subscriber(mosquitto.broker, events.extend))

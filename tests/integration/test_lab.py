@@ -49,6 +49,7 @@ async def test_streams_environment_and_exit_code(lab):
         await lab["h1"].run("sleep", 60, timeout=0.05)
 
 
+@pytest.mark.needs("ss")
 async def test_a_socket_belongs_to_the_hosts_cgroup(lab):
     listener = lab["h2"].socket()
     listener.bind(("", 4000))

@@ -65,6 +65,7 @@ async def test_a_black_hole_drops_just_what_crosses_it(lab, fault, senders_hit, 
 
 
 @pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.needs("ip")
 async def test_a_black_hole_lets_neighbours_be_found(lab, version):
     active = await lab.inject(Blackhole("tor1"))
     await lab["h1"].run("ip", "neighbour", "flush", "all")
@@ -123,6 +124,7 @@ async def test_a_link_flaps_until_it_is_healed(lab):
     assert not Lab.attach(lab.name).daemons
 
 
+@pytest.mark.needs("tc")
 async def test_rate_slows_a_link_and_healing_gives_it_its_own_speed(start_lab):
     async def shapers(node, port):
         return (await lab[node].run("tc", "qdisc", "show", "dev", port, "root")).stdout
@@ -139,6 +141,7 @@ async def test_rate_slows_a_link_and_healing_gives_it_its_own_speed(start_lab):
     assert "rate 1Gbit" in await shapers("tor2", "to-h2")
 
 
+@pytest.mark.needs("tc")
 async def test_healing_rate_on_an_unshaped_link_removes_the_shaper(lab):
     await lab.inject(Rate("h1", speed=8e6))
     assert "tbf" in (await lab["h1"].run("tc", "qdisc")).stdout

@@ -53,8 +53,8 @@ def test_without_root_it_skips_with_the_reason_except_in_ci(tmp_path, ci, outcom
     assert "a lab needs root (this is user 1000); run: sudo" in output
 
 
-def test_the_redis_example_passes_and_needs_the_agent(tmp_path, needs_programs):
-    needs_programs("redis-server", "redis-benchmark", "redis-cli")
+@pytest.mark.needs("redis-server", "redis-benchmark", "redis-cli")
+def test_the_redis_example_passes_and_needs_the_agent(tmp_path):
     example = (ROOT / "examples/test_redis_failover.py").read_text()
     control = example.replace("start_lab(FABRIC)", "start_lab(FABRIC, agent=False)")
     shutil.copytree(FABRICS, tmp_path / "fabrics")

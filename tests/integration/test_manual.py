@@ -47,6 +47,7 @@ def shell(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.needs("curl", "ping")
 def test_the_commands_work(page, shell, tmp_path):
     ran = 0
     for name, language, text in BLOCK.findall((ROOT / page).read_text()):

@@ -67,10 +67,8 @@ async def start_prometheus(lab, folder):
     return Prometheus(f"http://{address}", lab.name)
 
 
-async def test_the_dashboard_tells_the_story_of_a_failover(
-    start_lab, fabric, tmp_path, needs_programs
-):
-    needs_programs("prometheus")
+@pytest.mark.needs("prometheus")
+async def test_the_dashboard_tells_the_story_of_a_failover(start_lab, fabric, tmp_path):
     lab = await start_lab(fabric, min_rto=0.2, events=True)
     prometheus = await start_prometheus(lab, tmp_path)
     hits = 'pecmp_agent_flows_hit_total{fabric="$fabric"}'
@@ -125,8 +123,8 @@ async def test_the_dashboard_tells_the_story_of_a_failover(
     await eventually(lambda: prometheus.value(agent) == 1)
 
 
-async def test_every_page_is_documented_and_passes_promtool(needs_programs):
-    needs_programs("promtool")
+@pytest.mark.needs("promtool")
+async def test_every_page_is_documented_and_passes_promtool():
     pages = await reference.pages()
     remedy = "run python -m deploy.prometheus.reference"
     assert reference.FILE.read_text(encoding="utf-8") == reference.render(pages), remedy

@@ -51,12 +51,12 @@ async def checksum_errors(host):
     return sum(json.loads(counters.stdout)["kernel"].values())
 
 
-async def test_curl(lab, version, needs_programs):
+@pytest.mark.needs("curl")
+async def test_curl(lab, version):
     async def serve(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
         writer.write(f"HTTP/1.0 200 OK\r\nContent-Length: {len(BODY)}\r\n\r\n{BODY}".encode())
 
-    needs_programs("curl")
     await lab["h2"].start_server(serve, 80)
     assert await execute(lab, "h1", "curl", f"-{version}sS", "--noproxy", "*", "http://h2/") == BODY
     route = await lab["h2"].run("ip", "route", "get", lab["h1"].address(version))
@@ -65,8 +65,8 @@ async def test_curl(lab, version, needs_programs):
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
-async def test_iperf3(lab, version, protocol, needs_programs):
-    needs_programs("iperf3")
+@pytest.mark.needs("iperf3")
+async def test_iperf3(lab, version, protocol):
     lab["h2"].spawn("iperf3", "--server", "--one-off")
     await lab["h2"].wait_listening(5201)
     # In reverse, the receiver says when it has had enough. The rate is one that Scapy forwards.
@@ -86,8 +86,8 @@ async def test_a_datagram_of_4000_bytes(lab, version):
     assert await checksum_errors(lab["h2"]) == 0
 
 
-async def test_traceroute_agrees_with_trace(lab, version, needs_programs, tmp_path):
-    needs_programs("traceroute")
+@pytest.mark.needs("traceroute")
+async def test_traceroute_agrees_with_trace(lab, version, tmp_path):
     (tmp_path / "fabric.yaml").write_text(FABRIC)
     for port in (40001, 40002):
         # Fixed ports make every probe part of one flow.

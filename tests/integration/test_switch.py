@@ -57,6 +57,7 @@ async def test_a_queue_marks_tcp_and_the_receiver_sees_it(lab, version):
     assert await marks() >= counted + 10
 
 
+@pytest.mark.needs("ip")
 async def test_tcp_without_df_is_fragmented_and_arrives_intact(lab):
     setting = "/proc/sys/net/ipv4/ip_no_pmtu_disc"
     await lab["h1"].run("ip", "route", "flush", "cache")
@@ -91,6 +92,7 @@ async def test_a_flow_label_names_the_path(lab):
             ]
 
 
+@pytest.mark.needs("ip")
 async def test_only_the_bpf_datapath_forwards_without_its_daemon(lab):
     daemon, h1, h2 = lab.daemons["switchemu"], lab["h1"], lab["h2"]
     async with Datagrams(h1, h2, count=4, rate=100) as load:

@@ -1,6 +1,5 @@
 import math
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 from xml.etree import ElementTree
@@ -126,14 +125,14 @@ def test_names_stay_text_in_every_format():
 
 
 @pytest.mark.parametrize("name", ["uneven", "dual-homed", "three-tier"])
+@pytest.mark.needs("dot")
 def test_dot_reads_back_and_graphviz_takes_it(name):
     topology = load_fabric(FABRICS / f"{name}.yaml").topology
     text = to_dot(FabricView("t", topology))
     again = parse_fabric(text).topology
     assert (again.hosts, again.links) == (topology.hosts, topology.links)
-    if shutil.which("dot"):
-        drawn = subprocess.run(["dot", "-Tplain"], input=text, capture_output=True, text=True)
-        assert (drawn.stdout.count("\nedge "), drawn.stderr) == (len(topology.links), "")
+    drawn = subprocess.run(["dot", "-Tplain"], input=text, capture_output=True, text=True)
+    assert (drawn.stdout.count("\nedge "), drawn.stderr) == (len(topology.links), "")
 
 
 def test_the_command_shows_the_path_that_the_plan_gives(tmp_path):

@@ -1,5 +1,4 @@
 import json
-import shutil
 import subprocess
 
 import networkx
@@ -141,7 +140,7 @@ name" -- "con" + "cat" -- -1.5 -- "q\"uote" -- Zürich -- "graph" -- a -- b
 }"""
 
 
-@pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
+@pytest.mark.needs("dot")
 def test_the_dot_parser_agrees_with_graphviz():
     output = subprocess.run(["dot", "-Tdot_json"], input=TRICKY_DOT.encode(), capture_output=True)
     theirs = json.loads(output.stdout)

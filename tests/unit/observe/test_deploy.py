@@ -1,7 +1,6 @@
 """What can be checked of deploy/ and compose.yaml without running them."""
 
 import re
-import shutil
 import subprocess
 from importlib.metadata import version
 
@@ -43,7 +42,7 @@ def test_every_alert_is_tested_and_documented(file):
     assert set(re.findall(r"Pecmp\w+", (ROOT / file).read_text())) == ALERTS.keys()
 
 
-@pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
+@pytest.mark.needs("promtool")
 @pytest.mark.parametrize(
     "arguments",
     [
