@@ -39,6 +39,7 @@ class Programs:
         names = [name for name in (_EGRESS, *_HOOKS) if mptcp or name != _SUBFLOWS]
         self._object = bpf.load(OBJECT, programs=names, reuse=reuse)
         self.maps = self._object.maps
+        check_hooks(cgroup)  # before any program is attached, so that all can be
         self._attached: set[int] = set()
 
     def attach(self) -> None:
@@ -73,6 +74,11 @@ def detach(namespace: str | None, cgroup: Path) -> int:
     return removed + sum(
         bpf.cgroup.detach(program, cgroup, _HOOKS[name]) for name, program in found
     )
+
+
+def check_hooks(cgroup: Path) -> None:
+    for hook in dict.fromkeys(_HOOKS.values()):
+        bpf.cgroup.check_shared(cgroup, hook)
 
 
 def _check_cgroup(cgroup: Path) -> None:

@@ -8,6 +8,17 @@ from typing import Self
 class PecmpError(Exception):
     """A check or an operation failed. The message gives the cause and, if any, the remedy."""
 
+    def __init__(self, *args: object, remedy: str | None = None) -> None:
+        super().__init__(*args)
+        self.remedy = remedy
+
+    @property
+    def cause(self) -> str:
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.remedy}" if self.remedy else self.cause
+
 
 @dataclass(frozen=True, slots=True)
 class Problem:
@@ -18,9 +29,13 @@ class Problem:
     file: str | None = None
     line: int | None = None
 
-    def __str__(self) -> str:
+    @property
+    def placed_cause(self) -> str:
         place = ":".join(str(part) for part in (self.file, self.line) if part is not None)
-        return f"{place}{': ' if place else ''}{self.cause}; {self.remedy}"
+        return f"{place}: {self.cause}" if place else self.cause
+
+    def __str__(self) -> str:
+        return f"{self.placed_cause}; {self.remedy}"
 
 
 class InputError(PecmpError):
@@ -28,7 +43,12 @@ class InputError(PecmpError):
 
     def __init__(self, problems: Iterable[Problem]) -> None:
         self.problems = tuple(sorted(problems, key=lambda p: (p.file or "", p.line or 0)))
-        super().__init__(self.problems)
+        super().__init__(self.problems, remedy=self.problems[0].remedy if self.problems else None)
+
+    @property
+    def cause(self) -> str:
+        """Of the first problem, as is `remedy`."""
+        return self.problems[0].placed_cause if self.problems else ""
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.problems))

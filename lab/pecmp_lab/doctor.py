@@ -1,23 +1,27 @@
-"""What a lab needs of this machine. Each check tries the real thing, in a scratch namespace."""
+"""What a lab, an agent or a switch needs of this machine, and the remedy for what is missing."""
 
 import os
-import platform
-import re
 import shlex
-import socket
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 from pecmp.errors import PecmpError
-from pecmp_lab import cgroups
-from pecmp_runtime import netns
+from pecmp_lab import doctor_attempts as attempt
 
-OLDEST_KERNEL = (5, 15)
 _CAPABILITIES = "in a container, add the capabilities NET_ADMIN, NET_RAW and SYS_ADMIN"
+_TC_BPF = "modprobe -a sch_ingress cls_bpf, or use a kernel that has them"
+_SERVICES = Path("/sys/fs/cgroup/system.slice")  # what the agent's unit protects by default
+
+
+class Purpose(StrEnum):
+    LAB = "lab"
+    AGENT = "agent"
+    SWITCH = "switch"
 
 
 class Verdict(StrEnum):
@@ -32,30 +36,36 @@ class Finding:
     verdict: Verdict
     detail: str
     remedy: str | None = None
+    optional: bool = False  # only one option of a daemon needs it
 
 
 @dataclass(frozen=True)
 class _Check:
     name: str
     attempt: Callable[[], str]  # says what it found, or raises
-    remedy: str
+    remedy: str  # for an error that brings none
     needs: tuple[str, ...] = ()
+    purposes: tuple[Purpose, ...] = tuple(Purpose)
     quick: bool = True  # cheap enough to run before every lab
+    optional: bool = False
 
 
-def examine(*, quick: bool = False) -> list[Finding]:
+def default_purpose() -> Purpose:
+    """The agent's Debian package lacks the libraries of a lab."""
+    return Purpose.LAB if find_spec("pyroute2") else Purpose.AGENT
+
+
+def examine(
+    *, quick: bool = False, purpose: Purpose = Purpose.LAB, cgroup: Path | None = None
+) -> list[Finding]:
+    """`cgroup` is the one that an agent would protect."""
+    if cgroup is None and purpose is Purpose.AGENT and (_SERVICES / "cgroup.controllers").exists():
+        cgroup = _SERVICES
     findings: dict[str, Finding] = {}
-    for check in _checks():
-        if quick and not check.quick:
-            continue
-        if lacking := [name for name in check.needs if findings[name].verdict is not Verdict.OK]:
-            findings[check.name] = Finding(check.name, Verdict.UNTESTED, f"needs {lacking[0]}")
-            continue
-        try:
-            findings[check.name] = Finding(check.name, Verdict.OK, check.attempt())
-        except (OSError, PecmpError) as error:
-            cause = getattr(error, "strerror", None) or re.split("[;\n]", str(error))[0]
-            findings[check.name] = Finding(check.name, Verdict.MISSING, cause, check.remedy)
+    for check in _checks(cgroup):
+        if purpose in check.purposes and (check.quick or not quick):
+            lacking = [name for name in check.needs if findings[name].verdict is not Verdict.OK]
+            findings[check.name] = _judge(check, lacking)
     return list(findings.values())
 
 
@@ -69,32 +79,57 @@ def require_lab_support() -> None:
 
 def require_root() -> None:
     if os.geteuid():
-        raise PecmpError(f"a lab needs root; {_how_to_get_root()}")
+        raise PecmpError("a lab needs root", remedy=_how_to_get_root())
 
 
-def _checks() -> list[_Check]:
-    oldest = ".".join(map(str, OLDEST_KERNEL))
+def _judge(check: _Check, lacking: list[str]) -> Finding:
+    finding = partial(Finding, check.name, optional=check.optional)
+    if lacking:
+        return finding(Verdict.UNTESTED, f"needs {lacking[0]}")
+    try:
+        return finding(Verdict.OK, check.attempt())
+    except OSError as error:
+        return finding(Verdict.MISSING, error.strerror or str(error), check.remedy)
+    except PecmpError as error:
+        return finding(Verdict.MISSING, error.cause, error.remedy or check.remedy)
+
+
+def _checks(cgroup: Path | None) -> list[_Check]:
+    lab, agent, switch = (Purpose.LAB,), (Purpose.LAB, Purpose.AGENT), (Purpose.LAB, Purpose.SWITCH)
     scratch = "network namespaces"
+    loading = partial(_Check, remedy=_TC_BPF, needs=(scratch, "libbpf"), quick=False)
     return [
-        _Check("Linux", _kernel, f"use Linux {oldest} or later, in a virtual machine if need be"),
-        _Check("root", _root, _how_to_get_root()),
-        _Check("libbpf", _libbpf, "install libbpf 1.0 or later: apt install libbpf1", ("Linux",)),
-        _Check(scratch, _namespaces, _CAPABILITIES, ("Linux", "root")),
-        _Check("IPv6", _ipv6, "boot without ipv6.disable=1", ("Linux",)),
+        _Check("Linux", attempt.linux, "use Linux, in a virtual machine if need be"),
+        _Check("root", attempt.root, _how_to_get_root()),
+        _Check("libbpf", attempt.libbpf, "apt install libbpf1", ("Linux",)),
+        _Check(scratch, attempt.namespaces, _CAPABILITIES, ("Linux", "root")),
+        _Check("/proc/sys/net", attempt.sysctls, _CAPABILITIES, (scratch,), lab),
+        _Check("IPv6", attempt.ipv6, "boot without ipv6.disable=1", ("Linux",)),
         _Check(
             "cgroup v2",
-            _cgroup,
+            partial(attempt.cgroups_below, cgroup),
             "mount one that root can write: mount -t cgroup2 none DIRECTORY",
             ("Linux", "root"),
+            agent,
+        ),
+        loading("BPF", attempt.lab_programs, purposes=lab),
+        loading("switch program", attempt.switch_program, purposes=switch),
+        loading(
+            "agent programs",
+            partial(attempt.agent_programs, cgroup),
+            needs=(scratch, "libbpf", "cgroup v2"),
+            purposes=agent,
+        ),
+        loading(
+            "agent --mptcp",
+            attempt.mptcp_program,
+            needs=("agent programs",),
+            purposes=agent,
+            optional=True,
         ),
         _Check(
-            "BPF",
-            _bpf,
-            f"use a kernel with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF; {_CAPABILITIES}",
-            (scratch, "libbpf"),
-            quick=False,
+            "veth and TBF", attempt.links, "modprobe -a veth sch_tbf", (scratch,), lab, quick=False
         ),
-        _Check("veth and TBF", _links, "modprobe -a veth sch_tbf", (scratch,), quick=False),
     ]
 
 
@@ -104,78 +139,3 @@ def _how_to_get_root() -> str:
     module = program.parent.name if program.name == "__main__.py" else None
     start = [sys.executable, "-m", module] if module else [str(program.absolute())]
     return f"run: sudo {shlex.join([*start, *sys.argv[1:]])}"
-
-
-def _kernel() -> str:
-    found = f"{platform.system()} {platform.release()}"
-    version = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    if sys.platform != "linux" or version < OLDEST_KERNEL:
-        raise PecmpError(f"this is {found}")
-    return found
-
-
-def _root() -> str:
-    if os.geteuid():
-        raise PecmpError(f"this is user {os.geteuid()}")
-    return "user 0"
-
-
-def _libbpf() -> str:
-    from pecmp_runtime.bpf import libbpf_version
-
-    return libbpf_version()
-
-
-@contextmanager
-def _scratch_namespace() -> Iterator[None]:
-    with netns.temporary() as path, netns.entered(path):
-        yield
-
-
-def _namespaces() -> str:
-    with _scratch_namespace():
-        Path("/proc/sys/net/ipv4/ip_forward").write_text("0")
-        socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
-    return "can be made and configured"
-
-
-def _ipv6() -> str:
-    socket.socket(socket.AF_INET6).close()
-    return "present"
-
-
-def _cgroup() -> str:
-    own = cgroups.own_cgroup()
-    if not os.access(own, os.W_OK):
-        raise PecmpError(f"{own} is read-only")
-    return str(own)
-
-
-def _bpf() -> str:
-    from pecmp_lab.sightings import PROGRAMS
-    from pecmp_runtime import bpf
-
-    program = bpf.load(PROGRAMS / "record.bpf.o").programs["pecmp_record"]
-    with _scratch_namespace():
-        bpf.tc.attach(program, socket.if_nametoindex("lo"), bpf.tc.INGRESS)
-    return "programs load and attach"
-
-
-def _links() -> str:
-    import asyncio
-
-    from pyroute2 import NetlinkError
-
-    from pecmp_lab.netlink import route_socket
-
-    async def lay_cable(path: str) -> None:
-        async with route_socket(path) as netlink:
-            await netlink.link("add", ifname="a", peer="b", kind="veth", index=100)
-            await netlink.tc("add", "tbf", 100, 0x10000, rate="1mbit", burst=4000, limit=4000)
-
-    try:
-        with netns.temporary() as path:
-            asyncio.run(lay_cable(path))
-    except NetlinkError as error:
-        raise OSError(error.code, os.strerror(error.code)) from error
-    return "links can be made and shaped"

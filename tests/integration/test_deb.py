@@ -22,7 +22,7 @@ from tests.integration.connections import LEAF_SPINE
 from tests.integration.test_events import Mosquitto, fail_over
 from tests.support import ROOT, pecmp
 
-pytestmark = pytest.mark.needs("dpkg-deb")
+pytestmark = pytest.mark.needs("dpkg-deb", "/usr/bin/python3")
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 CODE = "usr/lib/pecmp-agent"
@@ -177,6 +177,12 @@ def test_a_command_whose_library_is_absent_names_the_remedy(packaged):
     assert re.fullmatch(r"error: this command needs \w+, .* the full pecmp with pip.*", line)
     message = line.removeprefix("error: ")
     assert json.loads(refusal.stdout) == {"ok": False, "error": message, "problems": []}
+
+
+def test_doctor_tries_what_an_agent_needs(packaged):
+    checks = {one["name"] for one in json.loads(run(packaged, "doctor", "--json").stdout)["checks"]}
+    assert "agent programs" in checks
+    assert "switch program" not in checks
 
 
 def test_every_module_that_an_agent_may_load_finds_its_libraries(root):

@@ -1,4 +1,4 @@
-"""`pecmp lab` and `pecmp doctor`, and what is left when they are done or killed."""
+"""`pecmp lab`, and what is left when it is done or killed."""
 
 import asyncio
 import os
@@ -64,6 +64,7 @@ def sandbox():
             remove_lab(lab)
 
 
+@pytest.mark.needs("ping")
 def test_a_labs_life(sandbox, tmp_path):
     interfaces = socket.if_nameindex()
     started = sandbox.json("up", LEAF_SPINE, "--lab", sandbox.name, "--agent", "off")
@@ -161,9 +162,3 @@ async def test_a_lab_of_100_nodes_starts(start_lab):
     assert len(lab.nodes) == 101
     async with RequestResponse(lab.hosts[0], lab.hosts[-1], 32) as load:
         await load.progress()
-
-
-def test_doctor_finds_all_in_order():
-    report = pecmp_json("doctor")
-    assert report["ok"]
-    assert {"root", "BPF", "libbpf", "cgroup v2"} <= {check["name"] for check in report["checks"]}

@@ -1,9 +1,12 @@
-"""`pecmp doctor`: can a lab run here?"""
+"""`pecmp doctor`: can pecmp run here?"""
 
 from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
 
 import typer
 
+from pecmp.errors import InputError
 from pecmp_cli.options import TESTBED, Json
 from pecmp_cli.output import print_json, print_table
 
@@ -12,12 +15,23 @@ def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=TESTBED)(doctor)
 
 
-def doctor(as_json: Json = False) -> None:
-    """Check that this machine can run a lab, and say how to get what is missing."""
-    from pecmp_lab.doctor import Verdict, examine
+def doctor(
+    purpose: Annotated[
+        Literal["lab", "agent", "switch"] | None,
+        typer.Option("--for", help="What is to run here; by default all that is installed."),
+    ] = None,
+    cgroup: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="The cgroup that the agent is to protect.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Try pecmp's programs on this machine, and say how to get what is missing."""
+    from pecmp_lab.doctor import Purpose, Verdict, default_purpose, examine
 
-    findings = examine()
-    ok = all(finding.verdict is Verdict.OK for finding in findings)
+    if cgroup and purpose == "switch":
+        raise InputError.of("a switch has no cgroup", "leave --cgroup out")
+    findings = examine(purpose=Purpose(purpose or default_purpose()), cgroup=cgroup)
+    ok = all(finding.verdict is Verdict.OK or finding.optional for finding in findings)
     if as_json:
         print_json({"ok": ok, "checks": list(map(asdict, findings))})
     else:

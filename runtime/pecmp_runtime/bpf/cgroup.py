@@ -8,12 +8,13 @@ from ctypes import byref, c_int, c_uint32
 from enum import IntEnum
 from pathlib import Path
 
-from pecmp_runtime.bpf.library import Options, check, failure, libbpf
+from pecmp_runtime.bpf.library import BpfError, Options, check, failure, libbpf
 from pecmp_runtime.bpf.programs import Program
 
-_ALLOW_MULTI = 2
-_REPLACE = 4
+_ALLOW_OVERRIDE, _ALLOW_MULTI, _REPLACE = 1, 2, 4
+_WITH_INHERITED = 1
 _MAX_PROGRAMS = 64  # the kernel's limit for one hook
+_SHARE = "have that tool attach with BPF_F_ALLOW_MULTI (bpftool's `multi`)"
 
 
 class Hook(IntEnum):
@@ -34,16 +35,34 @@ def attach(program: Program, cgroup: Path, hook: Hook, replace: Program | None =
         options = _AttachOptions(flags=_ALLOW_MULTI | _REPLACE, replace_prog_fd=replace.fd)
     with _opened(cgroup) as fd:
         result = libbpf().bpf_prog_attach_opts(program.fd, fd, hook, byref(options))
+    if result == -errno.EPERM:  # whoever could load the program has the privileges
+        check_shared(cgroup, hook)
+        if _query(cgroup, hook, _WITH_INHERITED)[0]:
+            cause = f"a cgroup above {cgroup}, out of sight here, holds an exclusive program"
+            raise BpfError(cause, errno.EPERM, remedy=f"{_SHARE}, or run outside this container")
     check(result, f"attach {program.name} to cgroup {cgroup}")
+
+
+def check_shared(cgroup: Path, hook: Hook) -> None:
+    """Raises if another tool's program, here or above, bars all others from this hook."""
+    cgroup = cgroup.resolve()
+    for place in (cgroup, *cgroup.parents):
+        if not (place / "cgroup.controllers").exists():
+            return
+        ids, flags = _query(place, hook)
+        if not ids:
+            continue
+        if flags & _ALLOW_MULTI or (flags & _ALLOW_OVERRIDE and place != cgroup):
+            return
+        name = Program.by_id(ids[0]).name
+        cause = f"cgroup {place} holds another tool's exclusive {hook.name.lower()} program"
+        elsewhere = ", or use a cgroup outside that one" * (place.parent / "cgroup.procs").exists()
+        raise BpfError(f"{cause}, {name!r} (id {ids[0]})", errno.EPERM, remedy=_SHARE + elsewhere)
 
 
 def attached(cgroup: Path, hook: Hook) -> list[Program]:
     """The cgroup's own programs, without those that it inherits."""
-    ids, count = (c_uint32 * _MAX_PROGRAMS)(), c_uint32(_MAX_PROGRAMS)
-    with _opened(cgroup) as fd:
-        result = libbpf().bpf_prog_query(fd, hook, 0, None, ids, byref(count))
-    check(result, f"list the programs of cgroup {cgroup}")
-    return [Program.by_id(program_id) for program_id in ids[: count.value]]
+    return list(map(Program.by_id, _query(cgroup, hook)[0]))
 
 
 def detach(program: Program, cgroup: Path, hook: Hook) -> bool:
@@ -51,6 +70,15 @@ def detach(program: Program, cgroup: Path, hook: Hook) -> bool:
     with _opened(cgroup) as fd:
         result = libbpf().bpf_prog_detach2(program.fd, fd, hook)
     return not check(result, f"detach {program.name} from cgroup {cgroup}", allow=(errno.ENOENT,))
+
+
+def _query(cgroup: Path, hook: Hook, how: int = 0) -> tuple[list[int], int]:
+    """The programs' ids, and the flags with which they were attached."""
+    ids, count, flags = (c_uint32 * _MAX_PROGRAMS)(), c_uint32(_MAX_PROGRAMS), c_uint32()
+    with _opened(cgroup) as fd:
+        result = libbpf().bpf_prog_query(fd, hook, how, byref(flags), ids, byref(count))
+    check(result, f"list the programs of cgroup {cgroup}", allow=(errno.ENOSPC,))
+    return ids[: count.value], flags.value
 
 
 @contextmanager

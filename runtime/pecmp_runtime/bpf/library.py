@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from pecmp.errors import PecmpError
 
 SONAME = "libbpf.so.1"
+OLD_SONAME = "libbpf.so.0"
 
 PrintCallback = ctypes.CFUNCTYPE(c_int, c_int, c_char_p, c_void_p)
 SampleCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
@@ -64,17 +65,23 @@ _REMEDIES = {
 }
 _WARNING_LEVEL = 0
 _MAX_WARNING_BYTES = 1 << 22  # a verifier log comes as one warning
-_LOG_LINES = 40
+_MAX_WARNINGS = 40
+_GET_NEWER = (
+    "use Debian 12, Ubuntu 24.04 or later, whose libbpf1 will do, "
+    "or build libbpf 1.0 or later and put its folder in LD_LIBRARY_PATH"
+)
 
 _libc = ctypes.CDLL(None)
-_warnings: deque[str] = deque(maxlen=_LOG_LINES)
+_warnings: deque[str] = deque(maxlen=_MAX_WARNINGS)
 
 
 class BpfError(PecmpError):
-    """The kernel or libbpf refused. `log` is the end of libbpf's and the verifier's output."""
+    """The kernel or libbpf refused. `log` is libbpf's and the verifier's output."""
 
-    def __init__(self, message: str, code: int = 0, log: str = "") -> None:
-        super().__init__(f"{message}\n{log}" if log else message)
+    def __init__(
+        self, message: str, code: int = 0, log: str = "", *, remedy: str | None = None
+    ) -> None:
+        super().__init__(message, remedy=remedy)
         self.errno = code
         self.log = log
 
@@ -84,7 +91,7 @@ def _keep_warning(level: int, template: bytes, arguments: int) -> int:
         size = _MAX_WARNING_BYTES if b"LOAD LOG" in template else 1024
         text = ctypes.create_string_buffer(size)
         _libc.vsnprintf(text, c_size_t(size), template, c_void_p(arguments))
-        _warnings.extend(text.value.decode(errors="replace").splitlines())
+        _warnings.append(text.value.decode(errors="replace"))
     return 0
 
 
@@ -93,21 +100,29 @@ _PRINT = PrintCallback(_keep_warning)
 
 @cache
 def libbpf() -> ctypes.CDLL:
-    try:
-        library = ctypes.CDLL(SONAME, use_errno=True)
-    except OSError as error:
-        raise BpfError(
-            f"cannot load {SONAME}; install libbpf 1.0 or later (libbpf1 on Debian and Ubuntu)"
-        ) from error
+    library = _open(SONAME)
+    if library is None and _open(OLD_SONAME):
+        raise BpfError(f"libbpf is too old: there is only {OLD_SONAME}", remedy=_GET_NEWER)
+    if library is None:
+        remedy = "install libbpf 1.0 or later: apt install libbpf1"
+        raise BpfError(f"cannot load {SONAME}", remedy=remedy)
     for name, (result, *arguments) in _SIGNATURES.items():
-        function = getattr(library, name)
+        if (function := getattr(library, name, None)) is None:
+            raise BpfError(f"libbpf is too old: {SONAME} lacks {name}", remedy=_GET_NEWER)
         function.restype, function.argtypes = result, arguments
     library.libbpf_set_print(_PRINT)
     return library
 
 
+def _open(soname: str) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(soname, use_errno=True)
+    except OSError:
+        return None
+
+
 def libbpf_version() -> str:
-    """Such as `v1.1`. Raises BpfError, with the remedy, if libbpf is missing."""
+    """Such as `v1.1`. Raises BpfError, with the remedy, if libbpf will not do."""
     return str(libbpf().libbpf_version_string().decode())
 
 
@@ -120,13 +135,12 @@ def check(result: int, action: str, *, allow: tuple[int, ...] = ()) -> int:
 
 
 def failure(action: str, code: int) -> BpfError:
-    message = f"cannot {action}: {os.strerror(code)}"
-    if code in _REMEDIES:  # libbpf's own guesses would only mislead
-        error = BpfError(f"{message}; {_REMEDIES[code]}", code)
-    else:
-        error = BpfError(message, code, "\n".join(_warnings))
+    log = "".join(_warnings)
     _warnings.clear()
-    return error
+    # For a missing privilege, libbpf's own guesses would only mislead.
+    words = log.partition("\n")[0].removeprefix("libbpf: ") if code not in _REMEDIES else ""
+    cause = f"cannot {action}: {os.strerror(code)}" + (f" ({words})" if words else "")
+    return BpfError(cause, code, log, remedy=_REMEDIES.get(code))
 
 
 class Options(ctypes.Structure):

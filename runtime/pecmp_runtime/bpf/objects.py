@@ -9,6 +9,7 @@ from pathlib import Path
 from pecmp_runtime.bpf.library import BpfError, check, failure, libbpf
 from pecmp_runtime.bpf.maps import Map
 from pecmp_runtime.bpf.programs import Program
+from pecmp_runtime.bpf.refusal import explain_refusal
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,13 +31,13 @@ def load(
     reuse: Mapping[str, Map] | None = None,
     initial: Mapping[str, bytes] | None = None,
 ) -> Object:
-    """Loads the named programs, or all. A refusal carries the end of the verifier's log.
+    """Loads the named programs, or all. A refusal names a file with the verifier's log.
 
     The mappings are by map name: `max_entries` resizes a map, `reuse` puts an existing one in its
     place, and `initial` fills a section of global data, such as `.rodata.settings`.
     """
     if not path.exists():
-        raise BpfError(f"{path} is missing; reinstall pecmp, or run `make bpf` in a checkout")
+        raise BpfError(f"{path} is missing", remedy="reinstall pecmp")
     library = libbpf()
     handle = library.bpf_object__open_file(bytes(path), None)
     if not handle:
@@ -50,7 +51,8 @@ def load(
             result = library.bpf_map__set_initial_value(_map(handle, name), data, len(data))
             check(result, f"fill {name}")
         wanted = _choose_programs(handle, programs)
-        check(library.bpf_object__load(handle), f"load {path.name}")
+        if (result := library.bpf_object__load(handle)) < 0:
+            raise explain_refusal(failure(f"load {path.name}", -result), path)
         # With descriptors of our own, libbpf's copy of the object need not stay in memory.
         return Object(
             {name: Program(os.dup(library.bpf_program__fd(p))) for name, p in wanted.items()},

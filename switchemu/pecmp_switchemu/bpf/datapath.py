@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from ctypes import sizeof
-from pathlib import Path
 
 from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
@@ -13,7 +12,7 @@ from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf import tc
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
-from pecmp_switchemu.bpf import layout
+from pecmp_switchemu.bpf import OBJECT, layout
 from pecmp_switchemu.bpf.image import encode
 from pecmp_switchemu.bpf.layout import CELL, LAYOUT, MAX_PORTS, NO_BANK
 from pecmp_switchemu.bpf.port_slots import PortSlots
@@ -26,7 +25,6 @@ log = get_logger(__name__)
 
 MAX_BANK_BYTES = 64 << 20
 
-_OBJECT = Path(__file__).with_name("datapath.bpf.o")
 _PROGRAM = "pecmp_switch"
 _ONLY_KEY = bytes(4)
 
@@ -128,7 +126,7 @@ class BpfDatapath:
         await self.slow_path.close()
 
     def _load(self, maps: Mapping[str, bpf.Map]) -> None:
-        loaded = bpf.load(_OBJECT, reuse=maps)
+        loaded = bpf.load(OBJECT, reuse=maps)
         self.program = loaded.programs[_PROGRAM]
         self._maps = _shared_maps(loaded.maps)
         self._cells = self._maps["cells"].memory()

@@ -2,6 +2,7 @@ import errno
 import os
 import select
 import struct
+import tempfile
 from ipaddress import ip_address
 from pathlib import Path
 from uuid import uuid4
@@ -67,11 +68,23 @@ def test_hashes_are_those_of_the_core(hasher, function, packet, seed, symmetric,
     assert result.context.mark == flow_hash(spec, packet)
 
 
-def test_a_refusal_carries_the_verifier_log(probe):
-    with pytest.raises(bpf.BpfError, match=r"cannot load probe\.bpf\.o") as refusal:
+def test_a_refusal_is_one_line_that_names_the_verifiers_log(probe, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(bpf.BpfError, match=r"^Linux \S+ refuses the program unsafe") as refusal:
         bpf.load(probe, programs=["unsafe"])
     assert refusal.value.errno == errno.EACCES
     assert "invalid access to packet" in refusal.value.log
+    (line,), (file,) = str(refusal.value).splitlines(), tmp_path.iterdir()
+    assert line.endswith(f"report the log in {file}")
+    assert file.read_text() == refusal.value.log
+
+
+def test_a_service_that_is_refused_again_and_again_keeps_one_log(probe, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOGS_DIRECTORY", str(tmp_path))
+    for _ in range(2):
+        with pytest.raises(bpf.BpfError, match=f"log in {tmp_path}/verifier-probe.log"):
+            bpf.load(probe, programs=["unsafe"])
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_missing_parts_are_named(probe, tmp_path):
@@ -85,7 +98,15 @@ def test_missing_parts_are_named(probe, tmp_path):
 
 def test_a_missing_libbpf_comes_with_its_remedy(monkeypatch):
     monkeypatch.setattr(library, "SONAME", "libabsent.so.1")
+    monkeypatch.setattr(library, "OLD_SONAME", "libabsent.so.0")
     with pytest.raises(bpf.BpfError, match="install libbpf"):
+        library.libbpf.__wrapped__()
+
+
+def test_where_only_libbpf_0_exists_the_remedy_is_no_package(monkeypatch):
+    monkeypatch.setattr(library, "SONAME", "libabsent.so.1")
+    monkeypatch.setattr(library, "OLD_SONAME", "libc.so.6")
+    with pytest.raises(bpf.BpfError, match=r"libbpf is too old.*; use Debian 12, Ubuntu 24\.04"):
         library.libbpf.__wrapped__()
 
 

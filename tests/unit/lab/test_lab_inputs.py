@@ -115,6 +115,7 @@ def test_doctor_names_a_missing_library_and_cgroup(monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: 0)
     monkeypatch.setattr(cgroups, "own_cgroup", no_cgroup)
     monkeypatch.setattr(library, "SONAME", "libbpf.so.absent")
+    monkeypatch.setattr(library, "OLD_SONAME", "libbpf.so.absent")
     library.libbpf.cache_clear()
     found = findings()
     assert "apt install libbpf1" in found["libbpf"].remedy
