@@ -1,12 +1,26 @@
 """Options that the daemons share."""
 
+import os
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from pecmp.errors import InputError
+
 DEFAULT_CONTROLLER = "unix:/run/pecmp/controller.sock"
 DEFAULT_METRICS = "127.0.0.1:0"
+
+
+def _refuse_trailing_comments(nodes: list[str]) -> list[str]:
+    """systemd keeps them in a value, and a node of such a name would wait for ever."""
+    for name in ("PECMP_NODE", "PECMP_CGROUP", "PECMP_OPTIONS"):
+        if re.search(r"\s#\s|\s\s#|\t#", value := os.environ.get(name, "")):
+            remedy = "give the comment a line of its own in the unit's file in /etc/pecmp"
+            raise InputError.of(f"{name} is {value!r}, which includes a comment", remedy)
+    return nodes
+
 
 Controller = Annotated[
     str,
@@ -18,7 +32,13 @@ Controller = Annotated[
     ),
 ]
 Nodes = Annotated[
-    list[str], typer.Option("--node", metavar="NAME", help="A node to serve; may be repeated.")
+    list[str],
+    typer.Option(
+        "--node",
+        metavar="NAME",
+        callback=_refuse_trailing_comments,
+        help="A node to serve; may be repeated.",
+    ),
 ]
 Netns = Annotated[
     str | None,

@@ -197,7 +197,7 @@ def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
             return server.add_insecure_port(endpoint.target)
         from pecmp_runtime.tls import load_credentials
 
-        own = load_credentials(file)
+        own = load_credentials(file, patient=True)
         credentials = grpc.ssl_server_credentials(
             [(own.key, own.chain)], own.authorities, require_client_auth=True
         )

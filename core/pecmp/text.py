@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from os import PathLike
 from pathlib import Path
 
@@ -29,12 +30,26 @@ def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
-        cause = f"cannot be read ({error.strerror})"
-        raise InputError.of(cause, "check the path and its permissions", str(path)) from error
+        raise _unreadable(path, error) from error
     if len(data) > limit:
         cause = f"is larger than the limit of {limit / 2**20:g} MiB"
         raise InputError.of(cause, "check that this is the right file", str(path))
     return data
+
+
+def find_files(folder: Path, pattern: str) -> list[Path]:
+    """Unlike a glob, it does not take a folder that may not be read for an empty one."""
+    try:
+        return sorted(file for file in folder.iterdir() if fnmatchcase(file.name, pattern))
+    except OSError as error:
+        raise _unreadable(folder, error) from error
+
+
+def _unreadable(path: str | PathLike[str], error: OSError) -> InputError:
+    remedy = "check the path and its permissions"
+    if isinstance(error, PermissionError):
+        remedy += f": user {os.geteuid()} must be able to enter its folders and read it"
+    return InputError.of(f"cannot be read ({error.strerror})", remedy, str(path))
 
 
 def decode(data: bytes, file: str) -> str:

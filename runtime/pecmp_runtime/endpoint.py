@@ -8,6 +8,7 @@ from urllib.parse import quote
 import grpc
 
 from pecmp.errors import InputError
+from pecmp.text import find_files
 from pecmp_runtime.addresses import HostPort
 from pecmp_runtime.identity import CONTROLLER_NAME, Role
 
@@ -69,24 +70,24 @@ class Endpoint:
 
     def credentials_file(self, *patterns: str) -> Path | None:
         """The file given, or the folder's one match for the first pattern that has any."""
-        if self.tls is None or not self.tls.is_dir():
+        if self.tls is None or not os.path.isdir(self.tls):
             return self.tls
         for pattern in patterns:
-            if len(found := sorted(self.tls.glob(pattern))) > 1:
+            if len(found := find_files(self.tls, pattern)) > 1:
                 cause = f"holds {len(found)} files named {pattern}"
                 raise InputError.of(cause, f"choose one, as in --tls {found[0]}", str(self.tls))
             if found:
                 return found[0]
         raise InputError.of(f"holds no {patterns[0]}", "make it with `pecmp certs`", str(self.tls))
 
-    def channel(self, *patterns: str) -> grpc.aio.Channel:
+    def channel(self, *patterns: str, patient: bool = False) -> grpc.aio.Channel:
         """Connects lazily; with TLS, as the identity that `credentials_file` finds."""
         file = self.credentials_file(*patterns)
         if file is None:
             return grpc.aio.insecure_channel(self.target, _CLIENT_OPTIONS)
         from pecmp_runtime.tls import load_credentials
 
-        own = load_credentials(file)
+        own = load_credentials(file, patient=patient)
         credentials = grpc.ssl_channel_credentials(own.authorities, own.key, own.chain)
         options = (*_CLIENT_OPTIONS, ("grpc.ssl_target_name_override", CONTROLLER_NAME))
         return grpc.aio.secure_channel(self.target, credentials, options)

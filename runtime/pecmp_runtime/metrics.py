@@ -83,7 +83,8 @@ def tls_context(file: Path, purpose: ssl.Purpose) -> ssl.SSLContext:
     """Shows the certificate in `file`, and demands one from the authority beside it."""
     from pecmp_runtime.tls import load_credentials
 
-    load_credentials(file)  # explains what is wrong with the file
+    serves = purpose is ssl.Purpose.CLIENT_AUTH
+    load_credentials(file, patient=serves)  # explains what is wrong with the file
     authority = file.with_name(AUTHORITY_FILE)
     context = ssl.create_default_context(purpose, cafile=authority)
     context.verify_mode = ssl.CERT_REQUIRED

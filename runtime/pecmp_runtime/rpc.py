@@ -6,7 +6,13 @@ from pecmp.errors import InputError, PecmpError
 
 __all__ = ["Unreachable", "explain"]
 
-_NOBODY_LISTENS = ("No such file or directory", "Connection refused")
+_START_IT = "start it, or check the address"
+_REMEDIES = {
+    "No such file or directory": _START_IT,
+    "Connection refused": _START_IT,
+    "Permission denied": "run as root, or as a member of the socket's group",
+    "certificate is not yet valid": "set this machine's clock",
+}
 _CHECK_TLS = "check that it runs, and that both ends use TLS with one authority or neither does"
 
 
@@ -20,8 +26,8 @@ def explain(error: grpc.aio.AioRpcError, address: str) -> PecmpError:
         cause, _, remedy = details.rpartition("; ")
         return InputError.of(cause, remedy) if cause else PecmpError(details)
     if code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED"):
-        absent = next((sign for sign in _NOBODY_LISTENS if sign in details), None)
-        cause = absent or details.rpartition("last error: ")[2]
-        remedy = "start it, or check the address" if absent else _CHECK_TLS
+        known = next((sign for sign in _REMEDIES if sign in details), "")
+        cause = known or details.rpartition("last error: ")[2]
+        remedy = _REMEDIES.get(known, _CHECK_TLS)
         return Unreachable(f"no answer from the controller at {address} ({cause}); {remedy}")
     return PecmpError(details)

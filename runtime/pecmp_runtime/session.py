@@ -56,7 +56,7 @@ async def connected(
         for node, device in devices.items():
             identity = Identity(role, node)
             if endpoint.tls or not sessions:  # with TLS, a connection has one identity
-                channel = endpoint.channel(identity.file_name)
+                channel = endpoint.channel(identity.file_name, patient=True)
                 await stack.enter_async_context(channel)
             sessions[node] = NodeSession(identity, device, channel, endpoint.address)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]

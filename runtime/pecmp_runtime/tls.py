@@ -12,9 +12,13 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from pecmp.errors import InputError
 from pecmp.text import read_text
 from pecmp_runtime.identity import AUTHORITY_FILE
+from pecmp_runtime.logs import get_logger
 
 __all__ = ["Credentials", "load_credentials", "read_certificates", "read_key"]
 
+log = get_logger(__name__)
+
+_MINUTE = "%Y-%m-%d %H:%M UTC"
 _MAX_PEM_BYTES = 2**20
 _REMEDY = "issue a new one with `pecmp certs`"
 
@@ -28,14 +32,22 @@ class Credentials:
     chain: bytes
 
 
-def load_credentials(file: Path) -> Credentials:
-    """Reads a certificate with its key, and the authorities in `ca.pem` beside it."""
+def load_credentials(file: Path, *, patient: bool = False) -> Credentials:
+    """Reads a certificate with its key, and the authorities in `ca.pem` beside it.
+
+    A daemon is `patient`: a clock that is behind, as at boot, only delays its handshakes.
+    """
     authorities = read_certificates(file.with_name(AUTHORITY_FILE))
     chain, key = read_certificates(file), read_key(file)
     if key.public_key() != chain[0].public_key():
         raise InputError.of("its key is not its certificate's", _REMEDY, str(file))
     if flaw := _flaw(chain, authorities):
         raise InputError.of(f"the certificate {flaw}", _REMEDY, str(file))
+    if (start := chain[0].not_valid_before_utc) > (now := datetime.now(UTC)):
+        cause = f"the certificate is not valid before {start:{_MINUTE}}, and it is {now:{_MINUTE}}"
+        if not patient:
+            raise InputError.of(cause, "set this machine's clock", str(file))
+        log.warning("no TLS connection until the clock is set", file=file, cause=cause)
     pem = serialization.Encoding.PEM
     return Credentials(
         b"".join(authority.public_bytes(pem) for authority in authorities),
@@ -59,11 +71,8 @@ def read_key(file: Path) -> PrivateKeyTypes:
 
 
 def _flaw(chain: list[x509.Certificate], authorities: list[x509.Certificate]) -> str | None:
-    now, own = datetime.now(UTC), chain[0]
-    if now > own.not_valid_after_utc:
-        return f"expired on {own.not_valid_after_utc:%Y-%m-%d}"
-    if now < own.not_valid_before_utc:
-        return f"is not valid before {own.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
+    if (end := chain[0].not_valid_after_utc) < (now := datetime.now(UTC)):
+        return f"expired on {end:%Y-%m-%d}, and by this machine's clock it is {now:%Y-%m-%d}"
     for authority in authorities:
         try:
             chain[-1].verify_directly_issued_by(authority)

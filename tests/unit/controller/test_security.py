@@ -131,6 +131,15 @@ def test_a_client_explains_its_own_bad_certificate(certs, folder):
             load_credentials(file)
 
 
+def test_a_clock_that_is_behind_stops_a_command_but_not_a_daemon(certs, caplog):
+    file = certs / ADMIN.file_name
+    file.write_bytes(Authority.load(certs).issue(ADMIN, DAY, start=datetime.now(UTC) + DAY))
+    with pytest.raises(InputError, match=r"not valid before .*; set this machine's clock"):
+        load_credentials(file)
+    assert load_credentials(file, patient=True).key
+    assert "no TLS connection until the clock is set" in caplog.text
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_certificate_saved_on_windows_reads_the_same(certs, encoding):
     file = certs / ADMIN.file_name
