@@ -1,0 +1,21 @@
+import compileall
+import os
+import sys
+
+import pytest
+
+from scripts.kernels import fetch_kernel
+from tests.support import ROOT
+
+
+@pytest.fixture(scope="session", params=os.environ.get("KERNELS", "6.1 6.12 newest").split())
+def kernel(request):
+    return fetch_kernel(request.param)
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    """An emulated CPU takes minutes to compile what a daemon imports."""
+    for package in ROOT.glob("*/pecmp*/"):
+        compileall.compile_dir(package, quiet=2)
+    return sys.executable
