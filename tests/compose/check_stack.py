@@ -5,6 +5,8 @@ The tests are the steps of one story, in order.
 
 import json
 import os
+import re
+import shlex
 import socket
 import subprocess
 import time
@@ -22,21 +24,27 @@ pytestmark = pytest.mark.timeout(900)
 SERVICES = ["mosquitto", "controller", "fabric", "prometheus"]
 prometheus = Prometheus("http://127.0.0.1:9090", "compose")
 
+ENVIRONMENT = os.environ | {"COMPOSE_FILE": "compose.yaml:tests/compose/without-grafana.yaml"}
+PAGE = (ROOT / "docs/compose.md").read_text()
+UP, FAULT, TOP, HEAL, DOWN = (
+    shlex.split(line, comments=True) for line in re.findall(r"^docker compose (.*)", PAGE, re.M)
+)
+
 
 def run(*command, check=True, **environment):
     result = subprocess.run(
-        command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+        command, cwd=ROOT, env=ENVIRONMENT | environment, capture_output=True, text=True
     )
     assert not (check and result.returncode), result.stdout + result.stderr
     return result.stdout if check else result
 
 
 def compose(*arguments, **options):
-    return run("docker-compose", "--project-name", "pecmp", *arguments, **options)
+    return run("docker", "compose", *arguments, **options)
 
 
 def on_fabric(*command, **options):
-    return compose("exec", "-T", "fabric", *command, **options)
+    return compose("exec", "fabric", *command, **options)
 
 
 def status():
@@ -44,7 +52,17 @@ def status():
 
 
 def inspect(service):
-    return json.loads(run("docker", "inspect", f"pecmp_{service}_1"))[0]
+    (container,) = compose("ps", "--all", "--quiet", service).split()
+    return json.loads(run("docker", "inspect", container))[0]
+
+
+def healthy(service):
+    return inspect(service)["State"]["Health"]["Status"] == "healthy"
+
+
+def up(*arguments, **environment):
+    started = compose(*UP, *arguments, check=False, **environment)
+    assert not started.returncode, started.stdout + started.stderr + compose("logs")
 
 
 def until(condition, what):
@@ -57,24 +75,18 @@ def until(condition, what):
     pytest.fail(f"waited in vain for {what}\n{compose('logs', '--tail', '30')}")
 
 
-def until_healthy(*services):
-    until(
-        lambda: all(inspect(s)["State"]["Health"]["Status"] == "healthy" for s in services),
-        "health",
-    )
-
-
 def remains():
     """All that the stack could leave, in the engine and around it."""
     kinds = [("ps", "--all"), ("volume", "ls"), ("network", "ls"), ("images",)]
-    own_cgroups = f"{Path(os.environ['SCRATCH']).name}/"
+    # The engine keeps one parent for containers, and within it one for the steps of a build.
+    own_cgroup = re.compile(rf"/{Path(os.environ['SCRATCH']).name}/(?!buildkit$)")
     return {
         **{kind: sorted(run("docker", *kind, "--quiet").split()) for kind in kinds},
         "interfaces": socket.if_nameindex(),
         "namespaces": {
             os.readlink(link) for link in Path("/proc").glob("[0-9]*/ns/net") if link.exists()
         },
-        "cgroups": [path for path, _, _ in os.walk("/sys/fs/cgroup") if own_cgroups in path],
+        "cgroups": [path for path, _, _ in os.walk("/sys/fs/cgroup") if own_cgroup.search(path)],
         "files": run("git", "-c", "safe.directory=*", "status", "--porcelain"),
     }
 
@@ -86,16 +98,21 @@ def before():
 
 
 def test_it_comes_up_healthy_with_traffic():
-    compose("build")
-    started = compose("up", "--detach", *SERVICES, check=False)
-    assert not started.returncode, started.stderr + compose("logs")
-    until_healthy(*SERVICES)
+    up()
+    assert all(map(healthy, SERVICES))
     until(lambda: prometheus.value("count(up == 1)") == 4, "the targets")
     until(lambda: prometheus.value("sum(pecmp_agent_connections)") == 168, "the connections")
     until(lambda: prometheus.value("sum(pecmp_switch_port_ecn_marks_total)"), "ECN marks")
     until(lambda: prometheus.value('min({__name__=~".*mqtt_connected"})') == 1, "the broker")
     assert prometheus.where() == set()
     on_fabric("pecmp", "lab", "exec", "h1", "--", "ping", "-c1", "-w20", "h3")
+
+
+def test_a_second_up_disturbs_nothing():
+    """It runs `certs` again, whose end `--wait` must not take for a failure."""
+    earlier = [inspect(service)["State"]["StartedAt"] for service in SERVICES]
+    up()
+    assert [inspect(service)["State"]["StartedAt"] for service in SERVICES] == earlier
 
 
 def test_it_is_confined():
@@ -106,7 +123,7 @@ def test_it_is_confined():
         assert (settings["CapDrop"], settings["Privileged"]) == (["ALL"], False)
         bindings = [one for port in (settings["PortBindings"] or {}).values() for one in port]
         assert {one["HostIp"] for one in bindings} <= {"127.0.0.1"}
-        assert "ca.key" not in compose("exec", "-T", service, "ls", "/certs")
+        assert "ca.key" not in compose("exec", service, "ls", "/certs")
 
 
 @pytest.mark.parametrize(
@@ -114,7 +131,7 @@ def test_it_is_confined():
 )
 def test_each_server_speaks_tls_and_asks_for_a_certificate(server):
     client = "openssl", "s_client", "-connect", server, "-CAfile", "/certs/ca.pem", "-state"
-    handshake = compose("exec", "-T", "prometheus", "timeout", "3", *client, check=False)
+    handshake = compose("exec", "prometheus", "timeout", "3", *client, check=False)
     assert "Verification: OK" in handshake.stdout
     assert "read server certificate request" in handshake.stderr
 
@@ -122,13 +139,13 @@ def test_each_server_speaks_tls_and_asks_for_a_certificate(server):
 def test_prometheus_sees_flows_recover_and_the_fault_drained():
     hit, recovered = (f"sum(pecmp_agent_{name}_total)" for name in ("flows_hit", "recoveries"))
     earlier = prometheus.value(recovered)
-    on_fabric("pecmp", "lab", "fault", "blackhole", "leaf1")
+    compose(*FAULT)
     until(lambda: ("drained", "leaf1") in prometheus.where(), "the drain")
     until(lambda: prometheus.value(f"{hit} == {recovered} > {earlier}"), "every flow to recover")
     until(lambda: not prometheus.empty_queries(), "every panel to have data")
     assert ("injected", "blackhole leaf1") in prometheus.where()
     until(lambda: "PecmpFaultLocated" in prometheus.firing(), "the alert")
-    assert "blackhole leaf1" in on_fabric("pecmp", "top", "--once")
+    assert "blackhole leaf1" in compose(*TOP)
 
 
 def test_a_new_controller_container_goes_on_from_the_store():
@@ -136,8 +153,7 @@ def test_a_new_controller_container_goes_on_from_the_store():
     compose("rm", "--stop", "--force", "controller")
     until(lambda: ("daemon down", "controller:7461") in prometheus.where(), "the outage")
     on_fabric("pecmp", "lab", "exec", "h1", "--", "ping", "-c1", "-w20", "h3")
-    compose("up", "--detach", "--no-deps", "controller")
-    until_healthy("controller")
+    up()
     until(lambda: status()["converged"], "the nodes to return")
     now = status()
     assert (now["version"], now["drained"]) == (earlier["version"], ["leaf1"])
@@ -145,7 +161,7 @@ def test_a_new_controller_container_goes_on_from_the_store():
 
 
 def test_a_healed_switch_returns_to_service():
-    on_fabric("pecmp", "lab", "heal")
+    compose(*HEAL)
     until(lambda: prometheus.where() == set(), "all to be well")
 
 
@@ -153,23 +169,21 @@ def test_the_fabric_stops_cleanly_and_starts_again():
     compose("stop", "fabric")
     assert inspect("fabric")["State"]["ExitCode"] == 0
     compose("start", "fabric")
-    until_healthy("fabric")
+    until(lambda: healthy("fabric"), "health")
     assert status()["converged"]
 
 
 def test_the_fabric_file_is_a_setting():
     other = {"PECMP_FABRIC": str(FABRICS / "three-tier.yaml")}
     compose("down")
-    compose("up", "--detach", "fabric", **other)
-    until(lambda: not inspect("fabric")["State"]["Running"], "the old store to be refused")
+    assert compose(*UP, check=False, **other).returncode
+    assert not inspect("fabric")["State"]["Running"]
     assert "runs compose with other cabling" in compose("logs", "fabric")
     compose("down", "--volumes")
-    compose("up", "--detach", "fabric", **other)
-    until_healthy("fabric")
+    up(**other)
     assert status()["fabric"] == "three-tier"
 
 
 def test_nothing_is_left(before):
-    compose("down", "--volumes", "--rmi", "local")
-    run("docker", "image", "prune", "--force")  # the build's first stage, which is its cache
+    compose(*DOWN)
     assert remains() == before
