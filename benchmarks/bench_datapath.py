@@ -4,6 +4,9 @@ One set of namespaces is forwarded in turn by the kernel's multipath routing (ha
 qdisc) and by the BPF datapath. TCP is one iperf3 stream with both ends on one CPU. Small packets
 are 18-byte UDP datagrams from `sendmmsg`, counted where they arrive, to 10,000 addresses in random
 order. One prefix covers those, or else each has its own: 10,000 of each family on every switch.
+
+Between runs the TCP ratio moves from 0.95 to 1.08, so it shows no difference. That of small packets
+has stayed between 1.07 and 1.2.
 """
 
 import asyncio

@@ -1,9 +1,11 @@
 """A switch drops everything, and then each open IPv6 connection sends one request. Recovery is the
 time until the reply, for the 1,000 or more connections that lost a packet. The minimum RTO is 5 ms
-on both sides. The baseline is Linux's own PRR over kernel multipath routing, which hashes the flow
-label; a connection that it has not rescued after 8 s counts as 8 s. Two controls show that nothing
-else re-paths there. Under congestion, 16 bulk flows and 32 request flows share 4 paths of 50
-Mbit/s with no fault and no ECN, so every re-path is needless.
+on both sides; rows that say "default timers" have Linux's 200 ms, which is the agent's default too,
+and also time new connections that lose a packet of their handshake. The baseline is Linux's own PRR
+over kernel multipath routing, which hashes the flow label; a connection that it has not rescued
+after 8 s counts as 8 s. Two controls show that nothing else re-paths there. Under congestion, 16
+bulk flows and 32 request flows share 4 paths of 50 Mbit/s with no fault and no ECN, so every re-
+path is needless.
 """
 
 import asyncio
@@ -14,7 +16,7 @@ import socket
 import struct
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager
+from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,7 +33,7 @@ from pecmp_lab.sightings import flow_of
 from pecmp_lab.workloads import Bulk, RequestResponse
 from pecmp_runtime.netns import entered
 
-MIN_RTO = 0.005
+MIN_RTO, DEFAULT_RTO = 0.005, 0.2
 PATIENCE = 8.0
 GAP = 0.0002  # between two requests
 LEAVES = build_topology("leaf-spine", *Clos(leaves_per_pod=4).parts())
@@ -71,6 +73,10 @@ async def measure() -> list[Figure]:
             with entered(host.netns):
                 Path("/proc/sys/net/core/txrehash").write_text("0")
         unhashed = await trial(lab, "leaf1", 200, patience=0.5)
+    async with running_lab(LEAVES, min_rto=DEFAULT_RTO) as lab:
+        slow, opened = await trial(lab, "leaf1", 4400), await handshakes(lab, "leaf1", 800)
+    async with with_prr(LEAVES, DEFAULT_RTO) as lab:
+        slow_prr, opened_prr = await trial(lab, "leaf1", 2500), await handshakes(lab, "leaf1", 800)
     async with with_prr(DUAL_HOMED) as lab:
         dual_prr = await trial(lab, "tor1a", 1500)
     needless, carried = zip(
@@ -90,6 +96,8 @@ async def measure() -> list[Figure]:
     return [
         Figure("leaf: p99 recovery", "PRR", "ms", ours.at(0.99), prr.at(0.99), at_most=1 / 5),
         once("leaf: one re-path", ours, at_least=1),
+        Figure("leaf: recovery, default timers", "PRR", "ms", slow.recoveries, slow_prr.recoveries),
+        Figure("leaf: new connection, default timers", "PRR", "ms", opened, opened_prr),
         Figure("ToR: p99 recovery", "PRR", "ms", dual.at(0.99), dual_prr.at(0.99), at_most=1 / 10),
         Figure(
             "leaf: recovery", "first timeout", "ms", ours.recoveries, ours.first_moves, at_most=1.1
@@ -104,8 +112,8 @@ async def measure() -> list[Figure]:
     ]
 
 
-def with_prr(topology: Topology) -> AbstractAsyncContextManager[Lab]:
-    sysctls = {"net.ipv4.tcp_rto_min_us": round(MIN_RTO * 1e6), "net.core.txrehash": 1}
+def with_prr(topology: Topology, min_rto: float = MIN_RTO) -> AbstractAsyncContextManager[Lab]:
+    sysctls = {"net.ipv4.tcp_rto_min_us": round(min_rto * 1e6), "net.core.txrehash": 1}
     return running_lab(variant(topology, RANDOM), datapath="kernel", sysctls=sysctls)
 
 
@@ -135,6 +143,28 @@ async def trial(
         [1e3 * (times[0] - sent[n]) for n, times in zip(hit, own, strict=True) if times],
         list(map(len, own)),
     )
+
+
+async def handshakes(lab: Lab, faulty: str, count: int) -> list[float]:
+    """How long `connect` took, in ms, for the new connections that had to wait for a timer."""
+
+    async def connect(delay: float) -> float:
+        await asyncio.sleep(delay)
+        with lab["h1"].socket(socket.AF_INET6) as client:
+            client.setblocking(False)
+            start = time.monotonic()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(PATIENCE):
+                    await asyncio.get_running_loop().sock_connect(client, listener.getsockname())
+            return time.monotonic() - start
+
+    with lab["h2"].socket(socket.AF_INET6) as listener:
+        listener.bind((lab["h2"].ipv6, 0))
+        listener.listen(count)
+        await lab.inject(Blackhole(faulty))
+        times = await asyncio.gather(*(connect(n * 10 * GAP) for n in range(count)))
+    await lab.heal()
+    return [1e3 * seconds for seconds in times if seconds > DEFAULT_RTO]
 
 
 @contextmanager

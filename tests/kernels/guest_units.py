@@ -165,6 +165,14 @@ def test_a_daemon_that_cannot_start_says_why_and_goes_on_trying():
     until(lambda: show("pecmp-agent", "ActiveState") == "active", "the agent")
 
 
+def test_an_upgrade_restarts_the_agent_which_adopts_its_state(lab, pairs):
+    earlier, adoptions = show("pecmp-agent", "MainPID"), journal("pecmp-agent").count("adopted")
+    run("dpkg", "--install", *Path("dist").glob("*.deb"))
+    assert show("pecmp-agent", "MainPID") not in (earlier, "0")
+    until(lambda: journal("pecmp-agent").count("adopted") > adoptions, "the adoption")
+    exchange(pairs)
+
+
 def test_purging_the_package_ends_the_protection(lab, pairs):
     run("apt-get", "purge", "--yes", "pecmp-agent")
     services = Path("/sys/fs/cgroup/system.slice")
