@@ -224,15 +224,18 @@ def _rules(classes: Sequence[TrafficClass], match: Match) -> Iterator[str]:
 
 def _marks(classes: Sequence[TrafficClass], by_label: bool) -> list[str]:
     numbered = enumerate(classes[1:], start=FIRST_TABLE + 1)
-    marks = ", ".join(f"{code} : {number}" for number, own in numbered for code in own.codes)
-    fields = ["ip6 flowlabel"] if by_label else ["ip dscp", "ip6 dscp"]
+    marks = {code: number for number, own in numbered for code in own.codes}
+    pairs = ", ".join(f"{code} : {mark}" for code, mark in marks.items())
+    rules = [f"meta mark set {'ip6 flowlabel' if by_label else 'ip dscp'} map {{ {pairs} }}"]
+    if not by_label:  # nftables 1.1.3 compiles a map on this field so that it never matches
+        rules += [f"ip6 dscp {code} meta mark set {mark}" for code, mark in marks.items()]
     return [
         "add table inet pecmp",
         "delete table inet pecmp",
         "table inet pecmp {",
         "  chain selectors {",
         "    type filter hook prerouting priority mangle",
-        *(f"    meta mark set {field} map {{ {marks} }}" for field in fields if marks),
+        *(f"    {rule}" for rule in rules if marks),
         "  }",
         "}",
     ]
