@@ -15,28 +15,25 @@ demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
 
 test: .venv/installed-dev .venv/bpf tools-test
-	$(AS_ROOT) env CI=$(CI) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(AS_ROOT) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
-KERNELS ?= 6.1 6.12 newest
+# KERNELS="6.1 6.12 newest" is the default.
 test-kernels: .venv/installed-dev .venv/bpf tools-test tools-kernels tools-roots
-	$(AS_ROOT) env CI=$(CI) KERNELS='$(KERNELS)' DEBIAN_MIRROR='$(DEBIAN_MIRROR)' \
-		$(BIN)/python -m pytest tests/kernels/check_*.py $(ARGS)
+	$(AS_ROOT) $(BIN)/python -m pytest tests/kernels/check_*.py $(ARGS)
 
-SOAK_SECONDS ?= 1200
-SOAK_SEED ?= 1
+soak: export SOAK_SECONDS ?= 1200
 soak: .venv/installed-dev .venv/bpf
-	$(AS_ROOT) env SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SOAK_SEED) \
-		$(BIN)/python -m pytest -s tests/integration/test_soak.py
+	$(AS_ROOT) $(BIN)/python -m pytest -s tests/integration/test_soak.py
 
 test-compose: .venv/installed-dev .venv/bpf tools-compose tools-roots
-	$(AS_ROOT) env PYTHON=$(BIN)/python DEBIAN_MIRROR='$(DEBIAN_MIRROR)' tests/compose/with-docker \
+	$(AS_ROOT) env PYTHON=$(BIN)/python tests/compose/with-docker \
 		$(BIN)/python -m pytest -x tests/compose/check_stack.py $(ARGS)
 
 test-install:
 	$(AS_ROOT) scripts/check-install
 
 test-bare: tools-roots
-	$(AS_ROOT) env DEBIAN_MIRROR='$(DEBIAN_MIRROR)' $(PYTHON) -m scripts.check_bare $(ARGS)
+	$(AS_ROOT) $(PYTHON) -m scripts.check_bare $(ARGS)
 
 deb: .venv/installed
 	$(BIN)/python -m scripts.build_deb
