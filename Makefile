@@ -19,7 +19,7 @@ test: .venv/installed-dev .venv/bpf tools-test
 
 # KERNELS="6.1 6.12 newest" is the default.
 test-kernels: .venv/installed-dev .venv/bpf tools-test tools-kernels tools-roots
-	$(AS_ROOT) $(BIN)/python -m pytest tests/kernels/check_*.py $(ARGS)
+	$(AS_ROOT) env CI=true $(BIN)/python -m pytest tests/kernels/check_*.py $(ARGS)
 
 soak: export SOAK_SECONDS ?= 1200
 soak: .venv/installed-dev .venv/bpf

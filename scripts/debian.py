@@ -23,6 +23,8 @@ class Archive:
     """The packages of some Debian suites or, with none named, of this machine's own sources."""
 
     def __init__(self, *suites: str) -> None:
+        if not shutil.which("apt-get"):
+            raise Unavailable("there is no apt-get; this needs Debian or Ubuntu")
         folder = BUILD / "apt" / ("+".join(suites) or "machine")
         (folder / "lists/partial").mkdir(parents=True, exist_ok=True)
         settings = {

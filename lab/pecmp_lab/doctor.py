@@ -64,7 +64,8 @@ def examine(
     findings: dict[str, Finding] = {}
     for check in _checks(cgroup):
         if purpose in check.purposes and (check.quick or not quick):
-            lacking = [name for name in check.needs if findings[name].verdict is not Verdict.OK]
+            before = (findings[name] for name in check.needs if name in findings)
+            lacking = [finding.name for finding in before if finding.verdict is not Verdict.OK]
             findings[check.name] = _judge(check, lacking)
     return list(findings.values())
 
@@ -89,7 +90,8 @@ def _judge(check: _Check, lacking: list[str]) -> Finding:
     try:
         return finding(Verdict.OK, check.attempt())
     except OSError as error:
-        return finding(Verdict.MISSING, error.strerror or str(error), check.remedy)
+        remedy = _how_to_get_privileges() if isinstance(error, PermissionError) else check.remedy
+        return finding(Verdict.MISSING, error.strerror or str(error), remedy)
     except PecmpError as error:
         return finding(Verdict.MISSING, error.cause, error.remedy or check.remedy)
 
@@ -100,9 +102,10 @@ def _checks(cgroup: Path | None) -> list[_Check]:
     loading = partial(_Check, remedy=_TC_BPF, needs=(scratch, "libbpf"), quick=False)
     return [
         _Check("Linux", attempt.linux, "use Linux, in a virtual machine if need be"),
-        _Check("root", attempt.root, _how_to_get_root()),
+        _Check("root", attempt.root, _how_to_get_root(), (), lab),
         _Check("libbpf", attempt.libbpf, "apt install libbpf1", ("Linux",)),
         _Check(scratch, attempt.namespaces, _CAPABILITIES, ("Linux", "root")),
+        _Check("packet sockets", attempt.packet_sockets, "modprobe af_packet", (scratch,), switch),
         _Check("/proc/sys/net", attempt.sysctls, _CAPABILITIES, (scratch,), lab),
         _Check("IPv6", attempt.ipv6, "boot without ipv6.disable=1", ("Linux",)),
         _Check(
@@ -131,6 +134,10 @@ def _checks(cgroup: Path | None) -> list[_Check]:
             "veth and TBF", attempt.links, "modprobe -a veth sch_tbf", (scratch,), lab, quick=False
         ),
     ]
+
+
+def _how_to_get_privileges() -> str:
+    return _how_to_get_root() if os.geteuid() else _CAPABILITIES
 
 
 def _how_to_get_root() -> str:

@@ -3,6 +3,7 @@
 import errno
 import os
 import platform
+import shlex
 import socket
 import sys
 from collections.abc import Iterator
@@ -39,8 +40,12 @@ def libbpf() -> str:
 
 def namespaces() -> str:
     with _scratch_namespace():
-        socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
-    return "can be made"
+        return "can be made"
+
+
+def packet_sockets() -> str:
+    with _scratch_namespace(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW):
+        return "can be opened"
 
 
 def sysctls() -> str:
@@ -65,8 +70,13 @@ def cgroups_below(cgroup: Path | None) -> str:
         remedy = "give --cgroup a folder of the cgroup2 file system"
         raise PecmpError(f"{cgroup} is not a cgroup (v2)", remedy=remedy)
     cgroup = cgroup or cgroups.own_cgroup()
+    if os.statvfs(cgroup).f_flag & os.ST_RDONLY:
+        top = next(filter(os.path.ismount, (cgroup, *cgroup.parents)))
+        remedy = f"run: mount -o remount,bind,rw {shlex.quote(str(top))}"
+        raise PecmpError(f"{top} is mounted read-only", remedy=remedy)
     if not os.access(cgroup, os.W_OK):
-        raise PecmpError(f"{cgroup} is read-only")
+        remedy = "run as root, with the capability DAC_OVERRIDE"
+        raise PecmpError(f"{cgroup} may not be written", remedy=remedy)
     return str(cgroup)
 
 

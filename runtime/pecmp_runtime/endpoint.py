@@ -78,7 +78,8 @@ class Endpoint:
                 raise InputError.of(cause, f"choose one, as in --tls {found[0]}", str(self.tls))
             if found:
                 return found[0]
-        raise InputError.of(f"holds no {patterns[0]}", "make it with `pecmp certs`", str(self.tls))
+        remedy = "check the node's name, or copy the file from where `pecmp certs` made it"
+        raise InputError.of(f"holds no {patterns[0]}", remedy, str(self.tls))
 
     def channel(self, *patterns: str, patient: bool = False) -> grpc.aio.Channel:
         """Connects lazily; with TLS, as the identity that `credentials_file` finds."""

@@ -20,7 +20,7 @@ log = get_logger(__name__)
 
 _MINUTE = "%Y-%m-%d %H:%M UTC"
 _MAX_PEM_BYTES = 2**20
-_REMEDY = "issue a new one with `pecmp certs`"
+_REMEDY = "replace it by `pecmp certs --renew`, naming its holder, as in --agent h1"
 
 
 @dataclass(frozen=True, repr=False)

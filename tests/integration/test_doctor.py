@@ -73,17 +73,28 @@ def test_a_program_that_the_kernel_refuses_is_named(strangers_object, tmp_path, 
 
 
 @pytest.mark.needs("unshare", "mount")
-def test_the_remedy_for_a_read_only_proc_sys_works():
+@pytest.mark.parametrize("name", ["/proc/sys/net", "cgroup v2"])
+def test_the_remedy_for_a_read_only_mount_works(name):
     def examine(remedy):
-        as_docker_does = "mount --bind /proc/sys /proc/sys && mount -o remount,bind,ro /proc/sys"
+        as_docker_does = 'mount --bind "$1" "$1" && mount -o remount,bind,ro "$1"'
         script = f'{as_docker_does} && {remedy} && exec "$0" -m pecmp_cli doctor --json'
-        command = ["unshare", "--mount", "sh", "-c", script, sys.executable]
+        folder = cgroups.own_cgroup() if name == "cgroup v2" else "/proc/sys"
+        command = ["unshare", "--mount", "sh", "-c", script, sys.executable, folder]
         report = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
-        return [check for check in report["checks"] if check["verdict"] != "ok"]
+        return [check for check in report["checks"] if check["verdict"] == "missing"]
 
     (fault,) = examine("true")
-    assert (fault["name"], fault["detail"]) == ("/proc/sys/net", "is mounted read-only")
+    assert fault["name"] == name
+    assert fault["detail"].endswith("is mounted read-only")
     assert examine(fault["remedy"].partition("run: ")[2]) == []
+
+
+@pytest.mark.needs("setpriv")
+def test_an_agent_needs_only_its_capabilities():
+    limit = "setpriv", "--bounding-set", "-all,+sys_admin,+net_admin,+dac_override"
+    command = [*limit, sys.executable, "-m", "pecmp_cli", "doctor", "--for"]
+    assert subprocess.run([*command, "agent"]).returncode == 0
+    assert "NET_RAW" in subprocess.run([*command, "switch"], capture_output=True, text=True).stdout
 
 
 def test_a_libbpf_that_lacks_a_function_is_too_old(tmp_path):
@@ -96,7 +107,8 @@ def test_a_libbpf_that_lacks_a_function_is_too_old(tmp_path):
     assert found["agent programs"]["verdict"] == "untested"
 
 
-@pytest.mark.parametrize(("above", "flags"), [(0, EXCLUSIVE), (1, EXCLUSIVE), (0, OVERRIDABLE)])
+@pytest.mark.parametrize("flags", [EXCLUSIVE, OVERRIDABLE])
+@pytest.mark.parametrize("above", [False, True])
 def test_another_tools_exclusive_program_is_named(cgroup, attach_stranger, above, flags):
     holder = cgroup.parent if above else cgroup
     attach_stranger(holder, flags)

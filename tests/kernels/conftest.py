@@ -4,13 +4,17 @@ import sys
 
 import pytest
 
+from scripts.debian import Unavailable
 from scripts.kernels import fetch_kernel
 from tests.support import ROOT
 
 
 @pytest.fixture(scope="session", params=os.environ.get("KERNELS", "6.1 6.12 newest").split())
 def kernel(request):
-    return fetch_kernel(request.param)
+    try:
+        return fetch_kernel(request.param)
+    except Unavailable as error:
+        pytest.exit(f"error: {error}", 2)
 
 
 @pytest.fixture(scope="session")

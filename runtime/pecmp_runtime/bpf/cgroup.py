@@ -11,7 +11,7 @@ from pathlib import Path
 from pecmp_runtime.bpf.library import BpfError, Options, check, failure, libbpf
 from pecmp_runtime.bpf.programs import Program
 
-_ALLOW_OVERRIDE, _ALLOW_MULTI, _REPLACE = 1, 2, 4
+_ALLOW_MULTI, _REPLACE = 2, 4
 _WITH_INHERITED = 1
 _MAX_PROGRAMS = 64  # the kernel's limit for one hook
 _SHARE = "have that tool attach with BPF_F_ALLOW_MULTI (bpftool's `multi`)"
@@ -44,7 +44,10 @@ def attach(program: Program, cgroup: Path, hook: Hook, replace: Program | None =
 
 
 def check_shared(cgroup: Path, hook: Hook) -> None:
-    """Raises if another tool's program, here or above, bars all others from this hook."""
+    """Raises if another tool's program, here or above, does not share this hook.
+
+    It either bars ours or, if it allows overriding, would be switched off by ours.
+    """
     cgroup = cgroup.resolve()
     for place in (cgroup, *cgroup.parents):
         if not (place / "cgroup.controllers").exists():
@@ -52,7 +55,7 @@ def check_shared(cgroup: Path, hook: Hook) -> None:
         ids, flags = _query(place, hook)
         if not ids:
             continue
-        if flags & _ALLOW_MULTI or (flags & _ALLOW_OVERRIDE and place != cgroup):
+        if flags & _ALLOW_MULTI:
             return
         name = Program.by_id(ids[0]).name
         cause = f"cgroup {place} holds another tool's exclusive {hook.name.lower()} program"

@@ -60,7 +60,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 }
 
 _REMEDIES = {
-    errno.EPERM: "run as root, or with CAP_SYS_ADMIN and CAP_NET_ADMIN",
+    errno.EPERM: "run as root, or with CAP_SYS_ADMIN and CAP_NET_ADMIN, in no user namespace",
     errno.ENOSYS: "use a kernel built with CONFIG_BPF_SYSCALL",
 }
 _WARNING_LEVEL = 0
