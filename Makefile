@@ -9,7 +9,7 @@ BPF_SOURCES := $(shell find agent lab runtime switchemu -name '*.bpf.c' -o -name
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHON
 
-.PHONY: demo test test-kernels test-compose test-install test-bare soak deb lint bench clean python
+.PHONY: demo test test-kernels test-compose test-install test-upgrade test-bare soak deb lint bench clean python
 
 demo: .venv/installed .venv/bpf
 	$(AS_ROOT) $(BIN)/pecmp demo
@@ -31,6 +31,9 @@ test-compose: .venv/installed-dev .venv/bpf tools-compose tools-roots
 
 test-install:
 	$(AS_ROOT) scripts/check-install
+
+test-upgrade: .venv/installed-dev .venv/bpf tools-roots
+	$(AS_ROOT) $(BIN)/python -m pytest tests/compatibility/check_upgrade.py $(ARGS)
 
 test-bare: tools-roots
 	$(AS_ROOT) $(PYTHON) -m scripts.check_bare $(ARGS)

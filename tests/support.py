@@ -20,10 +20,10 @@ def shared(relative):
 
 
 def pecmp(*arguments, code=0, **options):
-    """Runs the real command and checks its exit code."""
+    """Runs the real command and checks its exit code, unless that is None."""
     command = [sys.executable, "-m", "pecmp_cli", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, **options)
-    assert result.returncode == code, result.stdout + result.stderr
+    assert code in (None, result.returncode), result.stdout + result.stderr
     assert "Traceback" not in result.stderr
     return result
 

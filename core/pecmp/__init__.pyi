@@ -1,0 +1,12 @@
+from pecmp import planfile as planfile
+from pecmp import verify as verify
+from pecmp.compiler import compile_fabric as compile_fabric
+from pecmp.errors import InputError as InputError
+from pecmp.errors import PecmpError as PecmpError
+from pecmp.formats import load_fabric as load_fabric
+from pecmp.formats import parse_fabric as parse_fabric
+from pecmp.packet import Packet as Packet
+from pecmp.paths import flow as flow
+from pecmp.paths import trace as trace
+from pecmp.plan import Plan as Plan
+from pecmp.topology import Topology as Topology

@@ -1,0 +1,17 @@
+from pecmp.te.demands import read_demands as read_demands
+from pecmp.te.implementation import Implementation as Implementation
+from pecmp.te.implementation import implement as implement
+from pecmp.te.loads import CableUse as CableUse
+from pecmp.te.runner import Runner as Runner
+from pecmp.te.solution import LinkLoad as LinkLoad
+from pecmp.te.solution import PathFlow as PathFlow
+from pecmp.te.solution import Solution as Solution
+from pecmp.te.solver import solve as solve
+from pecmp.te.spec import Demand as Demand
+from pecmp.te.spec import Objective as Objective
+from pecmp.te.spec import PathKind as PathKind
+from pecmp.te.spec import Settings as Settings
+from pecmp.te.spec import Solver as Solver
+from pecmp.te.spec import TeSpec as TeSpec
+from pecmp.te.spec import TrafficModel as TrafficModel
+from pecmp.te.traffic import generate_demands as generate_demands
