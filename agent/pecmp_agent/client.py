@@ -83,10 +83,12 @@ class AgentClient:
             except OSError as error:
                 cause = error.strerror or "timed out"
                 raise AgentUnavailable(
-                    f"no agent answers ({cause}); start `pecmp agent`"
+                    f"no agent answers ({cause})", remedy="start `pecmp agent`"
                 ) from error
         if not reply:
-            raise AgentUnavailable("the agent hung up; it is busy or restarting, so try again")
+            raise AgentUnavailable(
+                "the agent hung up", remedy="it is busy or restarting, so try again"
+            )
         return reply
 
 
@@ -94,5 +96,6 @@ def _check_owner(uid: int) -> None:
     """Anyone can bind an abstract name, and would then be handed our sockets."""
     if uid not in (0, os.geteuid()) and str(uid) != os.environ.get("PECMP_AGENT_UID"):
         raise AgentUnavailable(
-            f"the agent's socket belongs to user {uid}; set PECMP_AGENT_UID={uid} to trust it"
+            f"the agent's socket belongs to user {uid}",
+            remedy=f"set PECMP_AGENT_UID={uid} to trust it",
         )

@@ -72,13 +72,14 @@ def check_table(table: NodeTable) -> None:
     """Refuses what the maps cannot hold."""
     if len(table.ports) > layout.MAX_PORTS:
         raise PecmpError(
-            f"{table.node} has {len(table.ports)} links; an agent serves {layout.MAX_PORTS}"
+            f"{table.node} has {len(table.ports)} links",
+            remedy=f"an agent serves {layout.MAX_PORTS}",
         )
     longest = max((len(row) for route in table.routes for row in route.matrix.rows), default=0)
     if longest > layout.MAX_SLOTS:
         raise PecmpError(
-            f"{table.node} weights its links over {longest} slots; "
-            f"an agent holds {layout.MAX_SLOTS}, so use smaller weights"
+            f"{table.node} weights its links over {longest} slots",
+            remedy=f"an agent holds {layout.MAX_SLOTS}, so use smaller weights",
         )
     if any(start not in table.selectors.offsets for start in table.selectors.start):
         raise PecmpError(f"connections of {table.node} would start on a hop row")

@@ -40,17 +40,19 @@ class Host:
     async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
         state = self.state()
         if bank == state.active and label != state.banks[bank]:
-            raise PecmpError(f"bank {bank} of {self.node} is active; stage the other one")
+            raise PecmpError(f"bank {bank} of {self.node} is active", remedy="stage the other one")
         await self._write(bank, label, table)
 
     async def commit(self, bank: int) -> None:
         if self.state().banks[bank] is None:
-            raise PecmpError(f"bank {bank} of {self.node} is empty; stage it first")
+            raise PecmpError(f"bank {bank} of {self.node} is empty", remedy="stage it first")
         self._activate(bank)
 
     async def free(self, bank: int) -> None:
         if bank == self.state().active:
-            raise PecmpError(f"bank {bank} of {self.node} is active; commit the other one first")
+            raise PecmpError(
+                f"bank {bank} of {self.node} is active", remedy="commit the other one first"
+            )
         await self._write(bank, None, None)
 
     async def _write(self, bank: int, label: BankLabel | None, table: NodeTable | None) -> None:

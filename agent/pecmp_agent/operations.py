@@ -121,7 +121,7 @@ def _order(host: BpfHost, descriptor: int, intent: int) -> None:
 def _with_bpf(host: Host) -> BpfHost:
     if not isinstance(host, BpfHost):
         raise PecmpError(
-            f"the agent of {host.node} runs without BPF; only `Watchdog` works with it"
+            f"the agent of {host.node} runs without BPF", remedy="only `Watchdog` works with it"
         )
     return host
 

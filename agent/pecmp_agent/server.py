@@ -44,7 +44,8 @@ def claim(node: str, namespace: str | None) -> socket.socket:
         if error.errno != errno.EADDRINUSE:
             raise
         raise PecmpError(
-            f"an agent already runs in the network namespace of {node}; stop it, or check --netns"
+            f"an agent already runs in the network namespace of {node}",
+            remedy="stop it, or check --netns",
         ) from None
     listener.listen(socket.SOMAXCONN)
     listener.setblocking(False)

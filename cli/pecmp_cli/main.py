@@ -83,8 +83,8 @@ def _explaining_absent_libraries() -> Iterator[None]:
         if not library or library.startswith("pecmp") or library in sys.stdlib_module_names:
             raise
         raise PecmpError(
-            f"this command needs {library}, which this installation lacks; "
-            "install the full pecmp with pip, in a virtual environment"
+            f"this command needs {library}, which this installation lacks",
+            remedy="install the full pecmp with pip, in a virtual environment",
         ) from error
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from pecmp.errors import InputError
+from pecmp.errors import InputError, cause_and_remedy
 from pecmp.units import parse_duration
 
 T = TypeVar("T")
@@ -35,10 +35,8 @@ def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
     try:
         return parse(text)
     except ValueError as error:
-        cause, _, remedy = str(error).rpartition("; ")
-        raise InputError.of(
-            f"{option}: {cause or remedy}", remedy if cause else "correct it"
-        ) from None
+        cause, remedy = cause_and_remedy(error)
+        raise InputError.of(f"{option}: {cause}", remedy) from None
 
 
 def seconds(option: str, text: str) -> float:

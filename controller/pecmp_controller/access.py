@@ -9,6 +9,7 @@ import grpc
 from pecmp.errors import InputError, PecmpError
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
+from pecmp_runtime.rpc import REMEDY_KEY
 
 log = get_logger(__name__)
 
@@ -17,7 +18,10 @@ Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 WRITERS = (Role.OPERATOR,)
 READERS = (Role.OPERATOR, Role.VIEWER)
 NODES = (Role.SWITCH, Role.AGENT)
-_MAX_DETAILS_BYTES = 2000  # escaped, that still fits gRPC's 8 KiB of trailers
+_MAX_DETAILS_BYTES, _MAX_REMEDY_BYTES = (
+    2000,
+    600,
+)  # escaped, they still fit gRPC's 8 KiB of trailers
 
 
 class Denied(PecmpError):
@@ -41,7 +45,7 @@ class Access:
             log.warning("denied", peer=context.peer(), error=str(error))
             await _abort(context, grpc.StatusCode.PERMISSION_DENIED, error)
         except InputError as error:
-            await _abort(context, grpc.StatusCode.INVALID_ARGUMENT, error.problems[0])
+            await _abort(context, grpc.StatusCode.INVALID_ARGUMENT, error)
         except PecmpError as error:
             await _abort(context, grpc.StatusCode.FAILED_PRECONDITION, error)
 
@@ -51,10 +55,10 @@ class Access:
         names = (name.decode(errors="replace") for name in context.peer_identities() or ())
         identities = list(filter(None, map(Identity.from_uri, names)))
         if len(identities) != 1:
-            raise Denied("the certificate must name one pecmp identity; use `pecmp certs`")
+            raise Denied("the certificate must name one pecmp identity", remedy="use `pecmp certs`")
         if identities[0].role not in roles:
             needed = " or ".join(roles)
-            raise Denied(f"{identities[0]} may not do this; it takes the role {needed}")
+            raise Denied(f"{identities[0]} may not do this", remedy=f"it takes the role {needed}")
         return identities[0]
 
 
@@ -63,6 +67,8 @@ def check_speaker(identity: Identity | None, node: str, role: Role) -> None:
         raise Denied(f"{identity} may not speak for {role} {node}")
 
 
-async def _abort(context: Context, code: grpc.StatusCode, error: object) -> None:
-    details = str(error).encode(errors="replace")[:_MAX_DETAILS_BYTES]
-    await context.abort(code, details.decode(errors="ignore"))
+async def _abort(context: Context, code: grpc.StatusCode, error: PecmpError) -> None:
+    remedy = (error.remedy or "").encode(errors="replace")[:_MAX_REMEDY_BYTES]
+    cause = error.cause.encode(errors="replace")[: _MAX_DETAILS_BYTES - len(remedy)]
+    details = b"; ".join(filter(None, (cause, remedy))).decode(errors="ignore")
+    await context.abort(code, details, [(REMEDY_KEY, remedy)])

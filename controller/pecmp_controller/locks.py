@@ -22,7 +22,9 @@ def exclusive(path: Path, what: str) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise PecmpError(f"another controller is using {what}; stop it first") from None
+            raise PecmpError(
+                f"another controller is using {what}", remedy="stop it first"
+            ) from None
         yield
     finally:
         os.close(descriptor)

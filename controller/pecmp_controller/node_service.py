@@ -41,7 +41,9 @@ class NodeService(NodeServiceServicer):
             try:
                 await self._direct(peer, context)
                 if not listener.done():
-                    raise PecmpError(f"another daemon has connected as {peer.node}; stop one")
+                    raise PecmpError(
+                        f"another daemon has connected as {peer.node}", remedy="stop one"
+                    )
                 await listener
             finally:
                 listener.cancel()
@@ -54,7 +56,9 @@ class NodeService(NodeServiceServicer):
             check_speaker(identity, request.node, Role.AGENT)
             release = self._conductor.releases.get(request.version)
             if release is None:
-                raise PecmpError(f"version {request.version} is no longer in use; ask again")
+                raise PecmpError(
+                    f"version {request.version} is no longer in use", remedy="ask again"
+                )
             return await asyncio.to_thread(_list_hop_paths, release.plan, request)
 
     async def _direct(self, peer: Peer, context: Context) -> None:
@@ -76,7 +80,7 @@ class NodeService(NodeServiceServicer):
     def _check_kind(self, peer: Peer) -> None:
         if self._conductor.rollout.is_host(peer.node) not in (None, peer.is_host):
             kind, daemon = ("switch", "switchemu") if peer.is_host else ("host", "agent")
-            raise PecmpError(f"{peer.node} is a {kind}; run `pecmp {daemon}` for it")
+            raise PecmpError(f"{peer.node} is a {kind}", remedy=f"run `pecmp {daemon}` for it")
 
 
 async def _read(context: Context) -> pb.NodeMessage | None:

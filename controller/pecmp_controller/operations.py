@@ -139,7 +139,9 @@ class Operations:
 
     async def _change(self, wisher: Wisher, origin: Origin, dry_run: bool = False) -> Outcome:
         if len(self._queued) >= MAX_QUEUED_CHANGES:
-            raise PecmpError(f"{len(self._queued)} changes are waiting already; try again later")
+            raise PecmpError(
+                f"{len(self._queued)} changes are waiting already", remedy="try again later"
+            )
         task = asyncio.create_task(self._change_in_turn(wisher, origin, dry_run))
         self._queued.add(task)
         task.add_done_callback(self._queued.discard)
@@ -210,7 +212,7 @@ class Operations:
 
 def require_live(release: Release | None) -> Release:
     if release is None:
-        raise PecmpError("no plan has been applied yet; start with `pecmp apply`")
+        raise PecmpError("no plan has been applied yet", remedy="start with `pecmp apply`")
     return release
 
 

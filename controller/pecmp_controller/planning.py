@@ -69,8 +69,8 @@ def refuse_undraining(running: Topology, plan: Plan) -> None:
     needed = drained_names(carry_drains(running, plan.topology))
     if lost := set(needed) - set(drained_names(plan.topology)):
         raise PecmpError(
-            f"the plan would put traffic on what is drained ({name_some(lost)}); "
-            "undrain that first, or apply the fabric file instead"
+            f"the plan would put traffic on what is drained ({name_some(lost)})",
+            remedy="undrain that first, or apply the fabric file instead",
         )
 
 

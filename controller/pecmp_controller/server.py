@@ -187,7 +187,9 @@ def _check_unused(path: Path) -> None:
         raise InputError.of("exists and is not a socket", "give --listen another path", str(path))
     with socket.socket(socket.AF_UNIX) as probe:
         if probe.connect_ex(os.fspath(path)) == 0:
-            raise PecmpError(f"another program listens on {path}; give --listen another path")
+            raise PecmpError(
+                f"another program listens on {path}", remedy="give --listen another path"
+            )
 
 
 def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
@@ -204,6 +206,6 @@ def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
         return server.add_secure_port(endpoint.target, credentials)
     except RuntimeError as error:
         raise PecmpError(
-            f"cannot listen on {endpoint.address}; another controller may be using it, "
-            "or the address is not this machine's"
+            f"cannot listen on {endpoint.address}",
+            remedy="another controller may be using it, or the address is not this machine's",
         ) from error

@@ -169,8 +169,8 @@ class Store:
 
     def damaged(self, cause: object) -> StoreError:
         return StoreError(
-            f"the store {self.path} is damaged ({cause}); the fabric goes on as it is: restore a "
-            "copy, or move the file away and start the controller with --fabric and --take-over"
+            f"the store {self.path} is damaged ({cause})",
+            remedy="the fabric goes on as it is: restore a copy, or move the file away and start the controller with --fabric and --take-over",
         )
 
     def _records(self, clause: str, *parameters: int) -> list[Record]:
@@ -189,8 +189,8 @@ class Store:
             raise InputError.of("is not a pecmp store", "give --store another path", str(self.path))
         elif schema != SCHEMA_VERSION:
             raise StoreError(
-                f"the store {self.path} has schema version {schema} and this release reads "
-                f"{SCHEMA_VERSION}; run the release that wrote it"
+                f"the store {self.path} has schema version {schema} and this release reads {SCHEMA_VERSION}",
+                remedy="run the release that wrote it",
             )
         elif (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise self.damaged(" ".join(verdict.split()))
@@ -208,8 +208,8 @@ class Store:
             if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:  # such as a missing table
                 raise self.damaged(error) from error
             raise StoreError(
-                f"cannot use the store {self.path} ({error}); "
-                "check its disk's free space and its permissions"
+                f"cannot use the store {self.path} ({error})",
+                remedy="check its disk's free space and its permissions",
             ) from error
         except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
             raise self.damaged(error) from error

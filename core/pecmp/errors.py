@@ -58,5 +58,21 @@ class InputError(PecmpError):
         return cls([Problem(cause, remedy, file, line)])
 
 
+class BadValue(ValueError):
+    """One value is wrong. Whoever knows its file and line, or its option, makes a Problem of it."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.remedy}"
+
+
+def cause_and_remedy(error: ValueError, otherwise: str = "correct it") -> tuple[str, str]:
+    """A ValueError from a library has no remedy of its own."""
+    return (error.cause, error.remedy) if isinstance(error, BadValue) else (str(error), otherwise)
+
+
 class CompileError(PecmpError):
     """The fabric is well formed, but its policy does not fit its selectors or tables."""

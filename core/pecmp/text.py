@@ -90,7 +90,9 @@ def write_text(path: Path, text: str) -> None:
             make_folder(path.parent)
             _replace(path.resolve(), text)
     except OSError as error:
-        raise PecmpError(f"cannot write {path} ({error.strerror}); choose another place") from error
+        raise PecmpError(
+            f"cannot write {path} ({error.strerror})", remedy="choose another place"
+        ) from error
 
 
 def _replace(path: Path, text: str) -> None:

@@ -4,6 +4,8 @@ import math
 import re
 from decimal import Decimal
 
+from pecmp.errors import BadValue
+
 MIN_SPEED, MAX_SPEED = 10**3, 10**15
 _LEAST_WITHOUT_UNIT = 10**6
 
@@ -21,7 +23,7 @@ _PREFIXES = {"s": {1e-9: "n", 1e-6: "µ", 1e-3: "m", 1: ""}, "bit/s": _LARGE, "B
 _NOT_FINITE = {"inf": "∞", "-inf": "-∞", "nan": "–"}
 
 
-class NoUnitError(ValueError):
+class NoUnitError(BadValue):
     """A bare number that is as likely to mean Mbit/s or Gbit/s as bit/s."""
 
 
@@ -29,20 +31,20 @@ def parse_rate(text: str) -> float:
     """Bits per second from `10G`, `10 Gbit/s`, `10GbE`, `2.5e9` and the like."""
     match = _RATE.fullmatch(_DIGIT_SEPARATOR.sub("", text.strip()))
     if not match:
-        raise ValueError(f"{text[:60]!r} is not a rate; write one such as 100M, 10G or 2.5Gbit/s")
+        raise BadValue(f"{text[:60]!r} is not a rate", "write one such as 100M, 10G or 2.5Gbit/s")
     digits, exponent, prefix, unit = match.groups("")
     if unit in ("B", "B/s", "Bps"):
-        raise ValueError(f"{text!r} may mean bytes; write bits, as in {digits}{prefix}bit/s")
+        raise BadValue(f"{text!r} may mean bytes", f"write bits, as in {digits}{prefix}bit/s")
     return float(Decimal(digits + exponent) * _SI[prefix[:1].casefold()])
 
 
 def parse_speed(text: str) -> int:
-    """A link's speed in bit/s. The error's message is "cause; remedy"."""
+    """A link's speed in bit/s."""
     speed, text = round(parse_rate(text)), text.strip()
     if speed < _LEAST_WITHOUT_UNIT and not text[-1].isalpha():
-        raise NoUnitError(f"{text!r} has no unit; add one, as in {text}M or {text}G")
+        raise NoUnitError(f"{text!r} has no unit", f"add one, as in {text}M or {text}G")
     if not MIN_SPEED <= speed <= MAX_SPEED:
-        raise ValueError(f"{text!r} is out of range; give a speed from 1k to 1000T")
+        raise BadValue(f"{text!r} is out of range", "give a speed from 1k to 1000T")
     return speed
 
 

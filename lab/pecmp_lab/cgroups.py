@@ -44,7 +44,7 @@ def kill(cgroup: Path) -> None:
     with suppress(FileNotFoundError):
         while "populated 1" in (cgroup / "cgroup.events").read_text():
             if time.monotonic() > deadline:
-                raise PecmpError(f"processes in {cgroup} do not die; try again later")
+                raise PecmpError(f"processes in {cgroup} do not die", remedy="try again later")
             (cgroup / "cgroup.kill").write_text("1")
             time.sleep(0.005)
 

@@ -120,7 +120,7 @@ class Injector:
         with locked(self._folder):
             free = set(range(1, MAX_FAULTS + 1)) - self.in_force().keys()
             if not free:
-                raise PecmpError(f"a lab can have {MAX_FAULTS} faults at once; heal some")
+                raise PecmpError(f"a lab can have {MAX_FAULTS} faults at once", remedy="heal some")
             write_json(self._folder / f"{min(free)}.json", fault.as_json())
         return min(free)
 

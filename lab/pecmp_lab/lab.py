@@ -64,7 +64,9 @@ class Lab:
         except BaseException as error:
             lab.close()
             if isinstance(error, OSError | NetlinkError) and not isinstance(error, PecmpError):
-                raise PecmpError(f"cannot build the lab: {error}; see `pecmp doctor`") from error
+                raise PecmpError(
+                    f"cannot build the lab: {error}", remedy="see `pecmp doctor`"
+                ) from error
             raise
         return lab
 

@@ -82,7 +82,7 @@ class Node:
         channel.send(b"%d %d %d" % (family, type, proto))
         reply, descriptors, _, _ = sockets.recv_fds(channel, 64, 1)
         if not reply:
-            raise PecmpError(f"cannot open a socket on {self.name}; is the lab still up?")
+            raise PecmpError(f"cannot open a socket on {self.name}", remedy="is the lab still up?")
         if not descriptors:
             code = int(reply) or errno.EMFILE  # it was made, but this process cannot take it
             raise OSError(code, os.strerror(code))

@@ -85,7 +85,9 @@ class PathRecorder:
             for priority in _PRIORITIES:
                 if not bpf.tc.attached(index, bpf.tc.INGRESS, priority):
                     return priority
-        raise PecmpError(f"a lab can have {len(_PRIORITIES)} path recordings at once; close one")
+        raise PecmpError(
+            f"a lab can have {len(_PRIORITIES)} path recordings at once", remedy="close one"
+        )
 
     def _journey(self, sightings: list[Sighting]) -> Journey:
         def sender(sighting: Sighting) -> End:

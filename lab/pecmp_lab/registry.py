@@ -99,7 +99,9 @@ class LabRecord:
         except FileNotFoundError:
             return None
         if saved["format"] != FORMAT:
-            raise PecmpError(f"another version of pecmp made lab {folder.name}; use that one")
+            raise PecmpError(
+                f"another version of pecmp made lab {folder.name}", remedy="use that one"
+            )
         fields = saved["fabric"], saved["datapath"], saved.get("controller"), saved.get("tls")
         return cls(folder.name, folder, Path(saved["cgroup"]), *fields)
 
@@ -145,7 +147,7 @@ def find_lab(name: str | None = None) -> LabRecord:
     record, state = LabRecord.load(folder), lab_state(name)
     if record is None or state != "up":
         remedy = "wait for it" if state == "busy" else f"run `pecmp lab down --lab {name}`"
-        raise PecmpError(f"lab {name} is {state}; {remedy}")
+        raise PecmpError(f"lab {name} is {state}", remedy=remedy)
     return record
 
 
@@ -173,7 +175,7 @@ def claim(name: str) -> Path:
                 folder.mkdir()
             except FileExistsError:
                 remedy = f"choose another name with --lab, or run `pecmp lab down --lab {name}`"
-                raise PecmpError(f"lab {name} exists already; {remedy}") from None
+                raise PecmpError(f"lab {name} exists already", remedy=remedy) from None
             return folder
 
 

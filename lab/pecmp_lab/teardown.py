@@ -34,12 +34,14 @@ def remove_lab(folder: Path, cgroup: Path | None = None) -> bool:
 
 def _check_unused(folder: Path) -> None:
     if any(entry.name not in _LAB_CONTENTS for entry in folder.iterdir()):
-        raise PecmpError(f"{folder} is not a lab, so it was left alone; check PECMP_LAB_DIR")
+        raise PecmpError(
+            f"{folder} is not a lab, so it was left alone", remedy="check PECMP_LAB_DIR"
+        )
 
 
 def _remove_parts(record: LabRecord) -> None:
     if cgroups.own_cgroup().is_relative_to(record.cgroup):
-        raise PecmpError(f"this command runs inside lab {record.name}; leave it first")
+        raise PecmpError(f"this command runs inside lab {record.name}", remedy="leave it first")
     (record.folder / "up").unlink(missing_ok=True)
     mounts = list(record.namespaces.glob("*"))
     for netns in mounts:

@@ -47,5 +47,7 @@ def apply_update(update: TableUpdate, base: NodeTable | None = None) -> NodeTabl
         except (IndexError, StopIteration):
             raise PecmpError("the table refers to a route that was never sent") from None
     if cookie_of(table) != update.cookie:
-        raise PecmpError("the table does not match its cookie; do both ends run one release?")
+        raise PecmpError(
+            "the table does not match its cookie", remedy="do both ends run one release?"
+        )
     return table

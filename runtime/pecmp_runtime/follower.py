@@ -86,8 +86,8 @@ class Follower:
         election_id, sequence = self._latest
         if directive.election_id < election_id:
             raise PecmpError(
-                f"this controller (election id {directive.election_id}) has been replaced by "
-                f"another ({election_id}); stop one of them"
+                f"this controller (election id {directive.election_id}) has been replaced by another ({election_id})",
+                remedy="stop one of them",
             )
         if directive.election_id == election_id and directive.sequence < sequence:
             return False
@@ -95,8 +95,8 @@ class Follower:
         foreign = running and running != wanted and running.version >= wanted.version
         if running and foreign and not directive.take_over:
             raise PecmpError(
-                f"the node runs a version {running.version} that this controller did not make; "
-                "restore the latest store, or start the controller with --take-over"
+                f"the node runs a version {running.version} that this controller did not make",
+                remedy="restore the latest store, or start the controller with --take-over",
             )
         self._latest = directive.election_id, directive.sequence
         return True

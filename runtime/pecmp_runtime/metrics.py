@@ -38,7 +38,8 @@ def serve_http(app: WSGIApplication, address: str, tls: Path | None, option: str
         server = _Server(wanted)
     except OSError as error:
         raise PecmpError(
-            f"cannot serve metrics on {wanted} ({error.strerror}); choose another with {option}"
+            f"cannot serve metrics on {wanted} ({error.strerror})",
+            remedy=f"choose another with {option}",
         ) from error
     server.set_app(app)
     if context:

@@ -70,7 +70,7 @@ async def _obey(order: pb.ProbeOrder, prober: Prober) -> pb.ProbeAnswer:
         if order.HasField("send"):
             return pb.ProbeAnswer(counts=await _send(order.token, order.send, prober))
         if not order.HasField("count"):
-            raise PecmpError("the agent does not know this order; upgrade it")
+            raise PecmpError("the agent does not know this order", remedy="upgrade it")
         try:
             return pb.ProbeAnswer(counts=prober.count(order.token))
         finally:

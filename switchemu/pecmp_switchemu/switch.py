@@ -54,7 +54,7 @@ class Switch:
     async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
         state = self.state()
         if bank == state.active and label != state.banks[bank]:
-            raise PecmpError(f"bank {bank} of {self.node} is active; stage the other one")
+            raise PecmpError(f"bank {bank} of {self.node} is active", remedy="stage the other one")
         self.datapath.check(table)
         new = {port.name: port for port in table.ports if port.name not in self.ports}
         try:
@@ -67,13 +67,15 @@ class Switch:
 
     async def commit(self, bank: int) -> None:
         if self.state().banks[bank] is None:
-            raise PecmpError(f"bank {bank} of {self.node} is empty; stage it first")
+            raise PecmpError(f"bank {bank} of {self.node} is empty", remedy="stage it first")
         self.datapath.activate(bank)
         self._watch_ports_in_use()
 
     async def free(self, bank: int) -> None:
         if bank == self.state().active:
-            raise PecmpError(f"bank {bank} of {self.node} is active; commit the other one first")
+            raise PecmpError(
+                f"bank {bank} of {self.node} is active", remedy="commit the other one first"
+            )
         self.datapath.clear(bank)
         self.tables[bank] = None
         self._watch_ports_in_use()
@@ -137,7 +139,8 @@ def _claim(node: str) -> socket.socket:
         if error.errno != errno.EADDRINUSE:
             raise
         raise PecmpError(
-            f"a switch already runs in the network namespace of {node}; stop it, or check --netns"
+            f"a switch already runs in the network namespace of {node}",
+            remedy="stop it, or check --netns",
         ) from None
     return claim
 

@@ -53,7 +53,9 @@ def _broker_of_lab(name: str | None) -> str:
         raise InputError.of("no lab runs, and no broker is named", "give --mqtt URL")
     record = find_lab(name)
     if not record.broker_socket.exists():
-        raise PecmpError(f"lab {record.name} has no broker; start it with agents and events on")
+        raise PecmpError(
+            f"lab {record.name} has no broker", remedy="start it with agents and events on"
+        )
     return record.broker
 
 

@@ -34,7 +34,7 @@ class ProbeService(ProbeServiceServicer):
             findings = describe(survey, rounds)
             if not survey.tallies and not findings.suspects:
                 causes = "; ".join(findings.notes)
-                raise PecmpError(f"no path could be probed ({causes}); see `pecmp status`")
+                raise PecmpError(f"no path could be probed ({causes})", remedy="see `pecmp status`")
             return findings
 
     async def TakeOrders(self, request_iterator: object, context: Context) -> None:  # type: ignore[override]

@@ -71,7 +71,7 @@ class Surveyor:
                 for listener in self.on_survey:
                     listener(survey, trigger)
                 return survey
-        raise PecmpError("the fabric kept changing under the probes; try again")
+        raise PecmpError("the fabric kept changing under the probes", remedy="try again")
 
     async def _attempt(
         self, rounds: int, seconds: float, among: Collection[str], first: Sequence[Pair]
@@ -122,8 +122,8 @@ class Surveyor:
         }
         if len(agents) < 2:
             raise PecmpError(
-                f"probing takes agents on two hosts or more, and {len(agents)} can take part; "
-                "start `pecmp agent` on the hosts, or see `pecmp status`"
+                f"probing takes agents on two hosts or more, and {len(agents)} can take part",
+                remedy="start `pecmp agent` on the hosts, or see `pecmp status`",
             )
         return agents
 

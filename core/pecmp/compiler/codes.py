@@ -36,9 +36,8 @@ def check_room(spec: SelectorSpec, offsets: int, hops: int) -> None:
     if offsets > 1:
         remedies.append("set policy.offsets to spread, which makes do with one offset selector")
     raise CompileError(
-        f"{offsets} offset and {hops} hop selectors, in two banks, need {2 * needed} code points"
-        f" ({(2 * needed).bit_length()} bits), but {spec.field} offers {len(_code_points(spec))};"
-        f" {', or '.join(remedies)}"
+        f"{offsets} offset and {hops} hop selectors, in two banks, need {2 * needed} code points ({(2 * needed).bit_length()} bits), but {spec.field} offers {len(_code_points(spec))}",
+        remedy=f"{', or '.join(remedies)}",
     )
 
 

@@ -84,8 +84,8 @@ def _arrivals(
             free = digits[node][index] + (len(hops.ports) > 1)
             if free > _MAX_DIGITS:
                 raise CompileError(
-                    f"hop rows need a tree-like fabric, but a choice at {node} both precedes and"
-                    " follows others; set policy.hop to false"
+                    f"hop rows need a tree-like fabric, but a choice at {node} both precedes and follows others",
+                    remedy="set policy.hop to false",
                 )
             for port in hops.ports if free else ():
                 arrivals[ports[port].peer, free].add(hops.destinations)

@@ -91,8 +91,8 @@ def _offsets(scheme: OffsetScheme, sizes: set[int], room: int) -> dict[int, list
     moving = [n for n in numbers(max(sizes)) if all(n % size for size in sizes)]
     if len(moving) >= MAX_OFFSET_SELECTORS:
         raise CompileError(
-            f"the {scheme} set for groups of {max(sizes)} has {len(moving)} offsets, and the limit"
-            f" is {MAX_OFFSET_SELECTORS - 1}; set policy.offsets to spread"
+            f"the {scheme} set for groups of {max(sizes)} has {len(moving)} offsets, and the limit is {MAX_OFFSET_SELECTORS - 1}",
+            remedy="set policy.offsets to spread",
         )
     return {size: [n % size for n in moving] for size in sizes}
 

@@ -138,8 +138,8 @@ def _refuse_hashed_selector(topology: Topology) -> None:
         for node in topology.nodes.values():
             if node.hash.flow_label:
                 raise CompileError(
-                    f"{node.name} hashes the flow label, which carries the selector;"
-                    " set hash.flow_label to false"
+                    f"{node.name} hashes the flow label, which carries the selector",
+                    remedy="set hash.flow_label to false",
                 )
 
 
@@ -154,8 +154,8 @@ def _refuse_partition(topology: Topology, cabled: Routing, live: Routing) -> Non
         if not source.drained and (lost := before & ~after & ~drained & ~(1 << index)):
             other = ends[(lost & -lost).bit_length() - 1]
             raise CompileError(
-                f"the drains leave no path from {source.name} to {other.name}; undrain something"
-                " on their way"
+                f"the drains leave no path from {source.name} to {other.name}",
+                remedy="undrain something on their way",
             )
 
 

@@ -98,7 +98,7 @@ class GroupFitter:
         except TableTooSmallError as error:
             cause = str(error).partition(";")[0]  # its remedies are not settings of a fabric
             raise CompileError(
-                f"{node}, in each of its two banks: {cause}; raise its table limits"
+                f"{node}, in each of its two banks: {cause}", remedy="raise its table limits"
             ) from error
 
     def _budget(self, node: str) -> tuple[int | None, int | None]:

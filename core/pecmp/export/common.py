@@ -36,7 +36,7 @@ def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:
     topology = plan.topology
     if topology.rotor is not None:
         cause = "a fabric with a schedule forwards by time slice, which fixed routes cannot do"
-        raise ExportError(f"{cause}; run it with pecmp switchemu")
+        raise ExportError(cause, remedy="run it with pecmp switchemu")
     names = list(dict.fromkeys(switches)) or [switch.name for switch in topology.switches]
     for name in names:
         if topology.node(name).is_host:

@@ -159,7 +159,7 @@ def _kernel_rows(matrix: Matrix, table: NodeTable) -> list[Runs]:
     period = lcm(*(len(peers[index]) for index in tied))
     if period > MAX_GROUP_SLOTS:
         cause = f"{table.node} has rows whose lengths have no small common multiple"
-        raise ExportError(f"{cause}; set policy.offsets to subsets")
+        raise ExportError(cause, remedy="set policy.offsets to subsets")
     return [
         _runs(row * (period // len(row) if index in tied else 1), table.node)
         for index, row in enumerate(matrix.rows)
@@ -182,7 +182,7 @@ def _runs(row: Group, switch: str) -> Runs:
         runs += [(port, MAX_WEIGHT)] * whole + [(port, rest)] * bool(rest)
     if len(runs) > MAX_MEMBERS:
         cause = f"a group of {switch} needs {len(runs)} members, and `ip` takes {MAX_MEMBERS}"
-        raise ExportError(f"{cause}; use fewer parallel links or smaller weights")
+        raise ExportError(cause, remedy="use fewer parallel links or smaller weights")
     return tuple(runs)
 
 

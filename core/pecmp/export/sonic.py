@@ -49,7 +49,7 @@ def export_sonic(
     tables = switch_tables(plan, switches)
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
-        raise ExportError(f"{cause}; set selector.field to dscp")
+        raise ExportError(cause, remedy="set selector.field to dscp")
     _refuse_rotations(plan)
     by_ipv4, by_ipv6 = (_as_sonic_holds(plan, version) for version in (4, 6))
     for held in [by_ipv4] if by_ipv4 == by_ipv6 else [by_ipv4, by_ipv6]:
@@ -60,7 +60,7 @@ def export_sonic(
         if len(own) > classes:
             cause = f"{table.node} needs {len(own)} forwarding classes and has {classes}"
             raise ExportError(
-                f"{cause}; turn policy.hop off, or raise --classes if the ASIC allows"
+                cause, remedy="turn policy.hop off, or raise --classes if the ASIC allows"
             )
         name, ports = slug(table.node), _port_names(table)
         for database, content in (
@@ -77,7 +77,7 @@ def _refuse_rotations(plan: Plan) -> None:
             rows = route.matrix.rows
             if len({tuple(sorted(row)) for row in rows}) < len(rows):
                 cause = f"{switch.name} has rows that differ only in order, and {_SORTS}"
-                raise ExportError(f"{cause}; set policy.offsets to subsets")
+                raise ExportError(cause, remedy="set policy.offsets to subsets")
 
 
 def _as_sonic_holds(plan: Plan, version: int) -> Plan:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from pecmp.errors import BadValue
 from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import AnyCase
@@ -53,7 +54,7 @@ class _Endpoint(_Part):
             return value
         node, colon, interface = value.partition(":")
         if not colon:
-            raise ValueError(f"{quote(value)} names no interface; write NODE:INTERFACE")
+            raise BadValue(f"{quote(value)} names no interface", "write NODE:INTERFACE")
         return {"node": node.strip(), "interface": interface.strip()}
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from pecmp.errors import cause_and_remedy
 from pecmp.formats.problems import Problems, quote, suggest
 from pecmp.formats.yaml_tree import parse_yaml
 
@@ -88,8 +89,8 @@ def _explain(model: type[BaseModel], detail: ErrorDetails, at: Location) -> tupl
     if kind == "missing":
         return f"{path} is missing", "add it"
     if kind == "value_error":
-        cause, _, remedy = str(context["error"]).rpartition("; ")
-        return f"{path}: {cause or remedy}", remedy if cause else "correct it"
+        cause, remedy = cause_and_remedy(context["error"])
+        return f"{path}: {cause}", remedy
     cause = f"{path} cannot be {quote(detail['input'])}"
     if kind in ("too_short", "too_long"):
         cause = f"{path} has a length of {len(detail['input'])}"

@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.errors import BadValue
 from pecmp.formats.problems import quote
 from pecmp.units import MAX_SPEED, parse_rate, parse_speed
 
@@ -32,7 +33,7 @@ def _not_vast(value: Any) -> Any:
     """Comes before the items are checked, as each wrong one would cost 400 bytes of error."""
     if isinstance(value, dict | list) and len(value) > MAX_SETTINGS:
         cause = f"{len(value):,} keys or values are more than the limit of {MAX_SETTINGS:,}"
-        raise ValueError(f"{cause}; check that this is the right file")
+        raise BadValue(cause, "check that this is the right file")
     return value
 
 
@@ -71,12 +72,12 @@ class Generator(Section):
 
     @abstractmethod
     def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        """May raise ValueError("cause; remedy")."""
+        """May raise BadValue."""
 
 
 def _speed(value: Any) -> int:
     if not isinstance(value, str | int | float):
-        raise ValueError(f"{quote(value)} is not a speed; write one such as 100M or 10G")
+        raise BadValue(f"{quote(value)} is not a speed", "write one such as 100M or 10G")
     return parse_speed(str(value))
 
 
@@ -98,8 +99,8 @@ def _hexadecimal(value: Any) -> Any:
 def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
     special = address.is_multicast or address.is_loopback or address.is_link_local
     if special or address.is_unspecified or address.is_reserved or "%" in str(address):
-        raise ValueError(
-            f"{quote(address)} cannot be routed to a node; give an ordinary unicast address"
+        raise BadValue(
+            f"{quote(address)} cannot be routed to a node", "give an ordinary unicast address"
         )
     return address
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.errors import cause_and_remedy
 from pecmp.formats.draft import Draft
 from pecmp.formats.fields import MAX_MTU, MAX_TIER, MIN_MTU
 from pecmp.formats.problems import quote
@@ -213,8 +214,7 @@ def _add_links(links: Sequence[ForeignLink], names: Mapping[str, str], draft: Dr
         except NoUnitError:
             unitless[quote(link.speed)] = None
         except ValueError as error:
-            cause, _, remedy = str(error).rpartition("; ")
-            draft.problems.add(cause, remedy, link.line)
+            draft.problems.add(*cause_and_remedy(error), link.line)
         draft.add_link(spec, link.line)
     draft.note(
         "renamed ports for Linux", [f"{quote(old)} to {new}" for old, new in renamed.items()]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pecmp.builder import NodeSpec, first_limits
+from pecmp.errors import cause_and_remedy
 from pecmp.formats.demand_policy import read_te
 from pecmp.formats.document import Document
 from pecmp.formats.draft import Draft
@@ -97,8 +98,8 @@ def _generate(document: Document, generator: Generator | None, key: str, draft: 
     try:
         nodes, links = generator.parts()
     except ValueError as error:
-        cause, _, remedy = str(error).partition("; ")
-        document.problems.stop(f"{key}: {cause}", remedy or "change its sizes", line)
+        cause, remedy = cause_and_remedy(error, "change its sizes")
+        document.problems.stop(f"{key}: {cause}", remedy, line)
     for node in nodes:
         draft.add_node(node, line)
     for link in links:

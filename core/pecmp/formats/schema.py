@@ -6,6 +6,7 @@ from pydantic import Field, SkipValidation, field_validator, model_validator
 
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.clos import Clos, Homing
+from pecmp.errors import BadValue
 from pecmp.formats.demand_policy import TeSection
 from pecmp.formats.fields import (
     AnyCase,
@@ -119,12 +120,12 @@ class ClosSection(Generator):
         try:
             return validate(value.lower() if isinstance(value, str) else value)
         except ValueError:
-            raise ValueError(f"{quote(value)} is not known; give true, false or shared") from None
+            raise BadValue(f"{quote(value)} is not known", "give true, false or shared") from None
 
     @model_validator(mode="after")
     def _pods_are_joined(self) -> Self:
         if self.pods > 1 and not self.spines_per_plane:
-            raise ValueError(f"nothing joins the {self.pods} pods; set spines_per_plane")
+            raise BadValue(f"nothing joins the {self.pods} pods", "set spines_per_plane")
         return self
 
     def size(self) -> tuple[int, int]:
@@ -167,15 +168,15 @@ class PolicySection(Section):
     @model_validator(mode="after")
     def _te_goes_with_its_weights(self) -> Self:
         if self.weights is WeightPolicy.TE and self.te is None:
-            raise ValueError("`weights: te` needs demands; add policy.te")
+            raise BadValue("`weights: te` needs demands", "add policy.te")
         if self.weights is not WeightPolicy.TE and self.te is not None:
-            raise ValueError("te would have no effect; set `weights: te`, or remove it")
+            raise BadValue("te would have no effect", "set `weights: te`, or remove it")
         return self
 
     @model_validator(mode="after")
     def _auto_drain_has_hop_rows(self) -> Self:
         if self.auto_drain and self.given().get("hop") is False:
-            raise ValueError("auto_drain finds faults by hop rows; remove `hop: false`")
+            raise BadValue("auto_drain finds faults by hop rows", "remove `hop: false`")
         return self
 
     def policy(self, te: TeSpec | None) -> Policy:
@@ -195,7 +196,7 @@ class SelectorSection(Section):
     def _granted_are_free(self) -> Self:
         if clash := sorted({0, *self.reserved}.intersection(self.granted or ())):
             why = "marks ordinary traffic" if clash[0] == 0 else "is also reserved"
-            raise ValueError(f"the granted code point {clash[0]} {why}; remove it from granted")
+            raise BadValue(f"the granted code point {clash[0]} {why}", "remove it from granted")
         return self
 
     def spec(self) -> SelectorSpec:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from pecmp.errors import BadValue
 from pecmp.formats.problems import quote
 from pecmp.units import parse_rate
 
@@ -27,7 +28,7 @@ def unit_in(heading: str) -> float | None:
     ):
         return None
     if match[2].lower().startswith("byte") or match[2] in ("B", "Bps", "B/s"):
-        raise ValueError(f"{quote(heading)} means bytes; give bits, as in Mbit/s")
+        raise BadValue(f"{quote(heading)} means bytes", "give bits, as in Mbit/s")
     return parse_rate(f"1{match[1]}")
 
 
@@ -48,13 +49,13 @@ class RateReader:
         number, suffix = _split(cell)
         marks = _possible_marks(number)
         if not number or not marks:
-            raise ValueError(f"{quote(cell)} is not a rate; write bit/s from 0 up, or 10G")
+            raise BadValue(f"{quote(cell)} is not a rate", "write bit/s from 0 up, or 10G")
         mark = marks[0]
         if _EITHER.fullmatch(number):
             if not self._mark and not ("." in number and self._point_is_decimal):
-                raise ValueError(
-                    f"{quote(cell)} may have a decimal mark or a thousands separator; "
-                    "save numbers without separators, or not with three decimals"
+                raise BadValue(
+                    f"{quote(cell)} may have a decimal mark or a thousands separator",
+                    "save numbers without separators, or not with three decimals",
                 )
             mark = self._mark or "."
         plain = number.replace("," if mark == "." else ".", "").replace(",", ".")

@@ -31,7 +31,7 @@ class DaskPool:
             raise InputError.of(cause, "write tcp://HOST:PORT") from error
         except OSError as error:
             raise PecmpError(
-                f"no Dask scheduler answers at {address}; start one with `dask scheduler`"
+                f"no Dask scheduler answers at {address}", remedy="start one with `dask scheduler`"
             ) from error
         self._last_worker_seen = time.monotonic()
 
@@ -44,8 +44,8 @@ class DaskPool:
             self._last_worker_seen = time.monotonic()
         elif time.monotonic() - self._last_worker_seen > WORKERLESS_SECONDS:
             raise PecmpError(
-                f"the cluster at {self._address} has had no worker for {WORKERLESS_SECONDS:g} s; "
-                "start some with `dask worker`"
+                f"the cluster at {self._address} has had no worker for {WORKERLESS_SECONDS:g} s",
+                remedy="start some with `dask worker`",
             )
         return int(threads)
 
@@ -57,7 +57,9 @@ class DaskPool:
                 future.set_result(remote.result())
             except BaseException as error:  # cancellation included, or the caller would wait
                 cause = f"a sub-problem failed on the cluster at {self._address}: {error!r}"
-                future.set_exception(PecmpError(f"{cause}; every worker needs this pecmp version"))
+                future.set_exception(
+                    PecmpError(cause, remedy="every worker needs this pecmp version")
+                )
 
         self._client.submit(function, *arguments, pure=False).add_done_callback(relay)
         return future

@@ -10,6 +10,7 @@ from itertools import islice, product
 from os import PathLike
 from typing import NamedTuple
 
+from pecmp.errors import cause_and_remedy
 from pecmp.formats.problems import Problems, quote, suggest
 from pecmp.te.cells import RateReader, unit_in
 from pecmp.te.sndlib import is_sndlib, parse_sndlib
@@ -121,7 +122,7 @@ class _Reader:
             headings = headings * layout.header + [" ".join(row.cells) for row in above]
             unit = next(filter(None, map(unit_in, headings)), 1.0)
         except ValueError as error:
-            self.problems.stop(*_cause_and_remedy(error), header.line)
+            self.problems.stop(*cause_and_remedy(error), header.line)
         if unit != 1:
             self.notes.append(f"took bare numbers in units of {unit:g} bit/s, as the heading says")
         rate_of = RateReader((cell for _, _, cell, _ in cells), delimiter, unit)
@@ -129,7 +130,7 @@ class _Reader:
             try:
                 self._add(src, dst, rate_of(cell), line)
             except ValueError as error:
-                self.problems.add(*_cause_and_remedy(error), line)
+                self.problems.add(*cause_and_remedy(error), line)
 
     def _check_header(self, layout: _Layout, header: _Row) -> None:
         sources, destinations, rates = _HEADINGS
@@ -245,11 +246,6 @@ def _looks_like_a_demand(row: _Row) -> bool:
 
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _cause_and_remedy(error: ValueError) -> tuple[str, str]:
-    cause, _, remedy = str(error).rpartition("; ")
-    return cause, remedy
 
 
 def _words(heading: str) -> list[str]:

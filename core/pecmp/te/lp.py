@@ -99,8 +99,8 @@ def minimise(
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
         raise PecmpError(
-            f"HiGHS gave up ({highs.modelStatusToString(status)}); "
-            "check for speeds or demands in the wrong unit, or try another solver"
+            f"HiGHS gave up ({highs.modelStatusToString(status)})",
+            remedy="check for speeds or demands in the wrong unit, or try another solver",
         )
     return (
         np.array(solution.col_value) if solution.value_valid else np.zeros(width),

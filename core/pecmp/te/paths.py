@@ -44,7 +44,9 @@ def find_paths(
             cause = f"the paths have more than the limit of {MAX_PATH_HOPS:,} hops in all"
             raise InputError.of(cause, "ask for fewer paths or fewer demands")
     if len(parts) < len(offsets):
-        raise PecmpError("time ran out while finding paths; raise --time-limit or lower -k")
+        raise PecmpError(
+            "time ran out while finding paths", remedy="raise --time-limit or lower -k"
+        )
     forth = Paths.join(parts)
     back = forth.reversed().take(np.arange(len(forth))[::-1], forth.owner + len(keys))
     return Paths.join([forth, back]).of_owners(pair_of + len(keys) * (src > dst))

@@ -63,8 +63,8 @@ class ProcessPool:
                 raise error
             return result
         raise PecmpError(
-            f"a sub-problem lost its worker {ATTEMPTS} times; "
-            "if memory is short, use fewer --workers or more --partitions"
+            f"a sub-problem lost its worker {ATTEMPTS} times",
+            remedy="if memory is short, use fewer --workers or more --partitions",
         )
 
     def _worker(self) -> subprocess.Popen[bytes]:

@@ -36,7 +36,7 @@ def te_routing(
 ) -> Routing:
     """Solves `topology.policy.te` on the links in service."""
     if (spec := topology.policy.te) is None:
-        raise CompileError("`weights: te` needs demands; add them under `policy.te`")
+        raise CompileError("`weights: te` needs demands", remedy="add them under `policy.te`")
     solution = solve(topology, spec.demands, spec.settings)
     for line in (*solution.notes, *table_notes(solution)):
         note(f"traffic engineering: {line}")
@@ -81,8 +81,8 @@ def destinations_of(topology: Topology, name: str) -> tuple[str, ...]:
     if hosts := tuple(peer for peer in peers if topology.nodes[peer].is_host):
         return hosts
     raise CompileError(
-        f"a demand ends at {name}, but routes lead to hosts and {name} has none; "
-        "name a host or a switch that has hosts"
+        f"a demand ends at {name}, but routes lead to hosts and {name} has none",
+        remedy="name a host or a switch that has hosts",
     )
 
 

@@ -49,16 +49,18 @@ def _check(topology: Topology, spec: RotorSpec) -> None:
     if flaw := next(spec_flaws(spec, topology), None):
         raise CompileError(f"the rotor network is malformed: {flaw}")
     if topology.selector.field is not SelectorField.DSCP:
-        raise CompileError("flow-size buckets travel in DSCP; remove selector.field")
+        raise CompileError("flow-size buckets travel in DSCP", remedy="remove selector.field")
     schedule = spec.optics.schedule
     if (groups := schedule.slices * schedule.tors * (schedule.tors - 1)) > MAX_PLAN_GROUPS:
         raise CompileError(
-            f"the schedule has {groups:,} groups and a plan holds {MAX_PLAN_GROUPS:,}; "
-            "use fewer ToRs or more uplinks, or study it with `pecmp ucmp paths`"
+            f"the schedule has {groups:,} groups and a plan holds {MAX_PLAN_GROUPS:,}",
+            remedy="use fewer ToRs or more uplinks, or study it with `pecmp ucmp paths`",
         )
     for host in topology.hosts:
         if not any(topology.in_service(port.link) for port in topology.ports[host.name]):
-            raise CompileError(f"{host.name} would be cut off; undrain its ToR and its link")
+            raise CompileError(
+                f"{host.name} would be cut off", remedy="undrain its ToR and its link"
+            )
 
 
 def _check_reach(spec: RotorSpec, rotor: RotorPlan) -> None:
@@ -68,6 +70,6 @@ def _check_reach(spec: RotorSpec, rotor: RotorPlan) -> None:
             for destination, group in zip(tors, groups, strict=True):
                 if source != destination and not group.choices:
                     raise CompileError(
-                        f"{spec.paths.routing} routing has no path from {source} to {destination}; "
-                        "undrain a link or a circuit switch, or raise max_hops"
+                        f"{spec.paths.routing} routing has no path from {source} to {destination}",
+                        remedy="undrain a link or a circuit switch, or raise max_hops",
                     )

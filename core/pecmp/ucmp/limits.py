@@ -35,8 +35,8 @@ def size_problem(tors: int, uplinks: int, slices: int) -> Problem | None:
 def check_hops(hops: int, limit: int) -> None:
     if hops > limit:
         raise CompileError(
-            f"the paths have more than {limit:,} hops, too many to hold; "
-            "lower max_ties, max_hops, relax or k"
+            f"the paths have more than {limit:,} hops, too many to hold",
+            remedy="lower max_ties, max_hops, relax or k",
         )
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.errors import BadValue
 from pecmp.formats.fields import AnyCase, Generator, Seed, Speed
 from pecmp.formats.problems import quote
 from pecmp.topology import DEFAULT_MTU
@@ -30,15 +31,15 @@ def _nanoseconds(value: Any) -> int:
     try:
         nanoseconds = round(parse_duration(str(value)[:80]) * 1e9)
     except ValueError:
-        raise ValueError(f"{quote(value)} is not a duration; write one such as 20ms") from None
+        raise BadValue(f"{quote(value)} is not a duration", "write one such as 20ms") from None
     if nanoseconds > limits.MAX_SLICE_NS:
-        raise ValueError(f"{quote(value)} is too long; give at most 10s")
+        raise BadValue(f"{quote(value)} is too long", "give at most 10s")
     return nanoseconds
 
 
 def _path(value: str) -> str:
     if not value or not value.isprintable():
-        raise ValueError(f"{quote(value)} is not a path; name a schedule file")
+        raise BadValue(f"{quote(value)} is not a path", "name a schedule file")
     return value
 
 
@@ -83,20 +84,20 @@ class ScheduleSection(Generator):
     def _one_source(self) -> Self:
         if self.file is not None:
             if extra := sorted(self.given().keys() & {"generator", "tors", "uplinks", "seed"}):
-                raise ValueError(f"file and {extra[0]} both give the circuits; keep only one")
+                raise BadValue(f"file and {extra[0]} both give the circuits", "keep only one")
         elif self.tors is None or self.uplinks is None:
-            raise ValueError("nothing gives the circuits; set tors and uplinks, or file")
+            raise BadValue("nothing gives the circuits", "set tors and uplinks, or file")
         elif problem := limits.size_problem(
             self.tors, self.uplinks, slices_needed(self.tors, self.uplinks)
         ):
-            raise ValueError(str(problem))
+            raise BadValue(problem.cause, problem.remedy)
         return self
 
     @model_validator(mode="after")
     def _a_packet_fits_a_slice(self) -> Self:
         if (self.slice - self.reconfiguration) * self.speed < self.mtu * 8 * 10**9:
             cause = f"a circuit is not up for long enough to carry a packet of {self.mtu} bytes"
-            raise ValueError(f"{cause}; raise slice or speed, or lower reconfiguration")
+            raise BadValue(cause, "raise slice or speed, or lower reconfiguration")
         return self
 
     def resolve(self, folder: Path) -> tuple[Self, RotorSpec]:

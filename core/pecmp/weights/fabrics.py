@@ -11,6 +11,7 @@ from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.errors import BadValue
 from pecmp.topology import TableLimits
 from pecmp.wording import counted
 
@@ -71,9 +72,9 @@ class Striped:
         """Blocks of ToRs with one run of leaves each; the last ToRs rotate over the last leaves."""
         block, uneven = divmod(self.racks * length, self.leaves)
         if uneven:
-            raise ValueError(
-                f"group striping cannot spread {self.racks} × {self.uplinks} uplinks evenly over "
-                f"{self.leaves} leaves; change one of the numbers, or use rotation striping"
+            raise BadValue(
+                f"group striping cannot spread {self.racks} × {self.uplinks} uplinks evenly over {self.leaves} leaves",
+                "change one of the numbers, or use rotation striping",
             )
         blocks = self.racks // block - bool(self.racks % block) if block else 0
         for number, _ in product(range(blocks), range(block)):
@@ -128,12 +129,12 @@ class SpineFree:
 
     def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
         if unknown := set(self.generations) - GENERATIONS.keys():
-            raise ValueError(f"there is no switch generation {min(unknown)}; use 1, 2 or 3")
+            raise BadValue(f"there is no switch generation {min(unknown)}", "use 1, 2 or 3")
         if (clusters := len(self.generations)) < 2:
-            raise ValueError("a mesh takes two clusters or more; give one generation for each")
+            raise BadValue("a mesh takes two clusters or more", "give one generation for each")
         if self.uplinks < clusters - 1:
             cause = f"{counted(self.uplinks, 'uplink')} cannot join {clusters} clusters in a mesh"
-            raise ValueError(f"{cause}; give at least {clusters - 1}")
+            raise BadValue(cause, f"give at least {clusters - 1}")
         nodes: list[NodeSpec] = []
         links: list[LinkSpec] = []
         for cluster in range(len(self.generations)):

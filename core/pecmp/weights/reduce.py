@@ -74,8 +74,8 @@ def reduce_groups(
         min_size = min(min_ports, len(exact)) if prune else len(exact)
         if min_size > max_size:
             raise TableTooSmallError(
-                f"group {index + 1} must keep {min_size} ports, but a group holds {max_size}; "
-                "allow larger groups or more pruning"
+                f"group {index + 1} must keep {min_size} ports, but a group holds {max_size}",
+                remedy="allow larger groups or more pruning",
             )
         cost = 1 if copies is None else int(copies[index])
         asked.append(Group(members, exact, volume, cost, min_size, max_size))
@@ -194,4 +194,4 @@ def _too_small(groups: Sequence[Group], table_size: int, max_groups: int) -> Tab
     need = f"{entries} entries, and the table has {table_size}"
     if entries <= table_size:
         need = f"{installed} groups, and the table has {max_groups}"
-    return TableTooSmallError(f"at their smallest the groups need {need}; {remedy}")
+    return TableTooSmallError(f"at their smallest the groups need {need}", remedy=remedy)

@@ -58,8 +58,8 @@ class _Client:
             _honour_cancellation()
             if fail_at_first and not self._ever_connected:
                 raise BrokerError(
-                    f"cannot use the broker at {self.broker} ({cause}); "
-                    "check that it runs, and the user, password and certificates"
+                    f"cannot use the broker at {self.broker} ({cause})",
+                    remedy="check that it runs, and the user, password and certificates",
                 )
             if self.connected:
                 backoff, last_cause = _FIRST_BACKOFF, ""

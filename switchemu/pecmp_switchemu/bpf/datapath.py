@@ -65,14 +65,14 @@ class BpfDatapath:
     def check(self, table: NodeTable) -> None:
         if table.rotor:
             raise PecmpError(
-                f"{self._node} is part of a rotor network, and the BPF datapath cannot hold "
-                "packets until their slice; use --datapath scapy"
+                f"{self._node} is part of a rotor network, and the BPF datapath cannot hold packets until their slice",
+                remedy="use --datapath scapy",
             )
         needed = len(self._ports.slots.keys() | {port.name for port in table.ports})
         if needed > MAX_PORTS:
             raise PecmpError(
-                f"{self._node} needs {needed} ports, and the BPF datapath has {MAX_PORTS}; "
-                "use --datapath scapy"
+                f"{self._node} needs {needed} ports, and the BPF datapath has {MAX_PORTS}",
+                remedy="use --datapath scapy",
             )
 
     def set_ports(self, ports: Mapping[str, Port]) -> None:
@@ -145,8 +145,8 @@ class BpfDatapath:
         """The first cell of a place for `size` of them, clear of the other bank."""
         if size * CELL > MAX_BANK_BYTES:
             raise PecmpError(
-                f"the table of {self._node} takes {size * CELL >> 20} MiB, and a bank holds "
-                f"{MAX_BANK_BYTES >> 20}; use fewer routes or hop selectors"
+                f"the table of {self._node} takes {size * CELL >> 20} MiB, and a bank holds {MAX_BANK_BYTES >> 20}",
+                remedy="use fewer routes or hop selectors",
             )
         other = self._state.banks[1 - bank]
         base: int = other.base + other.size if other.staged and size > other.base else 0

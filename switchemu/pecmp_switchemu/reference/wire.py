@@ -77,6 +77,7 @@ def _open(ethertype: bytes) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER)
     except PermissionError as error:
         raise PecmpError(
-            "cannot open a packet socket; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN"
+            "cannot open a packet socket",
+            remedy="run as root, or with CAP_NET_RAW and CAP_NET_ADMIN",
         ) from error
     return sock
