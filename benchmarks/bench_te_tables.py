@@ -15,9 +15,9 @@ import numpy as np
 from benchmarks.harness import Figure
 from pecmp import te
 from pecmp.builder import build_topology
+from pecmp.formats.uneven import SpineFree
 from pecmp.topology import Topology
 from pecmp.weights import Algorithm
-from pecmp.weights.fabrics import SpineFree
 
 SETTINGS = te.Settings(paths=te.PathKind.TRANSIT, spread=0.5)
 

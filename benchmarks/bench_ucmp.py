@@ -15,12 +15,11 @@ import time
 from pathlib import Path
 
 from benchmarks.harness import Figure, alternate, seconds
+from pecmp.formats.schedules import ScheduleFile, format_schedule, random_schedule, read_schedule
+from pecmp.rotor import PathPolicy, Schedule
 from pecmp.ucmp.circuits import Circuits
-from pecmp.ucmp.generators import random_schedule
-from pecmp.ucmp.model import PathPolicy, Schedule
-from pecmp.ucmp.reader import ScheduleFile, format_schedule, read_schedule
 from pecmp.ucmp.search import Search
-from pecmp.ucmp.summary import summarise
+from pecmp.ucmp.study import summarise
 
 AUTHORS = Path(__file__).parents[2] / "shared/data/schedule/ucmp-108tor-6uplink.txt"
 

@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.harness import Figure
 from pecmp import te
 from pecmp.formats import load_fabric
-from pecmp.te.lp import solve_lp
-from pecmp.te.problem import FlowProblem
+from pecmp.te.solvers.lp import solve_lp
+from pecmp.te.solvers.problem import FlowProblem
 
 ZOO = Path(__file__).parent.parent.parent / "shared/data/zoo"
 

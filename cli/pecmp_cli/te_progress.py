@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pecmp.te.runner import Progress
+from pecmp.te.workers import Progress
 
 _QUIET_SECONDS = 2.0  # a solve that ends sooner shows no progress
 

@@ -5,7 +5,7 @@ import sys
 from dataclasses import asdict
 
 from pecmp.te import Demand, Implementation, Objective, Solution
-from pecmp.te.spec import Solver
+from pecmp.te_spec import Solver
 from pecmp.units import format_quantity
 from pecmp.wording import counted, listing
 from pecmp_cli.output import print_note, print_table

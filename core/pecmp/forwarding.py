@@ -2,11 +2,14 @@
 
 from collections.abc import Container
 from dataclasses import dataclass
+from enum import StrEnum
 
+from pecmp.errors import InputError
 from pecmp.hashing import flow_hash
 from pecmp.packet import Address, Packet
 from pecmp.plan import Plan
 from pecmp.table import Group, NodeTable, TablePort, TableRoute
+from pecmp.topology import Topology
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +18,23 @@ class Decision:
     selector: int
     row: int
     column: int
+
+
+class Outcome(StrEnum):
+    DELIVERED = "delivered"
+    NO_ROUTE = "no route"
+    LOOP = "loop"
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    nodes: tuple[str, ...]  # the source first
+    decisions: tuple[Decision, ...]  # one for each node but the last
+    outcome: Outcome
+
+    @property
+    def ports(self) -> tuple[str, ...]:
+        return tuple(decision.port.name for decision in self.decisions)
 
 
 def forward(plan: Plan, switch: str, packet: Packet, down: Container[str] = ()) -> Decision | None:
@@ -44,6 +64,23 @@ def forward_by_table(
     return None
 
 
+def follow(plan: Plan, packet: Packet) -> Trace:
+    """Forwards `packet` hop by hop, from the node that owns its source address."""
+    nodes = [_owner(plan.topology, packet.src)]
+    decisions: list[Decision] = []
+    target = _owner(plan.topology, packet.dst)
+    while nodes[-1] != target:
+        wrong_host = len(nodes) > 1 and plan.topology.nodes[nodes[-1]].is_host
+        decision = None if wrong_host else forward(plan, nodes[-1], packet)
+        if decision is None:
+            return Trace(tuple(nodes), tuple(decisions), Outcome.NO_ROUTE)
+        nodes.append(decision.port.peer)
+        decisions.append(decision)
+        if nodes[-1] in nodes[:-1]:
+            return Trace(tuple(nodes), tuple(decisions), Outcome.LOOP)
+    return Trace(tuple(nodes), tuple(decisions), Outcome.DELIVERED)
+
+
 def longest_match(table: NodeTable, address: Address) -> TableRoute | None:
     matches = ((p.prefixlen, r) for r in table.routes for p in r.prefixes if address in p)
     return max(matches, key=lambda match: match[0], default=(0, None))[1]
@@ -53,3 +90,9 @@ def _live_column(table: NodeTable, group: Group, value: int, down: Container[str
     """The hashed slot or, if its port is down, the next slot whose port is up."""
     columns = ((value + step) % len(group) for step in range(len(group)))
     return next((c for c in columns if table.ports[group[c]].name not in down), None)
+
+
+def _owner(topology: Topology, address: Address) -> str:
+    if address not in topology.owners:
+        raise InputError.of(f"no node of {topology.name} has {address}", "use a host's address")
+    return topology.owners[address]

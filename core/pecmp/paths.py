@@ -1,31 +1,16 @@
 """Whole paths through a plan: the one that a packet takes, and those that hop selectors name."""
 
 from dataclasses import dataclass, replace
-from enum import StrEnum
 
 from pecmp.errors import InputError
-from pecmp.forwarding import Decision, forward
-from pecmp.packet import TCP, Address, Packet
+from pecmp.forwarding import Outcome as Outcome
+from pecmp.forwarding import Trace as Trace
+from pecmp.forwarding import follow
+from pecmp.kinds import kind_of
+from pecmp.packet import TCP, Packet
 from pecmp.plan import Plan
 from pecmp.selectors import SelectorField
 from pecmp.topology import Topology
-
-
-class Outcome(StrEnum):
-    DELIVERED = "delivered"
-    NO_ROUTE = "no route"
-    LOOP = "loop"
-
-
-@dataclass(frozen=True, slots=True)
-class Trace:
-    nodes: tuple[str, ...]  # the source first
-    decisions: tuple[Decision, ...]  # one for each node but the last
-    outcome: Outcome
-
-    @property
-    def ports(self) -> tuple[str, ...]:
-        return tuple(decision.port.name for decision in self.decisions)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,29 +60,17 @@ def marked(
 
 def trace(plan: Plan, packet: Packet) -> Trace:
     """Follows `packet` from the node that owns its source address."""
-    if plan.rotor:
+    if not kind_of(plan).hop_by_hop:
         cause = "a rotor network's paths change with every slice"
         raise InputError.of(cause, "use `pecmp ucmp paths FILE --from TOR --to TOR`")
-    nodes = [_owner(plan.topology, packet.src)]
-    decisions: list[Decision] = []
-    target = _owner(plan.topology, packet.dst)
-    while nodes[-1] != target:
-        stray = len(nodes) > 1 and plan.topology.nodes[nodes[-1]].is_host
-        decision = None if stray else forward(plan, nodes[-1], packet)
-        if decision is None:
-            return Trace(tuple(nodes), tuple(decisions), Outcome.NO_ROUTE)
-        nodes.append(decision.port.peer)
-        decisions.append(decision)
-        if nodes[-1] in nodes[:-1]:
-            return Trace(tuple(nodes), tuple(decisions), Outcome.LOOP)
-    return Trace(tuple(nodes), tuple(decisions), Outcome.DELIVERED)
+    return follow(plan, packet)
 
 
 def hop_paths(plan: Plan, src: str, dst: str, *, include_drained: bool = False) -> list[HopPath]:
     """Each shortest path once, with the lowest selector that names it. Empty without hop rows."""
     ends = _end(plan.topology, src), _end(plan.topology, dst)
     paths: dict[tuple[tuple[str, ...], tuple[str, ...]], HopPath] = {}
-    for selector in plan.selectors.hops if src != dst and not plan.rotor else ():
+    for selector in kind_of(plan).hop_selectors(plan.selectors) if src != dst else ():
         if path := _hop_path(plan, *ends, selector):
             paths.setdefault((path.nodes, path.ports), path)
     return [path for path in paths.values() if path.in_service or include_drained]
@@ -120,9 +93,3 @@ def _end(topology: Topology, name: str) -> str:
         example = topology.destinations[0].name
         raise InputError.of(f"{name} is a switch", f"name a host, such as {example}")
     return name
-
-
-def _owner(topology: Topology, address: Address) -> str:
-    if address not in topology.owners:
-        raise InputError.of(f"no node of {topology.name} has {address}", "use a host's address")
-    return topology.owners[address]

@@ -1,16 +1,24 @@
 """The Plan: the one thing that crosses from the algorithms to the daemons."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+import hashlib
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from pecmp import spans
 from pecmp.prefixes import PrefixIndex
+from pecmp.rotor import RotorPlan, RotorRouting, RotorSpec, RotorTable, byte_thresholds
 from pecmp.selectors import Selectors
 from pecmp.spans import SpanMap, Spans
-from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
+from pecmp.table import Group, Matrix, NodeTable, TablePort, TableRoute
 from pecmp.topology import Topology
-from pecmp.ucmp.model import RotorPlan
-from pecmp.ucmp.share import with_rotor_share
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
+T = TypeVar("T", bound=Hashable)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,9 +44,7 @@ class Plan:
     @cached_property
     def digest(self) -> str:
         """A hash of the content: equal plans have equal digests."""
-        from pecmp.planfile import digest
-
-        return digest(self)
+        return digest_of(to_document(self))
 
     def route(self, node: str, destination: str) -> Route | None:
         if node not in self._lookups:
@@ -74,4 +80,91 @@ class Plan:
             for route in self.routes[name]
         )
         table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
-        return with_rotor_share(table, self, self._prefixes) if self.rotor else table
+        spec = self.topology.rotor
+        return self._with_circuits(table, spec, self.rotor) if spec and self.rotor else table
+
+    def _with_circuits(self, table: NodeTable, spec: RotorSpec, rotor: RotorPlan) -> NodeTable:
+        """Adds byte thresholds to a host's table, and circuits and paths to a switch's."""
+        optics, index = spec.optics, self.topology.destination_index
+        if table.node in optics.circuit_switches:
+            return replace(table, rotor=RotorTable(optics))
+        if table.node not in optics.tors:
+            return replace(table, aging=byte_thresholds(spec, rotor.boundaries))
+        peers = ([self.topology.nodes[p.peer] for p in self.topology.ports[t]] for t in optics.tors)
+        hosts = (spans.of(index[peer.name] for peer in own if peer.is_host) for own in peers)
+        racks = tuple(map(self._prefixes.cover, hosts))
+        groups = rotor.groups[optics.tors.index(table.node)]
+        spray = spec.paths.routing is RotorRouting.VLB
+        return replace(table, rotor=RotorTable(optics, racks, rotor.boundaries, groups, spray))
+
+
+@dataclass(frozen=True)
+class PackedPlan:
+    """A plan with each distinct part stored once and referred to by index."""
+
+    topology: Topology
+    selectors: Selectors
+    groups: list[Group]
+    row_maps: list[tuple[int, ...]]
+    matrices: list[tuple[tuple[int, ...], int]]  # groups, row map
+    tables: list[tuple[tuple[Spans, int, bool], ...]]  # destinations, matrix, symmetric
+    nodes: dict[str, int]  # table
+    notes: tuple[str, ...] = ()
+    oversubscription: dict[str, float] | None = None
+    kept_paths: bool = False
+    rotor: RotorPlan | None = None
+
+
+@cache
+def packed_adapter() -> "TypeAdapter[PackedPlan]":
+    from pydantic import TypeAdapter  # which the agent's package does without
+
+    return TypeAdapter(PackedPlan)
+
+
+def to_document(plan: Plan) -> dict[str, Any]:
+    """The plan as JSON values: what a plan file holds and what the digest covers."""
+    groups, row_maps = _Pool[Group](), _Pool[tuple[int, ...]]()
+    matrices = _Pool[tuple[tuple[int, ...], int]]()
+    tables = _Pool[tuple[tuple[Spans, int, bool], ...]]()
+    known: dict[int, int] = {}
+
+    def number(matrix: Matrix) -> int:
+        if id(matrix) not in known:
+            parts = tuple(map(groups.add, matrix.rows)), row_maps.add(matrix.row_of)
+            known[id(matrix)] = matrices.add(parts)
+        return known[id(matrix)]
+
+    nodes = {
+        node: tables.add(
+            tuple((r.destinations, number(r.matrix), r.symmetric) for r in plan.routes[node])
+        )
+        for node in plan.topology.nodes
+    }
+    packed = PackedPlan(
+        plan.topology,
+        plan.selectors,
+        list(groups),
+        list(row_maps),
+        list(matrices),
+        list(tables),
+        nodes,
+        plan.notes,
+        {name: plan.oversubscription[name] for name in sorted(plan.oversubscription)} or None,
+        plan.kept_paths,
+        plan.rotor,
+    )
+    # Defaults are left out, so that a field added in a later release changes no digest.
+    return dict(packed_adapter().dump_python(packed, mode="json", exclude_defaults=True))
+
+
+def digest_of(document: dict[str, Any]) -> str:
+    canonical = json.dumps(document, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+class _Pool(dict[T, int]):
+    """Numbers distinct values in the order in which they come."""
+
+    def add(self, value: T) -> int:
+        return self.setdefault(value, len(self))

@@ -1,63 +1,32 @@
-"""Plans as JSON files: deterministic, versioned, and sealed with a hash of their content."""
+"""Plans as JSON files: deterministic, versioned, and sealed with a hash of their packed."""
 
-import hashlib
 import json
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
 from pecmp import spans
 from pecmp.errors import InputError
-from pecmp.plan import Plan, Route
+from pecmp.plan import PackedPlan, Plan, Route, digest_of, packed_adapter, to_document
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
-from pecmp.spans import Spans
-from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix
+from pecmp.table import MAX_GROUP_SLOTS, Matrix
 from pecmp.text import read_text
 from pecmp.topology import Topology
-from pecmp.ucmp.model import RotorPlan
-
-__all__ = ["digest", "dumps", "is_plan", "load", "loads"]
 
 FORMAT = "pecmp-plan"
 VERSION = 1
 MAX_PLAN_BYTES = 256 * 2**20
 _REMEDY = "compile the fabric again with `pecmp compile --output`"
 
-T = TypeVar("T", bound=Hashable)
-
-
-@dataclass(frozen=True)
-class _Content:
-    """A plan with each distinct part stored once and referred to by index."""
-
-    topology: Topology
-    selectors: Selectors
-    groups: list[Group]
-    row_maps: list[tuple[int, ...]]
-    matrices: list[tuple[tuple[int, ...], int]]  # groups, row map
-    tables: list[tuple[tuple[Spans, int, bool], ...]]  # destinations, matrix, symmetric
-    nodes: dict[str, int]  # table
-    notes: tuple[str, ...] = ()
-    oversubscription: dict[str, float] | None = None
-    kept_paths: bool = False
-    rotor: RotorPlan | None = None
-
 
 def dumps(plan: Plan) -> str:
-    content = _content(plan)
-    header = {"format": FORMAT, "version": VERSION, "digest": _hash(content)}
+    content = to_document(plan)
+    header = {"format": FORMAT, "version": VERSION, "digest": digest_of(content)}
     return json.dumps({**header, **content}, separators=(",", ":")) + "\n"
-
-
-def digest(plan: Plan) -> str:
-    return _hash(_content(plan))
 
 
 def is_plan(text: str) -> bool:
@@ -103,10 +72,10 @@ def loads(text: str, file: str | None = None) -> Plan:
     if (version := document.pop("version", None)) != VERSION:
         cause = f"has plan format {version!r}, and this release reads format {VERSION}"
         raise InputError.of(cause, f"upgrade pecmp, or {_REMEDY}", file)
-    if document.pop("digest", None) != _hash(document):
+    if document.pop("digest", None) != digest_of(document):
         raise InputError.of("does not match its digest: it was edited or damaged", _REMEDY, file)
     with _refusing_malformed(file):
-        return _plan(_adapter().validate_python(document))
+        return _plan(packed_adapter().validate_python(document))
 
 
 @contextmanager
@@ -121,78 +90,21 @@ def _refusing_malformed(file: str | None) -> Iterator[None]:
         raise InputError.of(f"is malformed ({error})", _REMEDY, file) from error
 
 
-@cache
-def _adapter() -> TypeAdapter[_Content]:
-    return TypeAdapter(_Content)
-
-
-def _hash(content: dict[str, Any]) -> str:
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
-
-
-class _Pool(Generic[T]):
-    def __init__(self) -> None:
-        self._indexes: dict[T, int] = {}
-
-    def add(self, value: T) -> int:
-        return self._indexes.setdefault(value, len(self._indexes))
-
-    def values(self) -> list[T]:
-        return list(self._indexes)
-
-
-def _content(plan: Plan) -> dict[str, Any]:
-    groups, row_maps = _Pool[Group](), _Pool[tuple[int, ...]]()
-    matrices = _Pool[tuple[tuple[int, ...], int]]()
-    tables = _Pool[tuple[tuple[Spans, int, bool], ...]]()
-    known: dict[int, int] = {}
-
-    def number(matrix: Matrix) -> int:
-        if id(matrix) not in known:
-            parts = tuple(map(groups.add, matrix.rows)), row_maps.add(matrix.row_of)
-            known[id(matrix)] = matrices.add(parts)
-        return known[id(matrix)]
-
-    nodes = {
-        node: tables.add(
-            tuple((r.destinations, number(r.matrix), r.symmetric) for r in plan.routes[node])
-        )
-        for node in plan.topology.nodes
-    }
-    content = _Content(
-        plan.topology,
-        plan.selectors,
-        groups.values(),
-        row_maps.values(),
-        matrices.values(),
-        tables.values(),
-        nodes,
-        plan.notes,
-        {name: plan.oversubscription[name] for name in sorted(plan.oversubscription)} or None,
-        plan.kept_paths,
-        plan.rotor,
-    )
-    # Defaults are left out, so that a field added in a later release changes no digest.
-    document: dict[str, Any] = _adapter().dump_python(content, mode="json", exclude_defaults=True)
-    return document
-
-
-def _plan(content: _Content) -> Plan:
+def _plan(packed: PackedPlan) -> Plan:
     matrices = [
-        Matrix(tuple(content.groups[group] for group in rows), content.row_maps[row_map])
-        for rows, row_map in content.matrices
+        Matrix(tuple(packed.groups[group] for group in rows), packed.row_maps[row_map])
+        for rows, row_map in packed.matrices
     ]
-    tables = [tuple(Route(own, matrices[m], flag) for own, m, flag in t) for t in content.tables]
-    routes = {node: tables[content.nodes[node]] for node in content.topology.nodes}
+    tables = [tuple(Route(own, matrices[m], flag) for own, m, flag in t) for t in packed.tables]
+    routes = {node: tables[packed.nodes[node]] for node in packed.topology.nodes}
     plan = Plan(
-        content.topology,
-        content.selectors,
+        packed.topology,
+        packed.selectors,
         routes,
-        content.notes,
-        content.oversubscription or {},
-        content.kept_paths,
-        content.rotor,
+        packed.notes,
+        packed.oversubscription or {},
+        packed.kept_paths,
+        packed.rotor,
     )
     _check_topology(plan.topology)
     _check_selectors(plan.selectors)

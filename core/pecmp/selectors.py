@@ -15,10 +15,22 @@ BANKS = (0, 1)
 MAX_OFFSET_SELECTORS = 64  # with selector 0, so that a set of them fits one machine word
 MAX_SELECTORS = 16384
 
+# Class selectors, assured and expedited forwarding, lower effort, voice admit, non-queue-building.
+_STANDARD_DSCP = {*range(8, 64, 8), *range(10, 40, 2), 1, 44, 45, 46}
+
 
 class SelectorField(StrEnum):
     DSCP = "dscp"
     FLOW_LABEL = "flow_label"
+
+
+@dataclass(frozen=True, slots=True)
+class SelectorSpec:
+    """The header field that carries selectors, and which DSCP values pecmp may use."""
+
+    field: SelectorField = SelectorField.DSCP
+    reserved: tuple[int, ...] = ()
+    granted: tuple[int, ...] | None = None  # None grants all that are not reserved
 
 
 @dataclass(frozen=True)
@@ -80,3 +92,23 @@ class Selectors:
 def stand_in(selector: int, rows: int) -> int:
     """The row, among `rows`, that the spare of `selector` copies wherever it can."""
     return selector % (rows - 1) + 1 if rows > 1 else 0
+
+
+def code_points(spec: SelectorSpec) -> list[int] | range:
+    """Those that pecmp may use, in the order in which it takes them."""
+    if spec.field is SelectorField.FLOW_LABEL:
+        return range(1, 2 * MAX_SELECTORS - 1)
+    granted = set(range(1, 64) if spec.granted is None else spec.granted) - {0, *spec.reserved}
+    # Values with a standard meaning come last, so that they stay free for as long as possible.
+    return sorted(granted, key=lambda point: (point in _STANDARD_DSCP, point))
+
+
+def bank_size(spec: SelectorSpec) -> int:
+    """How many selectors fit in one bank, selector 0 aside."""
+    return len(code_points(spec)) // 2
+
+
+def assign_codes(spec: SelectorSpec, count: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Code points alternate between the banks, so a bank keeps its own as `count` changes."""
+    points = code_points(spec)[: 2 * (count - 1)]
+    return (0, *points[0::2]), (0, *points[1::2])

@@ -4,11 +4,12 @@ from dataclasses import asdict
 from typing import Any
 
 from pecmp.cost import table_cost
+from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 
 
 def summarise(plan: Plan) -> dict[str, Any]:
-    topology, selectors = plan.topology, plan.selectors
+    topology, selectors, kind = plan.topology, plan.selectors, kind_of(plan)
     code_points = 2 * (selectors.count - 1)
     return {
         "name": topology.name,
@@ -21,8 +22,8 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "selectors": {
             "field": selectors.field,
             "offset": len(selectors.offsets) - 1,
-            "hop": 0 if plan.rotor else len(selectors.hops),
-            "bucket": selectors.count if plan.rotor else 0,
+            "hop": len(kind.hop_selectors(selectors)),
+            "bucket": len(kind.bucket_selectors(selectors)),
             "bits": code_points.bit_length(),
             "banks": [bank[1:] for bank in selectors.codes],
             "start": selectors.start,

@@ -7,8 +7,8 @@ from math import gcd
 
 from pecmp.hashing import HashSpec
 from pecmp.packet import Prefix
+from pecmp.rotor import RotorTable
 from pecmp.selectors import Selectors
-from pecmp.ucmp.model import RotorTable
 
 MAX_GROUP_SLOTS = 4096
 

@@ -90,19 +90,18 @@ def write_text(path: Path, text: str) -> None:
             make_folder(path.parent)
             _replace(path.resolve(), text)
     except OSError as error:
-        raise PecmpError(
-            f"cannot write {path} ({error.strerror})", remedy="choose another place"
-        ) from error
+        cause = f"cannot write {path} ({error.strerror})"
+        raise PecmpError(cause, remedy="choose another place") from error
 
 
 def _replace(path: Path, text: str) -> None:
-    draft = path.with_name(f".{os.urandom(8).hex()}.part")
+    partial = path.with_name(f".{os.urandom(8).hex()}.part")
     try:
-        with draft.open("x", encoding="utf-8") as file:
+        with partial.open("x", encoding="utf-8") as file:
             file.write(text)
-        draft.replace(path)
+        partial.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
 
 
 def _encoding_of(data: bytes) -> str:

@@ -1,19 +1,21 @@
 """A fabric with every default filled in. `pecmp.builder` makes one; nothing changes one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from enum import StrEnum
-from functools import cached_property
+from functools import cache, cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import NamedTuple, Self
 
+from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.hashing import HashSpec
 from pecmp.names import natural_key
-from pecmp.selectors import SelectorField
-from pecmp.te.spec import TeSpec
-from pecmp.ucmp.model import RotorSpec
+from pecmp.rotor import RotorSpec
+from pecmp.selectors import SelectorSpec as SelectorSpec
+from pecmp.spans import Spans
+from pecmp.te_spec import TeSpec
 
 DEFAULT_MTU = 1500
 
@@ -30,8 +32,8 @@ class OffsetScheme(StrEnum):
 
     AUTO = "auto"  # the first of spread, ranked and subsets that escapes every fault
     SPREAD = "spread"  # rotations, spread evenly over each group
-    ODD = "odd"  # rotations by the paper's odd numbers
-    PRIME = "prime"  # rotations by the paper's primes
+    ODD = "odd"  # rotations by the odd numbers of the P-ECMP paper (NSDI 2025)
+    PRIME = "prime"  # rotations by its primes
     RANKED = "ranked"  # the first and the last member in an order that a tier shares
     SUBSETS = "subsets"  # two disjoint halves, for switches that cannot order a group
 
@@ -45,15 +47,6 @@ class Policy:
     best_effort: bool = False  # accept a plan in which some re-path does not escape some fault
     auto_drain: bool = False
     te: TeSpec | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class SelectorSpec:
-    """The header field that carries selectors, and which DSCP values pecmp may use."""
-
-    field: SelectorField = SelectorField.DSCP
-    reserved: tuple[int, ...] = ()
-    granted: tuple[int, ...] | None = None  # None grants all that are not reserved
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,3 +177,17 @@ class Topology:
     def with_links_drained(self, links: tuple[Link, ...], drained: bool = True) -> Self:
         changed = (replace(one, drained=drained) if one in links else one for one in self.links)
         return replace(self, links=tuple(changed))
+
+
+def renumbering(old: Topology, new: Topology) -> Callable[[Spans], Spans]:
+    """Turns indexes into `old.destinations` into the new ones, leaving out those that are gone."""
+    if old.destination_index == new.destination_index:
+        return lambda destinations: destinations
+    index = new.destination_index
+
+    @cache
+    def renumber(destinations: Spans) -> Spans:
+        names = (old.destinations[own].name for own in spans.indexes(destinations))
+        return spans.of(index[name] for name in names if name in index)
+
+    return renumber

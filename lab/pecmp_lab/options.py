@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Self
 
 from pecmp.errors import InputError
+from pecmp.rotor import check_emulable
 from pecmp.topology import Topology
-from pecmp.ucmp.limits import check_emulable
 
 EMULATED = ("bpf", "scapy")
 DATAPATHS = (*EMULATED, "kernel", "none")

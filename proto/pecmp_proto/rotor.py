@@ -6,7 +6,7 @@ from ipaddress import ip_network
 from itertools import chain, islice
 from typing import TypeVar
 
-from pecmp.ucmp.model import Choice, Hop, Optics, PathGroup, RotorPath, RotorTable, Schedule
+from pecmp.rotor import Choice, Hop, Optics, PathGroup, RotorPath, RotorTable, Schedule
 from pecmp_proto.v1 import rotor_pb2 as pb
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import pytest
 from pecmp.compiler import compile_fabric
 from pecmp.errors import PecmpError
 from pecmp.formats import parse_fabric
-from pecmp.ucmp.model import RotorRouting
-from pecmp.ucmp.tuning import with_routing
+from pecmp.rotor import RotorRouting
+from pecmp.ucmp.fabric import with_routing
 from pecmp_lab.experiments import ucmp
 from pecmp_lab.experiments.result import Options
 from pecmp_lab.experiments.rotor_traffic import Tally

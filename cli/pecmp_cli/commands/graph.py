@@ -40,8 +40,8 @@ def graph(
     """Draw a fabric as SVG, DOT or Mermaid."""
     from pecmp import planfile
     from pecmp.drawing import FabricView, to_svg
+    from pecmp.drawing.fabric import repath_view
     from pecmp.drawing.graph_text import to_dot, to_mermaid
-    from pecmp.drawing.repath import repath_view
 
     chosen = format or (_BY_SUFFIX.get(output.suffix.lower()) if output else "svg")
     if chosen is None:

@@ -12,6 +12,6 @@ def register(app: typer.Typer) -> None:
 
 def schema() -> None:
     """Print the JSON Schema of the fabric file, for editors and linters."""
-    from pecmp.formats.schema import json_schema
+    from pecmp.formats.native.schema import json_schema
 
     print_json(json_schema())

@@ -8,7 +8,7 @@ import typer
 
 from pecmp import te
 from pecmp.errors import InputError
-from pecmp.te.spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel
+from pecmp.te_spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel
 from pecmp.units import parse_speed
 from pecmp_cli import fabric
 from pecmp_cli.options import ANALYSE, FabricFile, Json, parsed, time_limit_seconds
@@ -126,7 +126,7 @@ def write_demands(
     seed: Annotated[int, _option("Input", "For the random models.")] = 0,
 ) -> None:
     """Print a synthetic demand matrix as CSV."""
-    from pecmp.te.demands import demands_csv
+    from pecmp.formats.demands import demands_csv
 
     wanted = te.generate_demands(_load(file, default_speed), model, load=load, seed=seed)
     print(demands_csv(wanted), end="")
@@ -138,7 +138,7 @@ def _load(file: Path, default_speed: str | None) -> "Topology":
 
 
 def _read_demands(topology: "Topology", file: Path, path: Path | None) -> tuple[Demand, ...]:
-    from pecmp.te.sndlib import is_sndlib
+    from pecmp.formats.sndlib import is_sndlib
     from pecmp.text import read_text
 
     if not path and topology.policy.te:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pecmp import rotor as limits
 from pecmp.errors import InputError
-from pecmp.ucmp import limits
-from pecmp.ucmp.generators import ScheduleKind, generate
-from pecmp.ucmp.model import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
+from pecmp.formats.schedules import ScheduleKind, generate
+from pecmp.rotor import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
 from pecmp_cli import operating
 from pecmp_cli.daemon_options import Insecure, Tls
 from pecmp_cli.operating import ControllerAddress, DryRun, Reason
@@ -17,8 +17,7 @@ from pecmp_cli.options import ANALYSE, Json, LabName
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
-    from pecmp.ucmp.study import GroupMember
-    from pecmp.ucmp.summary import Summary
+    from pecmp.ucmp.study import GroupMember, Summary
     from pecmp_runtime.operator import Operator, Outcome
 
 
@@ -67,9 +66,8 @@ def paths(
     """Compute every group of paths, and report their sizes, hops and cost in a switch."""
     from pecmp.ucmp.circuits import Circuits
     from pecmp.ucmp.compiler import bucket_limit
-    from pecmp.ucmp.study import describe_groups, load_rotor
-    from pecmp.ucmp.summary import summarise
-    from pecmp.ucmp.tuning import checked_alpha
+    from pecmp.ucmp.fabric import checked_alpha
+    from pecmp.ucmp.study import describe_groups, load_rotor, summarise
 
     spec, selector = load_rotor(file)
     changes: dict[str, Any] = {"routing": routing, "k": k, "relax": relax, "max_ties": max_ties}
@@ -93,7 +91,7 @@ def schedule(
     seed: Annotated[int, typer.Option(help="For --random.")] = 0,
 ) -> None:
     """Print a schedule file in which every pair of ToRs meets once a cycle."""
-    from pecmp.ucmp.reader import ScheduleFile, format_schedule
+    from pecmp.formats.schedules import ScheduleFile, format_schedule
 
     kind = ScheduleKind.RANDOM if random else ScheduleKind.ROUND_ROBIN
     content = ScheduleFile(generate(kind, tors, uplinks, seed), 1, PAPER_SLICE_NS * 1000, 0)
@@ -111,7 +109,7 @@ def set_alpha(
     as_json: Json = False,
 ) -> None:
     """Change α in a running network. A larger one moves flows to shorter paths sooner."""
-    from pecmp.ucmp.tuning import checked_alpha, with_alpha, without_drains
+    from pecmp.ucmp.fabric import checked_alpha, with_alpha, without_drains
 
     async def retune(operator: "Operator") -> "Outcome":
         topology = with_alpha(without_drains((await operator.plan()).topology), alpha)

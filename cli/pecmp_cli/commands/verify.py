@@ -72,7 +72,7 @@ def _document(report: "PlanReport", reports: list["Report"]) -> dict[str, Any]:
 def _print(report: "PlanReport", reports: list["Report"]) -> None:
     from textwrap import indent
 
-    from pecmp.verify.report import CLAIMS, Check
+    from pecmp.analysis.findings import CLAIMS, Check
 
     for own in reports:
         for check in own.checks:

@@ -1,7 +1,8 @@
 """Searches for a flow whose paths before and after a re-path share something avoidable.
 
-From a stop, two walkers go on, one under each selector of a move, until they reach the stop's
-gate. If they meet sooner, the place where they meet is a fault that the move does not escape.
+A *move* is a pair of selectors, before and after a re-path. From a fork, two walkers go on, one
+under each, until they reach the fork's merge point. If they meet sooner, the place where they meet
+is a fault that the move does not escape.
 
 Hash values are unknowns. A walker that must choose splits the search by the hash's residue, and
 the residue is remembered for as long as a switch with the same hash lies ahead. All moves are
@@ -14,74 +15,73 @@ from dataclasses import dataclass
 from math import lcm
 
 from pecmp.analysis.classes import HostClasses
-from pecmp.analysis.graph import Stop, Toward
-from pecmp.analysis.rows import OffsetRows
+from pecmp.analysis.graph import RepathRows, Vertex, path_graphs
 from pecmp.hashing import HashSpec
 from pecmp.plan import Plan
 from pecmp.table import Matrix
 
 Residues = Mapping[HashSpec, tuple[int, int]]  # hash -> (modulus, remainder)
-Walkers = tuple[Stop, Stop, int, Residues]  # the two walkers, the moves, what is known
+Walkers = tuple[Vertex, Vertex, int, Residues]  # the two walkers, the moves, what is known
 Columns = list[dict[int, int]]  # by column: port -> the moves that take it
 
 
 @dataclass(frozen=True)
-class Gap:
-    """With these residues, both selectors of `move` cross `stop`, or leave it by `port`."""
+class Overlap:
+    """With these residues, both selectors of `move` cross `vertex`, or leave it by `port`."""
 
     move: tuple[int, int]
     residues: Residues
-    stop: Stop
+    vertex: Vertex
     port: int | None = None
 
 
 def escapes_every_fault(plan: Plan) -> bool:
     """The verifier's escape check alone, for a plan whose rows are known to arrive."""
-    rows, classes = OffsetRows(plan), HostClasses(plan)
+    rows = RepathRows(plan)
     search = EscapeSearch(rows)
-    for destination in (own.hosts[0] for own in classes.classes):
-        graph = Toward(plan, rows, destination)
-        sources = (s for s in classes.sources(destination) if plan.route(s, destination))
-        forks = {fork for source in sources for fork in graph.add(source).gates() if fork.branches}
-        if any(search.gap_at_fork(fork) or search.gap_beyond_fork(fork) for fork in forks):
-            return False
-    return True
+    return not any(
+        search.overlap_at_fork(fork) or search.overlap_beyond_fork(fork)
+        for graph, sources in path_graphs(plan, rows, HostClasses(plan))
+        for source in sources
+        if plan.route(source, graph.destination)
+        for fork in graph.new_forks(graph.add(source))
+    )
 
 
 class EscapeSearch:
-    def __init__(self, rows: OffsetRows) -> None:
+    def __init__(self, rows: RepathRows) -> None:
         self._moves = rows.moves
         self._columns: dict[tuple[int, int], Columns] = {}
         self._forks: dict[int, dict[tuple[int, int], list[tuple[int, int]]]] = {}
 
-    def gap_at_fork(self, fork: Stop) -> Gap | None:
+    def overlap_at_fork(self, fork: Vertex) -> Overlap | None:
         """A move that keeps the very next hop: the least that an offset row must prevent."""
         for (a, b), cases in self._port_pairs(fork.matrix).items():
-            if a == b or fork.next[a] is fork.next[b] is not fork.gate:
+            if a == b or fork.next[a] is fork.next[b] is not fork.merge:
                 column, moves = cases[0]
                 known = {fork.hash: (self._period(fork.matrix), column)}
-                if fork.next[a] is fork.gate:
-                    return Gap(self._first(moves), known, fork, a)
-                return Gap(self._first(moves), known, fork.next[a])
+                if fork.next[a] is fork.merge:
+                    return Overlap(self._first(moves), known, fork, a)
+                return Overlap(self._first(moves), known, fork.next[a])
         return None
 
-    def gap_beyond_fork(self, fork: Stop) -> Gap | None:
-        """A move whose two ways part at `fork` but meet again before its gate."""
-        assert fork.gate is not None
-        before_gate, period = ~fork.gate.downstream, self._period(fork.matrix)
+    def overlap_beyond_fork(self, fork: Vertex) -> Overlap | None:
+        """A move whose two ways part at `fork` but meet again before its merge point."""
+        assert fork.merge is not None
+        before_merge, period = ~fork.merge.downstream, self._period(fork.matrix)
         pending: list[Walkers] = [
             (fork.next[a], fork.next[b], moves, {fork.hash: (period, column)})
             for (a, b), cases in self._port_pairs(fork.matrix).items()
-            if fork.next[a].downstream & fork.next[b].downstream & before_gate
+            if fork.next[a].downstream & fork.next[b].downstream & before_merge
             for column, moves in cases
         ]
         followed: dict[object, int] = defaultdict(int)
         while pending:
             a, b, moves, known = pending.pop()
-            if not a.downstream & b.downstream & before_gate:
+            if not a.downstream & b.downstream & before_merge:
                 continue
             if a is b:
-                return Gap(self._first(moves), known, a)
+                return Overlap(self._first(moves), known, a)
             ahead = a.hashes | b.hashes
             state = a, b, frozenset(item for item in known.items() if item[0] in ahead)
             if moves := moves & ~followed[state]:
@@ -89,7 +89,7 @@ class EscapeSearch:
                 pending += self._advance(a, b, moves, known)
         return None
 
-    def _advance(self, a: Stop, b: Stop, moves: int, known: Residues) -> Iterator[Walkers]:
+    def _advance(self, a: Vertex, b: Vertex, moves: int, known: Residues) -> Iterator[Walkers]:
         """Moves the walker that is further out, so that neither passes a meeting place alone."""
         side = int(b.height > a.height)
         mover, other = (b, a) if side else (a, b)
@@ -98,11 +98,15 @@ class EscapeSearch:
                 yield (a, after, moves & own, learnt) if side else (after, b, moves & own, learnt)
 
     def _steps(
-        self, mover: Stop, other: Stop, side: int, known: Residues
-    ) -> Iterator[tuple[Stop, int, Residues]]:
-        assert mover.gate is not None
-        if not mover.downstream & ~mover.gate.downstream & other.downstream:
-            yield mover.gate, -1, known  # whichever way it takes, it is alone until its gate
+        self, mover: Vertex, other: Vertex, side: int, known: Residues
+    ) -> Iterator[tuple[Vertex, int, Residues]]:
+        assert mover.merge is not None
+        if not mover.downstream & ~mover.merge.downstream & other.downstream:
+            yield (
+                mover.merge,
+                -1,
+                known,
+            )  # whichever way it takes, it is alone until its merge point
             return
         columns = self._columns_of(mover.matrix, side)
         modulus, remainder = known.get(mover.hash, (1, 0))

@@ -1,12 +1,36 @@
-"""The graph of all ways that offset rows can take toward one destination."""
+"""The graph of all paths that offset rows can take toward one destination."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 
-from pecmp.analysis.rows import OffsetRows
+from pecmp.analysis.classes import HostClasses
 from pecmp.hashing import HashSpec
 from pecmp.plan import Plan
 from pecmp.table import Matrix
+
+
+class RepathRows:
+    """The part of a plan's matrices that re-pathed flows can use."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._selectors = plan.selectors
+        self._ports: dict[int, tuple[int, ...]] = {}
+        reached = list(plan.selectors.start)
+        for selector in reached:
+            reached += (t for t in plan.selectors.successors[selector] if t not in reached)
+        # What a connection can come to carry, and the moves that it can make, each pair once.
+        self.reachable = sorted(reached)
+        self.moves = sorted(
+            {(min(s, t), max(s, t)) for s in reached for t in plan.selectors.successors[s]}
+        )
+
+    def ports(self, matrix: Matrix) -> tuple[int, ...]:
+        """Every port that some offset selector, 0 included, takes for some hash."""
+        if id(matrix) not in self._ports:
+            rows = {matrix.row_index(selector) for selector in self._selectors.offsets}
+            self._ports[id(matrix)] = tuple(sorted({p for row in rows for p in matrix.rows[row]}))
+        return self._ports[id(matrix)]
 
 
 class DeadEndError(Exception):
@@ -18,17 +42,17 @@ class DeadEndError(Exception):
 
 
 @dataclass(slots=True, eq=False)
-class Stop:
-    """A node of the graph. Sets of stops are bit masks over `number`."""
+class Vertex:
+    """A node as the graph has it. Sets of vertices are bit masks over `number`."""
 
     name: str
     hash: HashSpec
     matrix: Matrix
-    number: int  # higher than that of every stop downstream
-    next: dict[int, "Stop"] = field(default_factory=dict)  # by port
-    downstream: int = 0  # this stop and all that may follow it
-    unavoidable: int = 0  # this stop and all that must follow it
-    gate: "Stop | None" = None  # the first that must follow it, where all its ways meet again
+    number: int  # higher than that of every vertex downstream
+    next: dict[int, "Vertex"] = field(default_factory=dict)  # by port
+    downstream: int = 0  # this vertex and all that may follow it
+    unavoidable: int = 0  # this vertex and all that must follow it
+    merge: "Vertex | None" = None  # the first that must follow it, where its paths meet again
     height: int = 0  # hops on the longest way on
     hashes: frozenset[HashSpec] = frozenset()  # those that decide something from here on
 
@@ -36,24 +60,32 @@ class Stop:
     def branches(self) -> bool:
         return len(self.next) > 1
 
-    def gates(self) -> Iterator["Stop"]:
-        """This stop, and all that every packet from it crosses, up to the destination."""
-        stop: Stop | None = self
-        while stop:
-            yield stop
-            stop = stop.gate
+    def merge_points(self) -> Iterator["Vertex"]:
+        """This vertex, and all that every packet from it crosses, up to the destination."""
+        vertex: Vertex | None = self
+        while vertex:
+            yield vertex
+            vertex = vertex.merge
 
 
-class Toward:
+class PathGraph:
     """Grows from each source that it is asked about."""
 
-    def __init__(self, plan: Plan, rows: OffsetRows, destination: str) -> None:
+    def __init__(self, plan: Plan, rows: RepathRows, destination: str) -> None:
         self._plan, self._rows, self.destination = plan, rows, destination
-        last = Stop(destination, plan.topology.nodes[destination].hash, Matrix(()), 0, {}, 1, 1)
-        self.stops = [last]
+        last = Vertex(destination, plan.topology.nodes[destination].hash, Matrix(()), 0, {}, 1, 1)
+        self.vertices = [last]
         self._by_name = {destination: last}
+        self._walked: set[Vertex] = set()
 
-    def add(self, source: str) -> Stop:
+    def new_forks(self, source: Vertex) -> Iterator[Vertex]:
+        """The choices that every packet from `source` meets, unless an earlier call gave them."""
+        for vertex in takewhile(lambda vertex: vertex not in self._walked, source.merge_points()):
+            self._walked.add(vertex)
+            if vertex.branches:
+                yield vertex
+
+    def add(self, source: str) -> Vertex:
         """Raises DeadEndError unless every way from `source` arrives."""
         path: dict[str, Iterator[str]] = {}
         if source not in self._by_name:
@@ -80,18 +112,26 @@ class Toward:
     def _finish(self, name: str) -> None:
         topology, route = self._plan.topology, self._plan.route(name, self.destination)
         assert route is not None
-        stop = Stop(name, topology.nodes[name].hash, route.matrix, len(self.stops))
+        vertex = Vertex(name, topology.nodes[name].hash, route.matrix, len(self.vertices))
         ports = topology.ports[name]
-        stop.next = {p: self._by_name[ports[p].peer] for p in self._rows.ports(route.matrix)}
+        vertex.next = {p: self._by_name[ports[p].peer] for p in self._rows.ports(route.matrix)}
         common = -1
-        for after in stop.next.values():
-            stop.downstream |= after.downstream
+        for after in vertex.next.values():
+            vertex.downstream |= after.downstream
             common &= after.unavoidable
-        stop.downstream |= 1 << stop.number
-        stop.unavoidable = common | 1 << stop.number
-        stop.gate = self.stops[common.bit_length() - 1]
-        stop.height = 1 + max(after.height for after in stop.next.values())
-        own = frozenset([stop.hash] if stop.branches else [])
-        stop.hashes = own.union(*(after.hashes for after in stop.next.values()))
-        self.stops.append(stop)
-        self._by_name[name] = stop
+        vertex.downstream |= 1 << vertex.number
+        vertex.unavoidable = common | 1 << vertex.number
+        vertex.merge = self.vertices[common.bit_length() - 1]
+        vertex.height = 1 + max(after.height for after in vertex.next.values())
+        own = frozenset([vertex.hash] if vertex.branches else [])
+        vertex.hashes = own.union(*(after.hashes for after in vertex.next.values()))
+        self.vertices.append(vertex)
+        self._by_name[name] = vertex
+
+
+def path_graphs(
+    plan: Plan, rows: RepathRows, classes: HostClasses
+) -> Iterator[tuple[PathGraph, Iterator[str]]]:
+    """A graph toward one host of each class, with the sources that stand for all others."""
+    for own in classes.classes:
+        yield PathGraph(plan, rows, own.hosts[0]), classes.sources(own.hosts[0])

@@ -8,7 +8,7 @@ sufficient, not necessary: where it fails, hosts use the policy that needs no sh
 from collections.abc import Hashable
 from functools import cache
 
-from pecmp.analysis.rows import OffsetRows
+from pecmp.analysis.graph import RepathRows
 from pecmp.plan import Plan
 from pecmp.table import Matrix, shortest_period
 
@@ -17,7 +17,7 @@ Exits = dict[str, tuple[str, str, int]]  # by port: peer, its port, and the cond
 
 
 class Symmetry:
-    def __init__(self, plan: Plan, rows: OffsetRows) -> None:
+    def __init__(self, plan: Plan, rows: RepathRows) -> None:
         self._plan, self._rows = plan, rows
         self._numbers: dict[Hashable, int] = {}
         self._patterns: dict[tuple[int, int], int] = {}

@@ -1,4 +1,4 @@
-"""Pictures of fabrics and charts, as SVG made without any outside tool."""
+"""Pictures of fabrics and charts, as SVG made without any outside tool. Start at `figures`."""
 
 from pecmp.drawing.figures import Bars, Cdf, FabricView, Fault, Figure, Lines
 

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pecmp.errors import InputError, PecmpError
+from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable
+from pecmp.verify import verify
 
 
 class ExportError(PecmpError):
@@ -34,7 +36,7 @@ def traffic_classes(table: NodeTable) -> list[TrafficClass]:
 def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:
     """The tables of the switches named, or of all."""
     topology = plan.topology
-    if topology.rotor is not None:
+    if not kind_of(topology).hop_by_hop:
         cause = "a fabric with a schedule forwards by time slice, which fixed routes cannot do"
         raise ExportError(cause, remedy="run it with pecmp switchemu")
     names = list(dict.fromkeys(switches)) or [switch.name for switch in topology.switches]
@@ -45,8 +47,6 @@ def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:
 
 
 def require_verified(plan: Plan, what: str) -> None:
-    from pecmp.verify import verify
-
     report = verify(plan)
     if not report.ok:
         raise ExportError(f"{what} does not keep its guarantees: {report.failures[0]}")

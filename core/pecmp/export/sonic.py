@@ -18,6 +18,7 @@ from pecmp.export.common import (
     switch_tables,
     traffic_classes,
 )
+from pecmp.kinds import kind_of
 from pecmp.names import slug
 from pecmp.plan import Plan, Route
 from pecmp.selectors import SelectorField
@@ -33,12 +34,9 @@ _SORTS = "stock SONiC sorts the members of a group"
 
 def for_sonic(topology: Topology) -> Topology:
     """The fabric with offset rows that SONiC can hold, unless its policy asks for others."""
-    if (
-        topology.policy.offset
-        and topology.policy.offsets is OffsetScheme.AUTO
-        and not topology.rotor
-    ):
-        return replace(topology, policy=replace(topology.policy, offsets=OffsetScheme.SUBSETS))
+    policy = topology.policy
+    if policy.offset and policy.offsets is OffsetScheme.AUTO and kind_of(topology).hop_by_hop:
+        return replace(topology, policy=replace(policy, offsets=OffsetScheme.SUBSETS))
     return topology
 
 
@@ -59,9 +57,8 @@ def export_sonic(
         own = traffic_classes(table)
         if len(own) > classes:
             cause = f"{table.node} needs {len(own)} forwarding classes and has {classes}"
-            raise ExportError(
-                cause, remedy="turn policy.hop off, or raise --classes if the ASIC allows"
-            )
+            remedy = "turn policy.hop off, or raise --classes if the ASIC allows"
+            raise ExportError(cause, remedy=remedy)
         name, ports = slug(table.node), _port_names(table)
         for database, content in (
             ("config_db", _config_db(table, own, ports)),

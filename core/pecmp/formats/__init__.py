@@ -1,17 +1,24 @@
-"""Reads fabrics: pecmp's own YAML, containerlab, Graphviz DOT and GraphML."""
+"""Reads fabrics, demands and schedules from files.
+
+Start at `detect`, which picks a fabric's reader: pecmp's own YAML is `native`; containerlab, DOT
+and GraphML are `foreign`; and `sndlib` holds demands too. Each fills in a `parsed` fabric.
+"""
 
 from dataclasses import dataclass
 from os import PathLike
+from typing import TYPE_CHECKING
 
 from pecmp.text import read_text
-from pecmp.topology import Topology
+
+if TYPE_CHECKING:  # `pecmp --help` loads `schedules`, and so this module
+    from pecmp.topology import Topology
 
 __all__ = ["LoadedFabric", "load_fabric", "parse_fabric"]
 
 
 @dataclass(frozen=True, slots=True)
 class LoadedFabric:
-    topology: Topology
+    topology: "Topology"
     notes: tuple[str, ...] = ()  # what was inferred or ignored
 
 
@@ -28,8 +35,8 @@ def parse_fabric(
 ) -> LoadedFabric:
     """The same for text. `file` appears in errors and names a fabric that has no name."""
     from pecmp.formats.detect import reader_for
-    from pecmp.formats.draft import Draft
+    from pecmp.formats.parsed import ParsedFabric
 
-    draft = Draft(file)
-    reader_for(text, file)(text, draft)
-    return LoadedFabric(draft.finish(default_speed), tuple(draft.notes))
+    fabric = ParsedFabric(file)
+    reader_for(text, file)(text, fabric)
+    return LoadedFabric(fabric.finish(default_speed), tuple(fabric.notes))

@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable
 
 from pecmp.errors import InputError
-from pecmp.formats.draft import Draft
+from pecmp.formats.parsed import ParsedFabric
+from pecmp.formats.sndlib import is_sndlib, read_sndlib
 from pecmp.planfile import is_plan
-from pecmp.te.sndlib import is_sndlib, read_sndlib
 
-Reader = Callable[[str, Draft], None]
-"""Adds what the text states, and what is wrong with it, to the draft."""
+Reader = Callable[[str, ParsedFabric], None]
+"""Adds what the text states, and what is wrong with it, to the fabric."""
 
 _XML = re.compile(r"\s*+<(?!<)")
 _DOT = re.compile(
@@ -26,21 +26,21 @@ def reader_for(text: str, file: str) -> Reader:
     if is_sndlib(text):
         return read_sndlib
     if _XML.match(text):
-        from pecmp.formats.graphml import read_graphml
+        from pecmp.formats.foreign.graphml import read_graphml
 
         return read_graphml
     if _DOT.match(text) or (file.lower().endswith((".dot", ".gv")) and text.strip()):
-        from pecmp.formats.dot import read_dot
+        from pecmp.formats.foreign.dot import read_dot
 
         return read_dot
     return _read_yaml
 
 
-def _read_yaml(text: str, draft: Draft) -> None:
-    from pecmp.formats.containerlab import read_containerlab
-    from pecmp.formats.document import Document
+def _read_yaml(text: str, fabric: ParsedFabric) -> None:
+    from pecmp.formats.foreign.containerlab import read_containerlab
     from pecmp.formats.native import read_native
+    from pecmp.formats.yaml_document import Document
 
-    document = Document(text, draft.problems)
+    document = Document(text, fabric.problems)
     is_containerlab = isinstance(document.root, dict) and "topology" in document.root
-    (read_containerlab if is_containerlab else read_native)(document, draft)
+    (read_containerlab if is_containerlab else read_native)(document, fabric)

@@ -34,7 +34,7 @@ class Problems:
             self._suggestions[name, otherwise] = suggest(name, known, otherwise)
         return self._suggestions.get((name, otherwise), otherwise)
 
-    def adopt(self, error: InputError, line: int | None = None) -> None:
+    def include(self, error: InputError, line: int | None = None) -> None:
         """Takes over another reader's problems. Those that name no file are put on `line`."""
         for problem in error.problems:
             if problem.file is None:

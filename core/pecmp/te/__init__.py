@@ -1,6 +1,9 @@
-"""Traffic engineering: from a demand matrix to splits over paths, and on to a plan.
+"""Traffic engineering: from a demand matrix to splits over paths, and on to next hops.
 
-`__init__.pyi` lists the public names. The solvers, and NumPy with them, load on first use.
+Start at `pipeline`: it finds `candidates` in a `network`, and runs one of the `solvers` on the
+`workers`. `tables` turns its `solution` into next hops, and `traffic` makes up demands.
+
+`__init__.pyi` lists the public names. They load on first use, and NumPy with them.
 """
 
 from pecmp.exports import lazy_exports

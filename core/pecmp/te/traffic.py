@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from pecmp.errors import InputError
 from pecmp.te.network import Floats, Ints, Network
-from pecmp.te.spec import MAX_DEMANDS, Demand, TrafficModel
+from pecmp.te_spec import MAX_DEMANDS, Demand, TrafficModel
 from pecmp.topology import Topology
 
 _HEAVY_SHARE = 0.2  # bimodal: the pairs that draw from the upper range

@@ -1,4 +1,6 @@
-"""Uniform-cost multi-path routing for rotor networks, whose links change every time slice.
+"""Uniform-cost multi-path routing (UCMP, SIGCOMM 2024): the compiler for rotor networks.
 
-This package imports nothing, since daemons load `model` and must not load NumPy with it.
+Start at `compiler`. A `search` through the `circuits` finds the `groups` of paths, and `buckets`
+says which flow sizes take which. `verifier` checks a plan apart from all that, and `study` serves
+`pecmp ucmp paths`. Daemons load only `sanity` and `fabric`, which must stay free of NumPy.
 """

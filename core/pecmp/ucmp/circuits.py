@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pecmp.ucmp.limits import MAX_BATCH_HOPS, check_hops
-from pecmp.ucmp.model import Schedule
+from pecmp.rotor import MAX_BATCH_HOPS, Schedule, check_hops
 
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]

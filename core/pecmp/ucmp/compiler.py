@@ -1,32 +1,47 @@
 """Compiles a rotor network into a Plan whose selectors are flow-size buckets."""
 
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from pecmp.compiler import codes
 from pecmp.errors import CompileError
 from pecmp.plan import Plan
-from pecmp.selectors import SelectorField, Selectors
+from pecmp.rotor import (
+    MAX_PLAN_GROUPS,
+    MAX_PLAN_HOPS,
+    Choice,
+    Hop,
+    PathGroup,
+    PathPolicy,
+    RotorPath,
+    RotorPlan,
+    RotorRouting,
+    RotorSpec,
+    check_hops,
+)
+from pecmp.selectors import SelectorField, Selectors, assign_codes, bank_size
 from pecmp.topology import SelectorSpec, Topology
-from pecmp.ucmp.circuits import Circuits
-from pecmp.ucmp.limits import MAX_PLAN_GROUPS
-from pecmp.ucmp.model import RotorPlan, RotorSpec
-from pecmp.ucmp.racks import drained_uplinks, rack_routes
+from pecmp.ucmp.buckets import Buckets, Profile, make_buckets
+from pecmp.ucmp.circuits import Circuits, Paths
+from pecmp.ucmp.fabric import drained_uplinks, rack_routes, rotor_of, with_alpha
+from pecmp.ucmp.groups import SliceGroups, all_groups
 from pecmp.ucmp.sanity import spec_flaws
-from pecmp.ucmp.tables import make_tables
-from pecmp.ucmp.tuning import rotor_of, with_alpha
+
+_ByPair = dict[int, tuple[RotorPath, ...]]
 
 
 def compile_rotor(topology: Topology, previous: Plan | None = None) -> Plan:
     spec = rotor_of(topology)
     _check(topology, spec)
-    if previous and previous.rotor and with_alpha(previous.topology, spec.alpha) == topology:
+    if previous and with_alpha(previous.topology, spec.alpha) == topology:
         return replace(previous, topology=topology)  # α moves only the hosts' thresholds
     room = bucket_limit(topology.selector)
     rotor, buckets = make_tables(_circuits_in_service(topology, spec), spec.paths, room)
     _check_reach(spec, rotor)
-    banks = codes.assign(topology.selector, len(buckets))
+    banks = assign_codes(topology.selector, len(buckets))
     selectors = Selectors(SelectorField.DSCP, banks, successors=((),))
     note = buckets.merging_note()
     return Plan(topology, selectors, rack_routes(topology), (note,) if note else (), rotor=rotor)
@@ -34,7 +49,7 @@ def compile_rotor(topology: Topology, previous: Plan | None = None) -> Plan:
 
 def bucket_limit(selector: SelectorSpec) -> int:
     """The first bucket is unmarked; each of the others takes a code point in both banks."""
-    return 1 + codes.room(selector)
+    return 1 + bank_size(selector)
 
 
 def _circuits_in_service(topology: Topology, spec: RotorSpec) -> Circuits:
@@ -73,3 +88,59 @@ def _check_reach(spec: RotorSpec, rotor: RotorPlan) -> None:
                         f"{spec.paths.routing} routing has no path from {source} to {destination}",
                         remedy="undrain a link or a circuit switch, or raise max_hops",
                     )
+
+
+def make_tables(
+    circuits: Circuits, policy: PathPolicy, max_buckets: int | None = None
+) -> tuple[RotorPlan, Buckets]:
+    slices, hops = [], 0
+    for groups in all_groups(circuits, policy):
+        hops += sum(own.offsets.size for own in (*groups.paths, *groups.backups, *groups.relaxed))
+        check_hops(hops, MAX_PLAN_HOPS)
+        slices.append(groups)
+    profiles: Counter[Profile] = Counter()
+    if policy.routing is RotorRouting.UCMP:
+        profiles = sum((groups.profile_counts() for groups in slices), profiles)
+    buckets = make_buckets(profiles, max_buckets)
+    rows = [tuple(path_groups(groups, policy, buckets)) for groups in slices]
+    tors = circuits.tors
+    by_tor = (tuple(row[at : at + tors] for row in rows) for at in range(0, tors * tors, tors))
+    return RotorPlan(buckets.boundaries, tuple(by_tor)), buckets
+
+
+def path_groups(groups: SliceGroups, policy: PathPolicy, buckets: Buckets) -> Iterator[PathGroup]:
+    """One for each pair, in order. A path that no bucket chooses serves as a backup."""
+    if policy.routing is not RotorRouting.UCMP:
+        together = _by_pair(groups.paths)
+        for pair in range(groups.tors**2):
+            yield PathGroup((Choice(0, together[pair]),) if pair in together else ())
+        return
+    by_hops = {paths.hops: _by_pair([paths]) for paths in groups.paths}
+    backups, relaxed = _by_pair(groups.backups), _by_pair(groups.relaxed)
+    profiles, index = groups.profiles
+    hop_counts = [_hop_counts(profile, buckets) for profile in profiles]
+    for pair, (chosen, spare) in enumerate(map(hop_counts.__getitem__, index.tolist())):
+        yield PathGroup(
+            tuple(Choice(bucket, by_hops[hops][pair]) for bucket, hops in chosen),
+            sum((by_hops[hops][pair] for hops in spare), backups.get(pair, ())),
+            relaxed.get(pair, ()),
+        )
+
+
+def _hop_counts(profile: Profile, buckets: Buckets) -> tuple[list[tuple[int, int]], list[int]]:
+    """The hop counts that buckets choose, each with its first bucket, and those left over."""
+    chosen = {level: bucket for bucket, level in buckets.choices(profile)} if profile else {}
+    spare = [level.hops for level in profile if level not in chosen]
+    return [(bucket, level.hops) for level, bucket in chosen.items()], spare
+
+
+def _by_pair(batches: Iterable[Paths]) -> _ByPair:
+    hop = cache(Hop)  # few hops are distinct, so paths share them
+    found: defaultdict[int, list[RotorPath]] = defaultdict(list)
+    for paths in batches:
+        fields = (np.ravel(a).tolist() for a in (paths.offsets, paths.uplinks, paths.tors[:, 1:]))
+        hops = map(hop, *fields)
+        rows = zip(*[hops] * paths.hops, strict=True)  # each takes the next `paths.hops` of them
+        for pair, path in zip(paths.pair.tolist(), rows, strict=True):
+            found[pair].append(path)
+    return {pair: tuple(own) for pair, own in found.items()}

@@ -7,12 +7,10 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from pecmp.ucmp import baselines
+from pecmp.rotor import MAX_BATCH_HOPS, MAX_HOPS, PathPolicy, RotorRouting, check_hops
 from pecmp.ucmp.buckets import Level, Profile
 from pecmp.ucmp.circuits import UNREACHED, Circuits, Ints, Paths
-from pecmp.ucmp.limits import MAX_BATCH_HOPS, check_hops
-from pecmp.ucmp.model import MAX_HOPS, PathPolicy, RotorRouting
-from pecmp.ucmp.search import Search
+from pecmp.ucmp.search import Search, baseline_paths
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ def all_groups(
 
     for start in range(circuits.slices) if starts is None else starts:
         if policy.routing is not RotorRouting.UCMP:
-            yield SliceGroups(circuits.tors, baselines.paths(circuits, start, policy))
+            yield SliceGroups(circuits.tors, baseline_paths(circuits, start, policy))
             continue
         search = Search(circuits, start)
         counts = range(1, min(search.most_hops, policy.max_hops) + 1)

@@ -3,11 +3,10 @@
 from collections.abc import Collection, Iterator
 from itertools import pairwise
 
+from pecmp import rotor
+from pecmp.rotor import MAX_HOPS, Optics, RotorSpec, TorGroups, all_paths
 from pecmp.table import NodeTable
 from pecmp.topology import Topology
-from pecmp.ucmp import limits
-from pecmp.ucmp.lookup import all_paths
-from pecmp.ucmp.model import MAX_HOPS, Optics, RotorSpec, TorGroups
 
 
 def spec_flaws(spec: RotorSpec, topology: Topology) -> Iterator[str]:
@@ -27,10 +26,10 @@ def spec_flaws(spec: RotorSpec, topology: Topology) -> Iterator[str]:
     for tor in optics.tors:
         yield from _port_flaws(optics, tor, peers[tor])
     for name, value, least, most in (
-        ("alpha", spec.alpha, limits.MIN_ALPHA, limits.MAX_ALPHA),
-        ("k", policy.k, 1, limits.MAX_PATHS),
-        ("relax", policy.relax, 0, limits.MAX_PATHS),
-        ("max_ties", policy.max_ties, 1, limits.MAX_TIES),
+        ("alpha", spec.alpha, rotor.MIN_ALPHA, rotor.MAX_ALPHA),
+        ("k", policy.k, 1, rotor.MAX_PATHS),
+        ("relax", policy.relax, 0, rotor.MAX_PATHS),
+        ("max_ties", policy.max_ties, 1, rotor.MAX_TIES),
         ("max_hops", policy.max_hops, 1, MAX_HOPS),
     ):
         if not least <= value <= most:
@@ -57,7 +56,7 @@ def rotor_table_flaws(table: NodeTable) -> Iterator[str]:
     uplinks, tors = len(optics.circuit_switches), len(optics.tors)
     for path in (p for groups in table.rotor.groups for g in groups for p in all_paths(g)):
         if not 0 < len(path) <= MAX_HOPS or any(
-            offset > MAX_HOPS * limits.MAX_SLICES or uplink >= uplinks or tor >= tors
+            offset > MAX_HOPS * rotor.MAX_SLICES or uplink >= uplinks or tor >= tors
             for offset, uplink, tor in path
         ):
             yield "a path does not fit the schedule"
@@ -70,7 +69,7 @@ def group_flaws(optics: Optics, groups: TorGroups) -> Iterator[str]:
 
 def _optics_flaws(optics: Optics) -> Iterator[str]:
     slices, tors, uplinks = optics.schedule.peers, len(optics.tors), len(optics.circuit_switches)
-    if problem := limits.size_problem(tors, uplinks, len(slices)):
+    if problem := rotor.size_problem(tors, uplinks, len(slices)):
         yield problem.cause
     if any(len(peers) != tors or any(len(own) != uplinks for own in peers) for peers in slices):
         yield "the schedule does not match the ToRs and circuit switches"

@@ -1,7 +1,6 @@
-"""Proves a plan's guarantees, for every hash value, or gives a counterexample."""
+"""Proves the guarantees of a plan, by its kind's verifier, and of the `rollout` between two."""
 
-from pecmp.verify.proof import verify
-from pecmp.verify.report import (
+from pecmp.analysis.findings import (
     Check,
     Counterexample,
     Fault,
@@ -11,6 +10,8 @@ from pecmp.verify.report import (
     Report,
     RolloutReport,
 )
+from pecmp.kinds import kind_of
+from pecmp.plan import Plan
 from pecmp.verify.rollout import verify_rollout
 
 __all__ = [
@@ -25,3 +26,8 @@ __all__ = [
     "verify",
     "verify_rollout",
 ]
+
+
+def verify(plan: Plan) -> PlanReport:
+    """Proves the plan's guarantees for all hash values, or finds counterexamples."""
+    return kind_of(plan).verify(plan)

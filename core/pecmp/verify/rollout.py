@@ -8,12 +8,13 @@ still deliver them. Where one step for all switches would not, they are ordered 
 from collections.abc import Collection, Iterator, Sequence
 
 from pecmp import spans
-from pecmp.analysis.renumber import renumbering
+from pecmp.analysis.findings import Check, Finding, RolloutReport
 from pecmp.cost import TableCost, table_cost
+from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.selectors import BANKS
 from pecmp.spans import Spans
-from pecmp.verify.report import Check, Finding, RolloutReport
+from pecmp.topology import renumbering
 
 Hops = list[tuple[Spans, frozenset[str]]]  # row 0's next hops, by destinations
 Masks = list[tuple[int, frozenset[str]]]
@@ -23,7 +24,7 @@ def verify_rollout(old: Plan, new: Plan) -> RolloutReport:
     """Each plan on its own is for `verify` to prove."""
     problems = [*_code_clashes(old, new), *_overflows(old, new)]
     waves: Sequence[Sequence[str]] = [[switch.name for switch in new.topology.switches]]
-    if not (old.rotor or new.rotor):  # there, the first ToR fixes the whole path
+    if kind_of(old).hop_by_hop and kind_of(new).hop_by_hop:
         mixture = _Mixture(old, new)
         waves, stuck = mixture.order()
         if stuck:
@@ -55,9 +56,8 @@ def _overflows(old: Plan, new: Plan) -> Iterator[str]:
         limits = switch.table
         if switch.name in old.routes and (limits.groups or limits.members):
             a, b = (table_cost(plan, switch.name, banks=1) for plan in (old, new))
-            for shortfall in TableCost(a.groups + b.groups, a.members + b.members).shortfalls(
-                limits
-            ):
+            both = TableCost(a.groups + b.groups, a.members + b.members)
+            for shortfall in both.shortfalls(limits):
                 yield f"while both plans are live, {switch.name} {shortfall}"
 
 

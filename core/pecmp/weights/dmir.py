@@ -12,8 +12,7 @@ import highspy
 import numpy as np
 from numpy.typing import NDArray
 
-from pecmp.weights.carving import carve
-from pecmp.weights.model import Group, Weights, entries_used
+from pecmp.weights.model import Group, Weights, carve, entries_used
 
 _NEGLIGIBLE = 1e-9
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from pecmp.errors import InputError, Problem
 from pecmp.text import read_text
-from pecmp.weights.checks import SMALLEST, group_problems, volume_problems
+from pecmp.weights.reduce import SMALLEST, group_problems, volume_problems
 
 __all__ = ["GroupFile", "read_groups"]
 

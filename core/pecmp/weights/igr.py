@@ -5,12 +5,11 @@ from math import floor
 
 import numpy as np
 
-from pecmp.weights.carving import carve
-from pecmp.weights.model import ROUNDING, Group, Weights
+from pecmp.weights.model import ROUNDING, Group, Weights, carve
 
 STEP = 0.05
 PATIENCE = 3  # relaxations that may leave a group's size unchanged before it loses a port
-TRIALS = 100  # scales tried for one group; the paper's ITER
+TRIALS = 100  # scales tried for one group; ITER in Algorithm 2
 
 
 def fit(groups: Sequence[Group], table_size: int, target: float) -> list[Weights]:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from fractions import Fraction
 from heapq import nlargest
 
 from pecmp.errors import CompileError
@@ -70,3 +71,23 @@ def oversubscription(wanted: Sequence[float], got: Sequence[float]) -> float:
 def entries_used(groups: Iterable[Group], reduced: Iterable[Weights]) -> int:
     """The table space taken if no two groups share."""
     return sum(g.copies * sum(weights) for g, weights in zip(groups, reduced, strict=True))
+
+
+def carve(groups: Sequence[Group], table_size: int) -> list[int]:
+    """Table carving, with which IGR and DMIR start.
+
+    A group gets a slot for each port, and of the rest a part in proportion to its volume. Where a
+    slot for each port is too much, it is sure only of the ports that it must keep.
+    """
+
+    def spare(sizes: Sequence[int]) -> int:
+        return table_size - sum(g.copies * size for g, size in zip(groups, sizes, strict=True))
+
+    assured = [min(len(group.exact), group.max_size) for group in groups]
+    if spare(assured) < 0:
+        assured = [group.min_size for group in groups]
+    per_volume = spare(assured) / sum((Fraction(group.volume) for group in groups), Fraction())
+    return [
+        min(size + per_volume * Fraction(group.volume) // group.copies, group.max_size)
+        for group, size in zip(groups, assured, strict=True)
+    ]

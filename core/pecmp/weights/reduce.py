@@ -1,17 +1,15 @@
 """Fits weighted groups into a table: checks them, shares equal ones and runs an algorithm."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from itertools import compress
+from math import gcd, lcm
+from numbers import Integral, Real
+from typing import Any
 
+from pecmp.errors import InputError, Problem
 from pecmp.table import MAX_GROUP_SLOTS
-from pecmp.weights.checks import (
-    SMALLEST,
-    check_groups,
-    check_limits,
-    exact_ratio,
-    find_algorithm,
-)
 from pecmp.weights.model import (
     ROUNDING,
     Algorithm,
@@ -25,6 +23,9 @@ from pecmp.weights.model import (
 
 MAX_GROUP_SIZE = 2**20
 MAX_SLOTS_SEARCHED = 2**22
+
+# Any ratio of two weights, times a volume, is then a finite float.
+SMALLEST, LARGEST = 1e-60, 1e60
 
 
 def reduce_groups(
@@ -56,19 +57,19 @@ def reduce_groups(
 
     Raises InputError for bad arguments, and TableTooSmallError rather than drop a group.
     """
-    algorithm = find_algorithm(algorithm)
-    check_limits(table_size, min_ports, max_group_size, max_groups, target, time_limit)
-    check_groups(groups, ports, volumes, copies)
+    algorithm = _find_algorithm(algorithm)
+    _check_limits(table_size, min_ports, max_group_size, max_groups, target, time_limit)
+    _check_groups(groups, ports, volumes, copies)
     default_size = MAX_GROUP_SLOTS if table_size is None else MAX_GROUP_SIZE
     max_size = min(max_group_size or default_size, MAX_GROUP_SIZE)
 
     asked = []
     for index, weights in enumerate(groups):
-        exact = exact_ratio([weight for weight in weights if weight])
+        exact = _exact_ratio([weight for weight in weights if weight])
         members = tuple(compress(range(len(weights)) if ports is None else ports[index], weights))
         if not share:
             members = tuple((index, port) for port in members)
-        # The papers take the sum of a group's weights as its traffic.
+        # WCMP, IGR and DMIR take the sum of a group's weights as its traffic.
         volume = 1 if algorithm is Algorithm.OPTIMAL else sum(map(float, weights))
         volume = max(float(volume if volumes is None else volumes[index]), SMALLEST)
         min_size = min(min_ports, len(exact)) if prune else len(exact)
@@ -126,10 +127,10 @@ def _fit(
         best, timed_out = _run(algorithm, groups, room, target, time_limit)
     crowded = not fits(best) or _usage(groups, best)[1] < len(groups)
     if algorithm is Algorithm.OPTIMAL and share and crowded:
-        from pecmp.weights.sharing import search, worst_error
+        from pecmp.weights.optimal import fit_by_sharing, worst_error
 
         error = worst_error(groups, best) if fits(best) else float("inf")
-        shared = search(groups, room, max_groups, target)
+        shared = fit_by_sharing(groups, room, max_groups, target)
         if shared and worst_error(groups, shared) * ROUNDING < error:
             best = shared
     for candidate in (best, smallest):
@@ -195,3 +196,112 @@ def _too_small(groups: Sequence[Group], table_size: int, max_groups: int) -> Tab
     if entries <= table_size:
         need = f"{installed} groups, and the table has {max_groups}"
     return TableTooSmallError(f"at their smallest the groups need {need}", remedy=remedy)
+
+
+def number_fault(value: object) -> str | None:
+    """Why this is no weight or volume, if it is none."""
+    if value is None:
+        return "is missing"
+    if isinstance(value, bool) or not isinstance(value, int | float | Real) or value != value:
+        return f"is {value!r:.40}, not a number"
+    if value < 0:
+        return "is negative"
+    if value and (value < SMALLEST or not value <= LARGEST):
+        return f"is outside {SMALLEST:g} to {LARGEST:g}"
+    return None
+
+
+def group_problems(number: int, weights: Sequence[object]) -> Iterator[Problem]:
+    """Groups and weights are numbered from 1."""
+    faults = [(i, fault) for i, w in enumerate(weights, start=1) if (fault := number_fault(w))]
+    for place, fault in faults:
+        remedy = "give a positive number, or 0 for a port that is not used"
+        yield Problem(f"weight {place} of group {number} {fault}", remedy)
+    if not faults and not any(weights):
+        cause = f"group {number} has no port with a weight, so its traffic would be dropped"
+        yield Problem(cause, "give a port a positive weight, or remove the group")
+
+
+def volume_problems(number: int, volume: object) -> Iterator[Problem]:
+    if fault := number_fault(volume):
+        yield Problem(f"the volume of group {number} {fault}", "give its traffic, 0 or more")
+
+
+def _require_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError.of(f"{name} is {value!r}", "give a whole number of at least 1")
+
+
+def _exact_ratio(weights: Sequence[float]) -> Weights:
+    """The smallest integers in this ratio. A float counts as the decimal that it prints as."""
+    whole = [int(weight) for weight in weights]
+    if any(
+        type(w) is not int and (w != n or n > 2**53) for w, n in zip(weights, whole, strict=True)
+    ):
+        ratios = [Decimal(repr(float(weight))).as_integer_ratio() for weight in weights]
+        scale = lcm(*(below for _, below in ratios))
+        whole = [above * (scale // below) for above, below in ratios]
+    divisor = gcd(*whole)
+    return tuple(weight // divisor for weight in whole)
+
+
+def _find_algorithm(name: str) -> Algorithm:
+    try:
+        return Algorithm(name)
+    except ValueError:
+        raise InputError.of(
+            f"no algorithm is called {name!r}", f"use {', '.join(Algorithm)}"
+        ) from None
+
+
+def _check_limits(
+    table_size: int | None,
+    min_ports: int,
+    max_group_size: int | None,
+    max_groups: int | None,
+    target: float,
+    time_limit: float,
+) -> None:
+    counts = {
+        "the table size": table_size,
+        "the least number of ports": min_ports,
+        "the largest group size": max_group_size,
+        "the largest number of groups": max_groups,
+    }
+    for name, value in counts.items():
+        if value is not None:
+            _require_count(name, value)
+    if number_fault(target) or target < 1:
+        raise InputError.of(f"the target is {target!r}", "give 1 (exact) or more, such as 1.05")
+    if number_fault(time_limit) or not time_limit:
+        raise InputError.of(f"the time limit is {time_limit!r}", "give a positive time")
+
+
+def _check_groups(
+    groups: Sequence[Sequence[float]],
+    ports: Sequence[Sequence[Hashable]] | None,
+    volumes: Sequence[float] | None,
+    copies: Sequence[int] | None,
+) -> None:
+    per_group: dict[str, Sequence[Any] | None] = {
+        "ports": ports,
+        "volumes": volumes,
+        "copies": copies,
+    }
+    for name, values in per_group.items():
+        if values is not None and len(values) != len(groups):
+            cause = f"there are {len(groups)} groups but {name} for {len(values)}"
+            raise InputError.of(cause, "give one for each group")
+    problems: list[Problem] = []
+    for index, weights in enumerate(groups):
+        number = index + 1
+        problems += group_problems(number, weights)
+        if volumes is not None:
+            problems += volume_problems(number, volumes[index])
+        if ports is not None and not len(weights) == len(ports[index]) == len(set(ports[index])):
+            cause = f"the ports of group {number} do not match its weights"
+            problems.append(Problem(cause, "name one port for each weight, each once"))
+        if copies is not None:
+            _require_count(f"the number of copies of group {number}", copies[index])
+    if problems:
+        raise InputError(problems)

@@ -1,6 +1,6 @@
 """Algorithms 1 to 4 of "WCMP: Weighted Cost Multipathing" (EuroSys 2014).
 
-The results are the paper's; the searches are shorter. Algorithm 1 adds slots in the order of a
+The results are that paper's; the searches are shorter. Algorithm 1 adds slots in the order of a
 group's `Curve`, so it is read from there, and Algorithm 4 bisects its steps instead of taking each.
 """
 
@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
 
-from pecmp.weights.curve import Curve
 from pecmp.weights.model import ROUNDING, Group, Weights, entries_used, oversubscription
+from pecmp.weights.optimal import Curve
 
 FIRST_LIMIT, STEP = 1.002, 0.001
 
 
 def fit(groups: Sequence[Group], table_size: int, target: float) -> list[Weights]:
-    """The paper never prunes, so that is only a last resort here."""
+    """The WCMP paper never prunes, so that is only a last resort here."""
     whole = [replace(group, min_size=len(group.exact)) for group in groups]
     too_wide = any(group.min_size > group.max_size for group in whole)
     if too_wide or entries_used(whole, (group.smallest for group in whole)) > table_size:

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pecmp.formats import load_fabric, parse_fabric
+from pecmp.rotor import PAPER_SLICE_NS, RotorRouting, RotorSpec
 from pecmp.topology import Topology
-from pecmp.ucmp.model import PAPER_SLICE_NS, RotorRouting, RotorSpec
-from pecmp.ucmp.tuning import rotor_of, with_routing
+from pecmp.ucmp.fabric import rotor_of, with_routing
 from pecmp.units import format_rate
 from pecmp_lab import running_lab
 from pecmp_lab.experiments.result import Bars, Cdf, Headline, Options, Result, Table

@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from pecmp.rotor import check_emulable
 from pecmp.table import NodeTable
-from pecmp.ucmp.limits import check_emulable
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.counters import Counters, Drop

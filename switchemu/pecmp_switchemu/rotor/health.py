@@ -7,7 +7,7 @@ link, circuit switch or ToR is then just a set of failed circuits.
 
 import struct
 
-from pecmp.ucmp.model import RotorPath, Schedule
+from pecmp.rotor import RotorPath, Schedule
 
 SILENT_CYCLES = 3
 

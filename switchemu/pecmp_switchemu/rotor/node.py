@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from pecmp.packet import Packet
+from pecmp.rotor import Optics
 from pecmp.table import NodeTable
-from pecmp.ucmp.model import Optics
 from pecmp_runtime.netns import entered
 from pecmp_switchemu.rotor.counters import Counters, Drop
 from pecmp_switchemu.rotor.tor import Tor, far_end

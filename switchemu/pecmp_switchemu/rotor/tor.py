@@ -9,9 +9,8 @@ from itertools import count
 
 from pecmp.hashing import flow_hash
 from pecmp.packet import Address, Packet
+from pecmp.rotor import Hop, Optics, RotorTable, candidates
 from pecmp.table import NodeTable
-from pecmp.ucmp.lookup import candidates
-from pecmp.ucmp.model import Hop, Optics, RotorTable
 from pecmp_switchemu.rotor import wire
 from pecmp_switchemu.rotor.counters import Counters, Drop, Reroute
 from pecmp_switchemu.rotor.health import Health

@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 from enum import IntEnum
 
-from pecmp.ucmp.model import Hop, RotorPath
+from pecmp.rotor import Hop, RotorPath
 
 ETHER_TYPE = 0x88B5  # set aside by IEEE 802 for local experiments
 

@@ -6,8 +6,8 @@ import pytest
 
 from pecmp.clos import Homing
 from pecmp.compiler import compile_fabric
-from pecmp.compiler.rotation import odd_offsets, prime_offsets, surviving_load
 from pecmp.cost import table_cost
+from pecmp.ecmp.offset_rows import odd_offsets, prime_offsets, surviving_load
 from pecmp.paths import hop_paths
 from pecmp.topology import OffsetScheme, Policy
 from pecmp.verify import Guarantee, verify

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
 from pecmp.compiler import compile_fabric
 from pecmp.drawing import Bars, Cdf, FabricView, Fault, Lines, to_svg
-from pecmp.drawing.axis import linear_axis, log_axis
+from pecmp.drawing.charts import linear_axis, log_axis
 from pecmp.drawing.graph_text import to_dot, to_mermaid
 from pecmp.drawing.svg import BLUE, ORANGE
 from pecmp.errors import InputError

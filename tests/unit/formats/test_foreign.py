@@ -5,8 +5,8 @@ import networkx
 import pytest
 
 from pecmp.formats import load_fabric, parse_fabric
-from pecmp.formats.dot_parser import parse_dot
-from pecmp.formats.draft import Draft
+from pecmp.formats.foreign.dot import parse_dot
+from pecmp.formats.parsed import ParsedFabric
 from tests.support import shared
 from tests.unit.formats.samples import NATIVE, SAMPLES, assert_problems, hosts, pairs
 
@@ -145,7 +145,7 @@ def test_the_dot_parser_agrees_with_graphviz():
     output = subprocess.run(["dot", "-Tdot_json"], input=TRICKY_DOT.encode(), capture_output=True)
     theirs = json.loads(output.stdout)
     nodes = {node["_gvid"]: node for node in theirs["objects"][theirs["_subgraph_cnt"] :]}
-    ours = parse_dot(TRICKY_DOT, {"tier"}, Draft("f"))
+    ours = parse_dot(TRICKY_DOT, {"tier"}, ParsedFabric("f"))
     tiers = {name: attributes["tier"] for name, (attributes, _) in ours.nodes.items()}
     assert tiers == {node["name"]: node["tier"] for node in nodes.values()}
     edges = [(nodes[edge["tail"]]["name"], nodes[edge["head"]]["name"]) for edge in theirs["edges"]]

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
-from pecmp.formats.draft import MAX_LINKS, MAX_NODES
-from pecmp.formats.schema import ClosSection, json_schema
+from pecmp.formats.native.generated import ClosSection
+from pecmp.formats.native.schema import json_schema
+from pecmp.formats.parsed import MAX_LINKS, MAX_NODES
 from pecmp.names import is_interface_name, is_node_name
 from pecmp.text import decode
 from tests.support import FABRICS

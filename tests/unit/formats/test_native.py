@@ -8,7 +8,7 @@ import yaml
 
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
-from pecmp.formats.schema import FabricFile, PolicySection, json_schema
+from pecmp.formats.native.schema import FabricFile, PolicySection, json_schema
 from pecmp.hashing import HashFunction, HashSpec
 from pecmp.topology import Policy, SelectorSpec, TableLimits
 from tests.support import FABRICS, ROOT, pecmp

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pecmp import te
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
-from pecmp.te.demands import demands_csv, parse_demands
+from pecmp.formats.demands import demands_csv, parse_demands
 from tests.unit.te.support import G, fabric, ring_with_chords
 
 NODES = ["a", "b", "Zürich, ZH"]

@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pecmp.te.lp import minimise
+from pecmp.te.solvers.lp import minimise
 
 
 def test_a_solve_works_after_another_user_of_highs_has_sized_its_thread_pool():

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pecmp import te
-from pecmp.te import clusters, ncflow
 from pecmp.te.network import Network
+from pecmp.te.solvers import ncflow
 from tests.unit.te.support import (
     G,
     assert_feasible,
@@ -29,17 +29,17 @@ def cluster_by_first_letter(network, count):
     return np.unique([name[0] for name in network.names], return_inverse=True)[1]
 
 
-def solve_once(topology, wanted, find_clusters=clusters.find_clusters, **options):
+def solve_once(topology, wanted, find_clusters=ncflow.find_clusters, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ncflow, "MAX_ITERATIONS", 1)
-        patch.setattr(clusters, "find_clusters", find_clusters)
+        patch.setattr(ncflow, "find_clusters", find_clusters)
         return solve(topology, wanted, **NCFLOW, **options)
 
 
 @given(cases(most_switches=9) | cases(hosts=True), st.none() | st.integers(1, 5))
 def test_it_is_feasible_without_any_trimming(case, count):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pecmp.te.solver.feasible", lambda problem, flow: flow)
+        patch.setattr("pecmp.te.pipeline.feasible", lambda problem, flow: flow)
         solution = solve(*case, clusters=count, **NCFLOW)
     assert_feasible(*case, solution)
     assert 0 < solution.value <= solution.bound * (1 + 1e-9)
@@ -80,14 +80,14 @@ def test_a_bundle_crosses_a_border_on_one_edge_per_iteration(monkeypatch):
     topology = fabric([("a1", "a2", 9), ("b1", "b2", 9), ("a1", "b1", 2), ("a2", "b2", 1)])
     wanted = demands(("a1", "b1", 5), ("a2", "b2", 5))
     assert solve_once(topology, wanted, cluster_by_first_letter).value == pytest.approx(2 * G)
-    monkeypatch.setattr(clusters, "find_clusters", cluster_by_first_letter)
+    monkeypatch.setattr(ncflow, "find_clusters", cluster_by_first_letter)
     assert solve(topology, wanted, **NCFLOW).value == pytest.approx(3 * G)
 
 
 def test_clusters_are_connected_and_as_many_as_asked():
     topology = ring_with_chords(30)
     network, graph = Network.of(topology), nx.Graph(list(capacities(topology)))
-    cluster_of = clusters.find_clusters(network, 5)
+    cluster_of = ncflow.find_clusters(network, 5)
     assert set(cluster_of) == set(range(5))
     for cluster in range(5):
         assert nx.is_connected(graph.subgraph(np.array(network.names)[cluster_of == cluster]))

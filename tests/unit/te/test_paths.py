@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pecmp.errors import InputError
-from pecmp.te import PathKind, Runner, paths
+from pecmp.te import PathKind, Runner, candidates
 from pecmp.te.network import Network
 from tests.unit.te.support import capacities, cases, fabric, ring_with_chords
 
@@ -16,7 +16,7 @@ from tests.unit.te.support import capacities, cases, fabric, ring_with_chords
 def paths_between(topology, pairs, kind, k=4):
     network = Network.of(topology)
     src, dst = np.array([[network.index[name] for name in pair] for pair in pairs]).T
-    found = paths.find_paths(network, src, dst, PathKind(kind), k, Runner(workers=0))
+    found = candidates.find_paths(network, src, dst, PathKind(kind), k, Runner(workers=0))
     by_pair = {pair: [] for pair in pairs}
     for number, owner in enumerate(found.owner):
         nodes = [network.tail[found[number][0]], *network.head[found[number]]]
@@ -49,7 +49,7 @@ def test_each_disjoint_path_is_the_shortest_in_what_the_others_leave(case, k):
 
 
 def test_pairs_keep_their_paths_across_words_and_batches(monkeypatch):
-    monkeypatch.setattr(paths, "_CELLS_PER_SEARCH", 3000)
+    monkeypatch.setattr(candidates, "_CELLS_PER_SEARCH", 3000)
     assert_greedily_disjoint(ring_with_chords(24), 4)
 
 
@@ -109,8 +109,8 @@ def test_transit_paths_climb_to_the_mesh_first():
 
 
 def test_too_many_paths_are_refused(monkeypatch):
-    monkeypatch.setattr(paths, "MAX_PATH_HOPS", 10)
-    monkeypatch.setattr(paths, "MAX_PATHS", 3)
+    monkeypatch.setattr(candidates, "MAX_PATH_HOPS", 10)
+    monkeypatch.setattr(candidates, "MAX_PATHS", 3)
     topology = fabric([(a, b, 1) for a, b in combinations("abcdef", 2)])
     with pytest.raises(InputError, match="limit of 10 hops"):
         paths_between(topology, [("a", "b")], "disjoint")

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from pecmp import planfile, te
 from pecmp.builder import build_topology
 from pecmp.compiler import compile_fabric
+from pecmp.compiler.implementation import ordinary_routing, port_loads
 from pecmp.errors import CompileError
-from pecmp.te import routing
-from pecmp.te.loads import ordinary_routing, port_loads
+from pecmp.formats.uneven import SpineFree
+from pecmp.te import tables
 from pecmp.topology import Policy, TableLimits, WeightPolicy
 from pecmp.verify import verify, verify_rollout
 from pecmp.weights import Algorithm
-from pecmp.weights.fabrics import SpineFree
 from tests.unit.te.support import G, cases, demands, fabric, solve
 
 MESH = [(a, b, 10) for a, b in combinations("abcd", 2)] + [(f"h{s}", s, None) for s in "abcd"]
@@ -63,7 +63,7 @@ def test_switches_of_one_tier_hash_apart_so_that_transit_is_not_polarised():
 
 def test_longer_cycles_are_cancelled_too():
     flows = {"a": {"b": 3, "z": 1}, "b": {"c": 2, "z": 1}, "c": {"a": 1, "z": 1}}
-    routing._cancel_cycles(flows)
+    tables._cancel_cycles(flows)
     assert flows == {"a": {"b": 2, "z": 1}, "b": {"c": 1, "z": 1}, "c": {"z": 1}}
 
 
@@ -147,5 +147,5 @@ def test_rebalancing_keeps_the_worst_link_near_the_solution_in_small_tables():
     assert te.implement(topology, solution).report.ok
     assert excess() < 1.07 < excess(reduction=Algorithm.WCMP)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routing, "rebalance", lambda topology, routes, *_: routes)
+        patch.setattr(tables, "rebalance", lambda topology, routes, *_: routes)
         assert excess() > 1.07

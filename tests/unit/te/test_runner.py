@@ -11,7 +11,8 @@ import pytest
 
 from pecmp import te
 from pecmp.errors import InputError, PecmpError
-from pecmp.te import cluster, pop, solver
+from pecmp.te import pipeline, workers
+from pecmp.te.solvers import heuristics
 from tests.unit.te.support import assert_feasible, ring_with_chords, solve
 
 WAN = ring_with_chords(16)
@@ -36,7 +37,7 @@ def wait_until(condition):
 
 
 def test_workers_give_the_same_answer_and_end_with_the_runner(monkeypatch):
-    monkeypatch.setattr(pop, "WORTH_A_WORKER", 0)
+    monkeypatch.setattr(heuristics, "WORTH_A_WORKER", 0)
     heard = []
     with te.Runner(workers=2, progress=lambda *news: heard.append(news)) as runner:
         solution = te.solve(WAN, DEMANDS, te.Settings(**POP), runner)
@@ -65,7 +66,7 @@ def test_a_task_that_outlasts_the_time_limit_is_abandoned():
 def test_a_busy_worker_does_not_outlive_a_killed_parent():
     script = (
         "import os, time\n"
-        "from pecmp.te.processes import ProcessPool\n"
+        "from pecmp.te.workers import ProcessPool\n"
         "pool = ProcessPool(1)\n"
         "pid = pool.submit(os.getpid).result()\n"
         "sleeping = pool.submit(time.sleep, 3600)\n"
@@ -85,7 +86,7 @@ def test_a_busy_worker_does_not_outlive_a_killed_parent():
     + [(name, goal) for name in ("auto", "lp", "pop", "cspf") for goal in te.Objective],
 )
 def test_when_time_runs_out_the_answer_is_feasible_and_its_bound_true(monkeypatch, name, objective):
-    monkeypatch.setattr(solver, "_AUTO_EXACT_UP_TO", 0)
+    monkeypatch.setattr(pipeline, "_AUTO_EXACT_UP_TO", 0)
 
     def run_out(stage, done, total):
         if stage != "finding paths":
@@ -101,7 +102,7 @@ def test_when_time_runs_out_the_answer_is_feasible_and_its_bound_true(monkeypatc
 
 
 def test_highs_itself_stops_at_the_deadline(monkeypatch):
-    monkeypatch.setitem(solver._SOLVERS, "lp", lambda problem, *_: solver.solve_lp(problem, 0))
+    monkeypatch.setitem(pipeline._SOLVERS, "lp", lambda problem, *_: pipeline.solve_lp(problem, 0))
     topology = ring_with_chords(60)
     wanted = te.generate_demands(topology, "uniform", load=0.8)
     assert solve(topology, wanted, solver="lp", objective="max-flow").gap > 1e-6
@@ -127,7 +128,7 @@ def local_cluster(folder, workers):
 def test_dask_finishes_when_a_worker_is_killed_in_the_middle_of_a_task(tmp_path, monkeypatch):
     expected = list(solve(WAN, DEMANDS, **POP).paths())
     ncflow = {"solver": "ncflow", "objective": "max-flow"}
-    first, caller, solve_lp = tmp_path / "first", os.getpid(), pop.solve_lp
+    first, caller, solve_lp = tmp_path / "first", os.getpid(), heuristics.solve_lp
 
     def die_once(*task):
         assert os.getpid() != caller
@@ -139,7 +140,7 @@ def test_dask_finishes_when_a_worker_is_killed_in_the_middle_of_a_task(tmp_path,
 
     with local_cluster(tmp_path, 2) as local, te.Runner(scheduler=local.scheduler_address) as dask:
         with monkeypatch.context() as patch:
-            patch.setattr(pop, "solve_lp", die_once)
+            patch.setattr(heuristics, "solve_lp", die_once)
             assert list(te.solve(WAN, DEMANDS, te.Settings(**POP), dask).paths()) == expected
         assert first.exists()
         remote = te.solve(WAN, DEMANDS, te.Settings(**ncflow), dask)
@@ -149,7 +150,7 @@ def test_dask_finishes_when_a_worker_is_killed_in_the_middle_of_a_task(tmp_path,
 
 
 def test_a_cluster_without_workers_is_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "WORKERLESS_SECONDS", 0.1)
+    monkeypatch.setattr(workers, "WORKERLESS_SECONDS", 0.1)
     with (
         local_cluster(tmp_path, 0) as local,
         te.Runner(scheduler=local.scheduler_address) as dask,
@@ -160,7 +161,7 @@ def test_a_cluster_without_workers_is_an_error(tmp_path, monkeypatch):
 
 def test_a_wrong_scheduler_address_is_an_error(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(PecmpError, match="no Dask scheduler answers"):

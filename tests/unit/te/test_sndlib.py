@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
-from pecmp.te.demands import parse_demands
+from pecmp.formats.demands import parse_demands
 
 NATIVE = """\
 ?SNDlib native format; type: network; version: 1.0

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from pecmp import te
 from pecmp.errors import InputError, PecmpError
-from pecmp.te import solver
-from pecmp.te.check import violations
-from pecmp.te.pop import split_demands
-from pecmp.te.problem import Answer
+from pecmp.te import pipeline
+from pecmp.te.solution import violations
+from pecmp.te.solvers.heuristics import split_demands
+from pecmp.te.solvers.problem import Answer
 from tests.unit.te.support import (
     G,
     assert_feasible,
@@ -30,8 +30,8 @@ objectives = st.sampled_from(te.Objective)
 
 @pytest.fixture
 def prices_only(monkeypatch):
-    monkeypatch.setattr(solver, "_AUTO_EXACT_UP_TO", 0)
-    monkeypatch.setattr(solver, "_AUTO_FALLS_BACK_UP_TO", 0)
+    monkeypatch.setattr(pipeline, "_AUTO_EXACT_UP_TO", 0)
+    monkeypatch.setattr(pipeline, "_AUTO_FALLS_BACK_UP_TO", 0)
 
 
 def assert_brackets(solution, optimum):
@@ -61,8 +61,8 @@ def test_lp_with_all_paths_agrees_with_the_edge_formulation(objective, case):
 def test_every_solver_is_feasible_and_brackets_the_optimum(name, case, objective, paths, spread):
     options = {"objective": objective, "paths": paths, "spread": spread, "gap": 0.02}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solver, "_AUTO_EXACT_UP_TO", 0)
-        patch.setattr(solver, "_AUTO_FALLS_BACK_UP_TO", 0)
+        patch.setattr(pipeline, "_AUTO_EXACT_UP_TO", 0)
+        patch.setattr(pipeline, "_AUTO_FALLS_BACK_UP_TO", 0)
         solution = solve(*case, solver=name, partitions=3, **options)
     assert_feasible(*case, solution)
     assert_brackets(solution, solve(*case, solver="lp", **options).value)
@@ -80,7 +80,7 @@ def test_prices_alone_come_within_the_gap(prices_only, objective, model, spread)
 
 
 def test_auto_falls_back_on_the_lp_for_a_gap_that_prices_cannot_reach(monkeypatch):
-    monkeypatch.setattr(solver, "_AUTO_EXACT_UP_TO", 0)
+    monkeypatch.setattr(pipeline, "_AUTO_EXACT_UP_TO", 0)
     topology = ring_with_chords(12)
     wanted = te.generate_demands(topology, "uniform", load=0.8)
     assert solve(topology, wanted, objective="max-flow", gap=0).gap < 1e-8
@@ -227,6 +227,6 @@ def test_the_check_sees_each_kind_of_fault():
 
 def test_an_infeasible_answer_is_never_returned(monkeypatch):
     wrong = Answer(np.array([12.0 * G, 0]), np.zeros(6))
-    monkeypatch.setitem(solver._SOLVERS, te.Solver.LP, lambda *_: wrong)
+    monkeypatch.setitem(pipeline._SOLVERS, te.Solver.LP, lambda *_: wrong)
     with pytest.raises(PecmpError, match="infeasible answer: a to b carries"):
         solve(TRIANGLE, demands(("a", "b", 12)), solver="lp", objective="max-flow")

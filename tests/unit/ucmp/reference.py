@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from hypothesis import strategies as st
 
-from pecmp.ucmp.model import Schedule
+from pecmp.rotor import Schedule
 
 
 def brute_force_groups(schedule, start, source, hops_per_slice=None, avoid_uplink=None):

@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pecmp.formats.schedules import round_robin
+from pecmp.rotor import Choice, Hop, Optics, PathGroup, RotorSpec, byte_thresholds, candidates
 from pecmp.ucmp.buckets import Level, envelope, make_buckets, uniform_cost
-from pecmp.ucmp.generators import round_robin
-from pecmp.ucmp.lookup import candidates
-from pecmp.ucmp.model import Choice, Hop, Optics, PathGroup, RotorSpec, byte_thresholds
 
 # The paper's Table 1: hops, latency, and the cost for 1 MB, 100 kB and 10 kB, all in µs.
 TABLE_1 = [

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pecmp.compiler import compile_fabric
 from pecmp.formats import parse_fabric
 from pecmp.packet import Packet
-from pecmp.ucmp.model import MAX_HOPS, SOURCE_ROUTE_BYTES, Hop
+from pecmp.rotor import MAX_HOPS, SOURCE_ROUTE_BYTES, Hop
 from pecmp_switchemu.rotor import wire
 from pecmp_switchemu.rotor.counters import Counters, Drop, Reroute
 from pecmp_switchemu.rotor.health import SILENT_CYCLES

@@ -7,13 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pecmp.errors import CompileError
-from pecmp.ucmp.bound import slices_to_cover
+from pecmp.formats.schedules import random_schedule, round_robin
+from pecmp.rotor import PathPolicy, RotorRouting
 from pecmp.ucmp.circuits import Circuits
-from pecmp.ucmp.generators import random_schedule, round_robin
 from pecmp.ucmp.groups import all_groups
-from pecmp.ucmp.model import PathPolicy, RotorRouting
 from pecmp.ucmp.search import Search
-from pecmp.ucmp.summary import summarise
+from pecmp.ucmp.study import slices_to_cover, summarise
 from tests.unit.ucmp.reference import brute_force_groups, listed, ragged_schedules
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from pecmp.ucmp.bound import hop_bound
+from pecmp.formats.schedules import read_schedule
+from pecmp.rotor import PathPolicy, RotorRouting
 from pecmp.ucmp.buckets import envelope
 from pecmp.ucmp.circuits import Circuits
 from pecmp.ucmp.groups import all_groups
-from pecmp.ucmp.model import PathPolicy, RotorRouting
-from pecmp.ucmp.reader import read_schedule
-from pecmp.ucmp.summary import count_edge_disjoint, summarise
+from pecmp.ucmp.study import count_edge_disjoint, hop_bound, summarise
 from tests.support import pecmp_json, shared
 
 FILE = "data/schedule/ucmp-108tor-6uplink.txt"

@@ -7,12 +7,10 @@ from pecmp import planfile
 from pecmp.compiler import compile_fabric
 from pecmp.errors import CompileError, InputError, PecmpError
 from pecmp.formats import load_fabric, parse_fabric
-from pecmp.ucmp.feasibility import check_rotor
-from pecmp.ucmp.generators import random_schedule
-from pecmp.ucmp.lookup import all_paths
-from pecmp.ucmp.model import Choice, Hop, PathGroup, Schedule
-from pecmp.ucmp.reader import ScheduleFile, format_schedule
-from pecmp.ucmp.tuning import with_alpha
+from pecmp.formats.schedules import ScheduleFile, format_schedule, random_schedule
+from pecmp.rotor import Choice, Hop, PathGroup, Schedule, all_paths
+from pecmp.ucmp.fabric import with_alpha
+from pecmp.ucmp.verifier import check_rotor
 from pecmp.verify import verify
 from pecmp_proto.tables import decode_table, encode_table
 from pecmp_runtime.validation import validate_table

@@ -6,8 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pecmp.errors import InputError
-from pecmp.ucmp.generators import ScheduleKind, generate, random_schedule, round_robin
-from pecmp.ucmp.reader import ScheduleFile, format_schedule, parse_schedule, read_schedule
+from pecmp.formats.schedules import (
+    ScheduleFile,
+    ScheduleKind,
+    format_schedule,
+    generate,
+    parse_schedule,
+    random_schedule,
+    read_schedule,
+    round_robin,
+)
 
 CLEAN = "8 2 1 4\n3 50000000 10000\n1 0 3 2\n2 3 0 1\n3 2 1 0\n"
 

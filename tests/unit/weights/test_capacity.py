@@ -9,10 +9,10 @@ import pytest
 
 from pecmp import spans
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
-from pecmp.compiler.shortest import shortest_routing
+from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
-from pecmp.weights import maxflow
+from pecmp.weights import capacity
 from pecmp.weights.capacity import capacity_routing
 from pecmp.weights.explicit import explicit_routing
 from tests.support import FABRICS
@@ -122,13 +122,13 @@ def test_the_split_carries_the_maximum_flow(seed):
 
 def test_work_does_not_grow_with_hosts_or_like_racks(monkeypatch):
     made = Counter()
-    original = maxflow.Way.__init__
+    original = capacity.Way.__init__
 
     def counting(way, hops):
         made[size] += 1
         original(way, hops)
 
-    monkeypatch.setattr(maxflow.Way, "__init__", counting)
+    monkeypatch.setattr(capacity.Way, "__init__", counting)
     for size in (2, 8):
         clos = f"pods: 3, racks_per_pod: {size}, hosts_per_rack: {size}, spines_per_plane: 2"
         by_capacity(parse_fabric(f"clos: {{{clos}}}").topology)

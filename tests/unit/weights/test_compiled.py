@@ -8,8 +8,8 @@ import pytest
 
 from pecmp import spans
 from pecmp.compiler import compile_fabric
-from pecmp.compiler.shortest import shortest_routing
 from pecmp.cost import table_cost
+from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.topology import TableLimits

@@ -7,7 +7,7 @@ import pytest
 
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
-from pecmp.weights.fabrics import SpineFree, Striped, Striping
+from pecmp.formats.uneven import SpineFree, Striped, Striping
 
 G = 10**9
 

@@ -9,8 +9,7 @@ import pytest
 
 from benchmarks import literal_wcmp
 from pecmp.weights import reduce_groups
-from pecmp.weights.carving import carve
-from pecmp.weights.model import Group
+from pecmp.weights.model import Group, carve
 
 
 def random_groups(rng, groups, ports, heaviest):

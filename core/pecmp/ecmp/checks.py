@@ -1,0 +1,236 @@
+"""The verifier's checks of groups, hashes, hop rows and single points of failure."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from math import gcd
+
+from pecmp.analysis.classes import HostClasses
+from pecmp.analysis.findings import Fault
+from pecmp.analysis.graph import RepathRows, Vertex
+from pecmp.hashing import HashFunction
+from pecmp.names import natural_key
+from pecmp.plan import Plan
+from pecmp.table import Group, Matrix
+from pecmp.topology import Topology, WeightPolicy
+
+_LINEAR = {HashFunction.CRC16, HashFunction.CRC32, HashFunction.XOR}
+
+
+class Distances:
+    """Shortest paths by plain breadth-first search, so that the compiler need not be trusted."""
+
+    def __init__(self, topology: Topology, *, use_drained: bool) -> None:
+        self._topology = topology
+        # Hosts forward nothing, so only switches are ever stepped to.
+        self._switch_ports = {
+            name: [
+                (index, port.peer)
+                for index, port in enumerate(ports)
+                if not topology.nodes[port.peer].is_host
+                and (use_drained or topology.in_service(port.link))
+            ]
+            for name, ports in topology.ports.items()
+        }
+        self._use_drained = use_drained
+        self._destination = ""
+        self._hops: Mapping[str, int] = {}
+
+    def aim_at(self, destination: str) -> None:
+        hops, queue = {destination: 0}, [destination]
+        for node in queue:
+            for _, peer in self._switch_ports[node]:
+                if peer not in hops:
+                    hops[peer] = hops[node] + 1
+                    queue.append(peer)
+        self._destination, self._hops = destination, hops
+
+    def next_ports(self, node: str) -> set[int]:
+        """The ports on which a shortest path leaves `node`; none if there is no path."""
+        hops = self._hops
+        if hops.get(node) == 1:
+            return {
+                index
+                for index, port in enumerate(self._topology.ports[node])
+                if port.peer == self._destination
+                and (self._use_drained or self._topology.in_service(port.link))
+            }
+        onward = [(hops[peer], index) for index, peer in self._switch_ports[node] if peer in hops]
+        nearest = min(onward, default=(0, 0))[0]
+        return {index for distance, index in onward if distance == nearest}
+
+
+def membership_problem(plan: Plan, vertex: Vertex, in_service: Distances) -> str | None:
+    """A group that uses a drained link or, under equal weights, leaves out a shortest path."""
+    topology, ports = plan.topology, plan.topology.ports[vertex.name]
+    shortest = in_service.next_ports(vertex.name)
+    for index in sorted(vertex.next.keys() - shortest):
+        if not topology.in_service(ports[index].link):
+            return f"{vertex.name} uses its drained link to {ports[index].peer}"
+    missing = shortest.difference(vertex.matrix.row(0))
+    if missing and topology.policy.weights is WeightPolicy.EQUAL:
+        return f"{vertex.name} leaves out its shortest path through {ports[min(missing)].peer}"
+    return None
+
+
+class ShareCheck:
+    def __init__(self, plan: Plan, rows: RepathRows) -> None:
+        self._plan, self._selectors = plan, rows.reachable
+        self._unequal: dict[int, int | None] = {}
+
+    def unequal_selector(self, vertex: Vertex) -> int | None:
+        """A selector whose row splits traffic otherwise than row 0 does."""
+        matrix = vertex.matrix
+        if id(matrix) not in self._unequal:
+            wanted = _shares(matrix.row(0))
+            unequal = (s for s in self._selectors if _shares(matrix.row(s)) != wanted)
+            self._unequal[id(matrix)] = next(unequal, None)
+        return self._unequal[id(matrix)]
+
+    def dominant_neighbour(self, vertex: Vertex) -> str | None:
+        """The next hop that has over half of row 0, which no escaping row can match."""
+        row = vertex.matrix.row(0)
+        neighbours = Counter(vertex.next[port].name for port in row)
+        counts = neighbours if len(neighbours) > 1 else Counter(map(str, row))
+        return neighbours.most_common(1)[0][0] if 2 * max(counts.values()) > len(row) else None
+
+
+class PolarisationCheck:
+    """Finds two choices on one path whose hashes are tied, so that some ways are never taken."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._nodes = plan.topology.nodes
+
+    def pairs(self, vertices: list[Vertex]) -> Iterator[tuple[Vertex, Vertex]]:
+        kinds: dict[object, tuple[Vertex, int]] = {}
+        for vertex in vertices:
+            if vertex.branches:
+                for later, mask in kinds.values():
+                    if mask & vertex.downstream and self._tied(vertex, later):
+                        yield vertex, vertices[(mask & vertex.downstream).bit_length() - 1]
+                kind = vertex.hash, len(vertex.matrix.rows[0]), self._nodes[vertex.name].tier
+                example, mask = kinds.get(kind, (vertex, 0))
+                kinds[kind] = example, mask | 1 << vertex.number
+
+    def _tied(self, first: Vertex, later: Vertex) -> bool:
+        # Going up and coming down, a tier chooses twice; traffic from its other members evens out.
+        tiers = self._nodes[first.name].tier, self._nodes[later.name].tier
+        climbs = any(self._nodes[after.name].tier > tiers[0] for after in first.next.values())
+        if tiers[0] == tiers[1] and climbs:
+            return False
+        common = gcd(len(first.matrix.rows[0]), len(later.matrix.rows[0]))
+        if first.hash == later.hash:
+            return common > 1
+        function = first.hash.function
+        return function is later.hash.function and function in _LINEAR and common % 2 == 0
+
+
+def _shares(row: Group) -> dict[int, Fraction]:
+    return {port: Fraction(slots, len(row)) for port, slots in Counter(row).items()}
+
+
+class HopCheck:
+    """Checks that hop selectors name the shortest paths: each selector one, and each path some.
+
+    All go down the paths at once, as a bit mask that splits at each choice.
+    """
+
+    def __init__(self, plan: Plan, cabled: Distances) -> None:
+        self._plan, self._cabled = plan, cabled
+        self._all = sum(1 << selector for selector in plan.selectors.hops)
+        self._masks: dict[int, dict[int | None, int]] = {}
+        self._destination = ""
+        self._seen: set[tuple[str, int]] = set()
+        self._splits: dict[str, tuple[dict[int | None, int], set[int]]] = {}
+
+    def aim_at(self, destination: str) -> None:
+        self._destination, self._seen, self._splits = destination, set(), {}
+
+    def problem(self, source: str) -> str | None:
+        pending: list[tuple[tuple[str, ...], int]] = [((source,), self._all)]
+        while pending:
+            path, selectors = pending.pop()
+            node = path[-1]
+            masks, shortest = self._split(node)
+            taken = {port: own for port, mask in masks.items() if (own := mask & selectors)}
+            if taken.keys() != shortest:
+                return self._describe(path, taken, shortest)
+            for port in shortest:
+                state = self._plan.topology.ports[node][port].peer, taken[port]
+                if state[0] != self._destination and state not in self._seen:
+                    self._seen.add(state)
+                    pending.append(((*path, state[0]), state[1]))
+        return None
+
+    def _split(self, node: str) -> tuple[dict[int | None, int], set[int]]:
+        if node not in self._splits:
+            route = self._plan.route(node, self._destination)
+            unrouted: dict[int | None, int] = {None: self._all}
+            masks = self._masks_of(route.matrix) if route else unrouted
+            self._splits[node] = masks, self._cabled.next_ports(node)
+        return self._splits[node]
+
+    def _masks_of(self, matrix: Matrix) -> dict[int | None, int]:
+        """The selectors that take each port; None collects those whose row leaves a choice."""
+        if id(matrix) not in self._masks:
+            port_of = [row[0] if len(set(row)) == 1 else None for row in matrix.rows]
+            masks: dict[int | None, int] = defaultdict(int)
+            for selector in self._plan.selectors.hops:
+                masks[port_of[matrix.row_index(selector)]] |= 1 << selector
+            self._masks[id(matrix)] = masks
+        return self._masks[id(matrix)]
+
+    def _describe(
+        self, path: tuple[str, ...], taken: dict[int | None, int], shortest: set[int]
+    ) -> str:
+        ports, start = self._plan.topology.ports[path[-1]], " > ".join(path)
+        toward = f"toward {self._destination}"
+        for port, selectors in taken.items():
+            if port not in shortest:
+                selector = (selectors & -selectors).bit_length() - 1
+                fate = "names no one port" if port is None else f"strays to {ports[port].peer}"
+                return f"hop selector {selector} {fate} after {start}, {toward}"
+        missed = ports[min(port for port in shortest if port not in taken)]
+        return f"no hop selector takes {start} > {missed.peer} (port {missed.name}), {toward}"
+
+
+class SinglePoints:
+    """Collects the faults that some pair of hosts has no way round.
+
+    Those of an examined pair are those of every equivalent pair, with its racks put in.
+    """
+
+    def __init__(self, topology: Topology, classes: HostClasses) -> None:
+        self._topology, self._classes = topology, classes
+        self._found: set[tuple[str, ...]] = set()
+        self._spread: set[tuple[str, tuple[str, ...]]] = set()
+
+    def add(self, source: Vertex, destination: str) -> None:
+        for vertex in source.merge_points():
+            if vertex.merge is None:
+                break
+            if not vertex.branches:
+                self._add((vertex.name, vertex.merge.name), source.name, destination)
+            if vertex.merge.merge is not None:
+                self._add((vertex.merge.name,), source.name, destination)
+            if not self._topology.hosts:
+                break  # every switch is a source, so the later merge points get their own turn
+
+    def faults(self) -> tuple[Fault, ...]:
+        faults = {tuple(sorted(nodes, key=natural_key)) for nodes in self._found}
+        order = sorted(faults, key=lambda nodes: (len(nodes), list(map(natural_key, nodes))))
+        return tuple(map(Fault, order))
+
+    def _add(self, nodes: tuple[str, ...], *ends: str) -> None:
+        self._found.add(nodes)
+        rack_of = self._classes.rack_of
+        for end, other in (ends, reversed(ends)):
+            own = end, *rack_of[end]
+            foreign = {other, *rack_of[other]}.difference(own)
+            if (end, nodes) in self._spread or foreign.intersection(nodes):
+                continue
+            if set(own).intersection(nodes):
+                self._spread.add((end, nodes))
+                for host in self._classes.class_of[end].hosts:
+                    renamed = dict(zip(own, (host, *rack_of[host]), strict=True))
+                    self._found.add(tuple(renamed.get(node, node) for node in nodes))

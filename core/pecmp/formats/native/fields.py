@@ -1,0 +1,121 @@
+"""The pieces from which the fabric file's sections are made.
+
+A validator raises BadValue.
+"""
+
+from abc import abstractmethod
+from ipaddress import IPv4Address, IPv6Address
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    model_validator,
+)
+
+from pecmp.builder import LinkSpec, NodeSpec
+from pecmp.errors import BadValue
+from pecmp.formats.parsed import MAX_MTU, MAX_TIER, MIN_MTU
+from pecmp.formats.problems import quote
+from pecmp.units import MAX_SPEED, parse_rate, parse_speed
+
+MAX_SETTINGS = 10_000
+
+T = TypeVar("T")
+
+
+def _not_vast(value: Any) -> Any:
+    """Comes before the items are checked, as each wrong one would cost 400 bytes of error."""
+    if isinstance(value, dict | list) and len(value) > MAX_SETTINGS:
+        cause = f"{len(value):,} keys or values are more than the limit of {MAX_SETTINGS:,}"
+        raise BadValue(cause, "check that this is the right file")
+    return value
+
+
+Bounded = Annotated[T, BeforeValidator(_not_vast)]
+
+
+class Section(BaseModel):
+    """A mapping in the file. An attribute's docstring is its description in the JSON Schema."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else _not_vast(value)
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the file sets."""
+        return {
+            key: value for key, value in self if key in self.model_fields_set and value is not None
+        }
+
+
+class Generator(Section):
+    """A section that stands for all nodes and links. Add it as a field of `FabricFile`."""
+
+    @abstractmethod
+    def size(self) -> tuple[int, int]:
+        """How many nodes and links at most, by arithmetic: it is checked before any are made."""
+
+    @abstractmethod
+    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
+        """May raise BadValue."""
+
+
+def _speed(value: Any) -> int:
+    if not isinstance(value, str | int | float):
+        raise BadValue(f"{quote(value)} is not a speed", "write one such as 100M or 10G")
+    return parse_speed(str(value))
+
+
+def _rate(value: Any) -> Any:
+    return parse_rate(value) if isinstance(value, str) else value
+
+
+def _hexadecimal(value: Any) -> Any:
+    try:
+        return int(value, 16) if isinstance(value, str) and value[:2].lower() == "0x" else value
+    except ValueError:
+        return value
+
+
+def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
+    special = address.is_multicast or address.is_loopback or address.is_link_local
+    if special or address.is_unspecified or address.is_reserved or "%" in str(address):
+        raise BadValue(
+            f"{quote(address)} cannot be routed to a node", "give an ordinary unicast address"
+        )
+    return address
+
+
+Name = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
+Speed = Annotated[
+    int,
+    BeforeValidator(_speed),
+    WithJsonSchema({"type": ["string", "number"], "examples": ["100M", "10G", "2.5 Gbit/s"]}),
+]
+Rate = Annotated[
+    float,
+    Field(gt=0, le=MAX_SPEED),
+    BeforeValidator(_rate),
+    WithJsonSchema({"type": ["string", "number"]}),
+]
+Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
+Mtu = Annotated[int, Field(ge=MIN_MTU, le=MAX_MTU)]
+Tier = Annotated[int, Field(ge=1, le=MAX_TIER)]
+Seed = Annotated[int, Field(ge=0, le=0xFFFFFFFF), BeforeValidator(_hexadecimal)]
+Dscp = Annotated[int, Field(ge=0, le=63), BeforeValidator(_hexadecimal)]
+Ipv4 = Annotated[IPv4Address, AfterValidator(_unicast)]
+Ipv6 = Annotated[IPv6Address, AfterValidator(_unicast)]
