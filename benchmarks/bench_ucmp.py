@@ -18,7 +18,7 @@ from benchmarks.harness import Figure, alternate, seconds
 from pecmp.formats.schedules import ScheduleFile, format_schedule, random_schedule, read_schedule
 from pecmp.rotor import PathPolicy, Schedule
 from pecmp.ucmp.circuits import Circuits
-from pecmp.ucmp.search import Search
+from pecmp.ucmp.groups import Search
 from pecmp.ucmp.study import summarise
 
 AUTHORS = Path(__file__).parents[2] / "shared/data/schedule/ucmp-108tor-6uplink.txt"

@@ -1,4 +1,4 @@
-"""Plans as JSON files: deterministic, versioned, and sealed with a hash of their packed."""
+"""Plans as JSON files: deterministic, versioned, and sealed with a hash of their content."""
 
 import json
 import re

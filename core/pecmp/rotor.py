@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from pecmp.errors import CompileError, InputError, Problem
+from pecmp.errors import InputError, Problem
 from pecmp.packet import Prefix
 
 MAX_HOPS = 16
@@ -24,9 +24,6 @@ MAX_TORS = 1024
 MAX_UPLINKS = 64  # so that a set of circuit switches fits one machine word
 MAX_SLICES = 1024
 MAX_GROUPS = 2**25  # 1,024 ToRs with 32 uplinks
-MAX_PLAN_GROUPS = 2**18  # a plan holds each path as an object; 108 ToRs with 6 uplinks fit
-MAX_PLAN_HOPS = 2**24  # of all its paths together
-MAX_BATCH_HOPS = 2**26  # of the paths with one starting slice and one hop count
 MAX_PATHS = 64  # of KSP, and of latency relaxation
 MAX_TIES = 1024
 MAX_SLICE_NS = 10 * 10**9
@@ -145,13 +142,13 @@ class RotorTable:
     spray: bool = False  # pick among paths for each packet, not for each flow
 
 
-def tor_names(count: int) -> tuple[str, ...]:
-    """Numbered from 0, as in a schedule file."""
-    return tuple(f"tor{number}" for number in range(count))
-
-
-def circuit_switch_names(count: int) -> tuple[str, ...]:
-    return tuple(f"ocs{number}" for number in range(count))
+def optics_of(
+    schedule: Schedule, slice_ns: int = PAPER_SLICE_NS, dark_ns: int = 0, speed: int = PAPER_SPEED
+) -> Optics:
+    """With ToRs and circuit switches numbered from 0, as in a schedule file."""
+    tors = tuple(f"tor{number}" for number in range(schedule.tors))
+    switches = tuple(f"ocs{number}" for number in range(schedule.uplinks))
+    return Optics(schedule, tors, switches, slice_ns, dark_ns, speed)
 
 
 def byte_thresholds(spec: RotorSpec, boundaries: tuple[float, ...]) -> tuple[int, ...]:
@@ -207,14 +204,6 @@ def size_problem(tors: int, uplinks: int, slices: int) -> Problem | None:
         cause = f"{tors} ToRs and {slices} slices make {groups:,} groups, over {MAX_GROUPS:,}"
         return Problem(cause, "use fewer ToRs, or more uplinks for a shorter cycle")
     return None
-
-
-def check_hops(hops: int, limit: int) -> None:
-    if hops > limit:
-        raise CompileError(
-            f"the paths have more than {limit:,} hops, too many to hold",
-            remedy="lower max_ties, max_hops, relax or k",
-        )
 
 
 def check_emulable(optics: Optics) -> None:

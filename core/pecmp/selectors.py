@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
+from pecmp.errors import CompileError
 from pecmp.packet import Packet
 
 BANKS = (0, 1)
@@ -94,7 +95,7 @@ def stand_in(selector: int, rows: int) -> int:
     return selector % (rows - 1) + 1 if rows > 1 else 0
 
 
-def code_points(spec: SelectorSpec) -> list[int] | range:
+def _code_points(spec: SelectorSpec) -> list[int] | range:
     """Those that pecmp may use, in the order in which it takes them."""
     if spec.field is SelectorField.FLOW_LABEL:
         return range(1, 2 * MAX_SELECTORS - 1)
@@ -105,10 +106,32 @@ def code_points(spec: SelectorSpec) -> list[int] | range:
 
 def bank_size(spec: SelectorSpec) -> int:
     """How many selectors fit in one bank, selector 0 aside."""
-    return len(code_points(spec)) // 2
+    return len(_code_points(spec)) // 2
 
 
 def assign_codes(spec: SelectorSpec, count: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Code points alternate between the banks, so a bank keeps its own as `count` changes."""
-    points = code_points(spec)[: 2 * (count - 1)]
+    points = _code_points(spec)[: 2 * (count - 1)]
     return (0, *points[0::2]), (0, *points[1::2])
+
+
+def check_room(spec: SelectorSpec, offsets: int, hops: int) -> None:
+    """Raises CompileError unless a bank holds this many offset and hop selectors."""
+    needed = offsets + hops
+    if needed <= bank_size(spec):
+        return
+    remedies = []
+    if spec.field is SelectorField.DSCP:
+        if needed <= bank_size(replace(spec, reserved=(), granted=None)):
+            remedies.append(f"grant {2 * needed - len(_code_points(spec))} more code points")
+        if needed < MAX_SELECTORS:
+            remedies.append("set selector.field to flow_label (IPv6 only)")
+    if hops and offsets <= bank_size(spec):
+        remedies.append("set policy.hop to false")
+    if offsets > 1:
+        remedies.append("set policy.offsets to spread, which makes do with one offset selector")
+    cause = (
+        f"{offsets} offset and {hops} hop selectors, in two banks, need {2 * needed} code points"
+        f" ({(2 * needed).bit_length()} bits), but {spec.field} offers {len(_code_points(spec))}"
+    )
+    raise CompileError(cause, remedy=", or ".join(remedies))

@@ -6,7 +6,7 @@ from pecmp.errors import PecmpError
 from pecmp.names import MAX_INTERFACE_NAME_LENGTH
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, SelectorField, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix, NodeTable
-from pecmp.ucmp.sanity import rotor_table_flaws
+from pecmp.ucmp.fabric import rotor_table_flaws
 
 __all__ = ["validate_table"]
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from math import lcm
 
 from pecmp.analysis.classes import HostClasses
+from pecmp.analysis.findings import Fault
 from pecmp.analysis.graph import RepathRows, Vertex, path_graphs
 from pecmp.hashing import HashSpec
 from pecmp.plan import Plan
@@ -33,6 +34,11 @@ class Overlap:
     residues: Residues
     vertex: Vertex
     port: int | None = None
+
+    @property
+    def fault(self) -> Fault:
+        beyond = () if self.port is None else (self.vertex.next[self.port].name,)
+        return Fault((self.vertex.name, *beyond))
 
 
 def escapes_every_fault(plan: Plan) -> bool:
@@ -102,11 +108,7 @@ class EscapeSearch:
     ) -> Iterator[tuple[Vertex, int, Residues]]:
         assert mover.merge is not None
         if not mover.downstream & ~mover.merge.downstream & other.downstream:
-            yield (
-                mover.merge,
-                -1,
-                known,
-            )  # whichever way it takes, it is alone until its merge point
+            yield mover.merge, -1, known  # whichever way it takes, it is alone until there
             return
         columns = self._columns_of(mover.matrix, side)
         modulus, remainder = known.get(mover.hash, (1, 0))

@@ -12,7 +12,7 @@ from pecmp.hashing import HashFunction
 from pecmp.names import natural_key
 from pecmp.plan import Plan
 from pecmp.table import Group, Matrix
-from pecmp.topology import Topology, WeightPolicy
+from pecmp.topology import Node, Topology, WeightPolicy
 
 _LINEAR = {HashFunction.CRC16, HashFunction.CRC32, HashFunction.XOR}
 
@@ -21,18 +21,16 @@ class Distances:
     """Shortest paths by plain breadth-first search, so that the compiler need not be trusted."""
 
     def __init__(self, topology: Topology, *, use_drained: bool) -> None:
-        self._topology = topology
+        in_service = topology.in_service
+        self._ports = {
+            name: [(i, p.peer) for i, p in enumerate(own) if use_drained or in_service(p.link)]
+            for name, own in topology.ports.items()
+        }
         # Hosts forward nothing, so only switches are ever stepped to.
         self._switch_ports = {
-            name: [
-                (index, port.peer)
-                for index, port in enumerate(ports)
-                if not topology.nodes[port.peer].is_host
-                and (use_drained or topology.in_service(port.link))
-            ]
-            for name, ports in topology.ports.items()
+            name: [port for port in ports if not topology.nodes[port[1]].is_host]
+            for name, ports in self._ports.items()
         }
-        self._use_drained = use_drained
         self._destination = ""
         self._hops: Mapping[str, int] = {}
 
@@ -49,12 +47,7 @@ class Distances:
         """The ports on which a shortest path leaves `node`; none if there is no path."""
         hops = self._hops
         if hops.get(node) == 1:
-            return {
-                index
-                for index, port in enumerate(self._topology.ports[node])
-                if port.peer == self._destination
-                and (self._use_drained or self._topology.in_service(port.link))
-            }
+            return {index for index, peer in self._ports[node] if peer == self._destination}
         onward = [(hops[peer], index) for index, peer in self._switch_ports[node] if peer in hops]
         nearest = min(onward, default=(0, 0))[0]
         return {index for distance, index in onward if distance == nearest}
@@ -74,8 +67,8 @@ def membership_problem(plan: Plan, vertex: Vertex, in_service: Distances) -> str
 
 
 class ShareCheck:
-    def __init__(self, plan: Plan, rows: RepathRows) -> None:
-        self._plan, self._selectors = plan, rows.reachable
+    def __init__(self, rows: RepathRows) -> None:
+        self._selectors = rows.reachable
         self._unequal: dict[int, int | None] = {}
 
     def unequal_selector(self, vertex: Vertex) -> int | None:
@@ -95,34 +88,30 @@ class ShareCheck:
         return neighbours.most_common(1)[0][0] if 2 * max(counts.values()) > len(row) else None
 
 
-class PolarisationCheck:
-    """Finds two choices on one path whose hashes are tied, so that some ways are never taken."""
+def polarised_pairs(plan: Plan, vertices: list[Vertex]) -> Iterator[tuple[Vertex, Vertex]]:
+    """Two choices on one path whose hashes are tied, so that some ways are never taken."""
+    kinds: dict[object, tuple[Vertex, int]] = {}
+    for vertex in vertices:
+        if vertex.branches:
+            for later, mask in kinds.values():
+                if mask & vertex.downstream and _tied(plan.topology.nodes, vertex, later):
+                    yield vertex, vertices[(mask & vertex.downstream).bit_length() - 1]
+            kind = vertex.hash, len(vertex.matrix.rows[0]), plan.topology.nodes[vertex.name].tier
+            example, mask = kinds.get(kind, (vertex, 0))
+            kinds[kind] = example, mask | 1 << vertex.number
 
-    def __init__(self, plan: Plan) -> None:
-        self._nodes = plan.topology.nodes
 
-    def pairs(self, vertices: list[Vertex]) -> Iterator[tuple[Vertex, Vertex]]:
-        kinds: dict[object, tuple[Vertex, int]] = {}
-        for vertex in vertices:
-            if vertex.branches:
-                for later, mask in kinds.values():
-                    if mask & vertex.downstream and self._tied(vertex, later):
-                        yield vertex, vertices[(mask & vertex.downstream).bit_length() - 1]
-                kind = vertex.hash, len(vertex.matrix.rows[0]), self._nodes[vertex.name].tier
-                example, mask = kinds.get(kind, (vertex, 0))
-                kinds[kind] = example, mask | 1 << vertex.number
-
-    def _tied(self, first: Vertex, later: Vertex) -> bool:
-        # Going up and coming down, a tier chooses twice; traffic from its other members evens out.
-        tiers = self._nodes[first.name].tier, self._nodes[later.name].tier
-        climbs = any(self._nodes[after.name].tier > tiers[0] for after in first.next.values())
-        if tiers[0] == tiers[1] and climbs:
-            return False
-        common = gcd(len(first.matrix.rows[0]), len(later.matrix.rows[0]))
-        if first.hash == later.hash:
-            return common > 1
-        function = first.hash.function
-        return function is later.hash.function and function in _LINEAR and common % 2 == 0
+def _tied(nodes: Mapping[str, Node], first: Vertex, later: Vertex) -> bool:
+    # Going up and coming down, a tier chooses twice; traffic from its other members evens out.
+    tier = nodes[first.name].tier
+    climbs = any(nodes[after.name].tier > tier for after in first.next.values())
+    if tier == nodes[later.name].tier and climbs:
+        return False
+    common = gcd(len(first.matrix.rows[0]), len(later.matrix.rows[0]))
+    if first.hash == later.hash:
+        return common > 1
+    function = first.hash.function
+    return function is later.hash.function and function in _LINEAR and common % 2 == 0
 
 
 def _shares(row: Group) -> dict[int, Fraction]:

@@ -135,9 +135,8 @@ class GroupFitter:
         row_count = 2 if self._topology.policy.offset else 1
         if self._topology.policy.weights is not WeightPolicy.TE:
             ideal = self._reduce(choices, None, None, 1)
-            used = {
-                self._members(node, *own, None) for own in zip(choices, ideal.groups, strict=True)
-            }
+            fitted = zip(choices, ideal.groups, strict=True)
+            used = {self._members(node, hops, weights, None) for hops, weights in fitted}
             rows = {own: own.positions if row_count > 1 else 1 for own in used}
             slots = sum(count * sum(own.weights) for own, count in rows.items())
             if (groups is None or sum(rows.values()) <= groups) and (

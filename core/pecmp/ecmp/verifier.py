@@ -11,7 +11,6 @@ from pecmp.analysis.escape import EscapeSearch, Overlap
 from pecmp.analysis.findings import (
     Check,
     Counterexample,
-    Fault,
     Finding,
     Guarantee,
     PlanReport,
@@ -19,14 +18,7 @@ from pecmp.analysis.findings import (
 )
 from pecmp.analysis.graph import DeadEndError, PathGraph, RepathRows, Vertex, path_graphs
 from pecmp.analysis.symmetry import Symmetry
-from pecmp.ecmp.checks import (
-    Distances,
-    HopCheck,
-    PolarisationCheck,
-    ShareCheck,
-    SinglePoints,
-    membership_problem,
-)
+from pecmp.ecmp import checks
 from pecmp.forwarding import Outcome, follow
 from pecmp.hashing import flow_hash
 from pecmp.packet import Packet
@@ -49,12 +41,12 @@ class _Proof:
         self._plan, self._topology = plan, plan.topology
         self._rows, self._classes = RepathRows(plan), HostClasses(plan)
         self._escape, self._symmetry = EscapeSearch(self._rows), Symmetry(plan, self._rows)
-        self._shares, self._polarisation = ShareCheck(plan, self._rows), PolarisationCheck(plan)
-        self._single_points = SinglePoints(plan.topology, self._classes)
-        self._in_service = self._cabled = Distances(plan.topology, use_drained=False)
+        self._shares = checks.ShareCheck(self._rows)
+        self._single_points = checks.SinglePoints(plan.topology, self._classes)
+        self._in_service = self._cabled = checks.Distances(plan.topology, use_drained=False)
         if plan.selectors.hops and plan.topology.has_drains:
-            self._cabled = Distances(plan.topology, use_drained=True)
-        self._hops = HopCheck(plan, self._cabled)
+            self._cabled = checks.Distances(plan.topology, use_drained=True)
+        self._hops = checks.HopCheck(plan, self._cabled)
         self._failures: dict[str, Finding] = {}
         self._warnings: dict[Check, Finding] = {}
         self._overlaps: list[tuple[str, str, Overlap]] = []
@@ -113,7 +105,7 @@ class _Proof:
         self._has_choices = True
         if overlap := self._escape.overlap_at_fork(fork):
             if self._has_room(Check.ESCAPE):
-                finding = self._overlap_finding(source, destination, overlap)
+                finding = self._overlap_finding(source, destination, overlap, None)
                 self._failures[finding.message] = finding
         elif len(self._overlaps) < MAX_FINDINGS_PER_CHECK and (
             overlap := self._escape.overlap_beyond_fork(fork)
@@ -121,7 +113,7 @@ class _Proof:
             self._overlaps.append((source, destination, overlap))
 
     def _examine_vertex(self, vertex: Vertex, destination: str) -> None:
-        if problem := membership_problem(self._plan, vertex, self._in_service):
+        if problem := checks.membership_problem(self._plan, vertex, self._in_service):
             self._fail(Check.REACH, f"toward {destination}, {problem}")
         self._not_a_tree = self._not_a_tree or self._leaves_the_tree(vertex)
         if (selector := self._shares.unequal_selector(vertex)) is None:
@@ -146,7 +138,7 @@ class _Proof:
         return False
 
     def _look_for_polarisation(self, graph: PathGraph) -> None:
-        for first, later in self._polarisation.pairs(graph.vertices):
+        for first, later in checks.polarised_pairs(self._plan, graph.vertices):
             same = first.hash == later.hash
             why = "one hash" if same else f"{first.hash.function}, whatever the seeds"
             self._warn(
@@ -182,11 +174,9 @@ class _Proof:
         }
         return next((reason for reason, applies in reasons.items() if applies), None)
 
-    def _overlap_finding(
-        self, src: str, dst: str, overlap: Overlap, reason: str | None = None
-    ) -> Finding:
+    def _overlap_finding(self, src: str, dst: str, overlap: Overlap, reason: str | None) -> Finding:
         move = f"a re-path between selectors {overlap.move[0]} and {overlap.move[1]}"
-        message = f"from {src} to {dst}, {move} does not escape {_fault_of(overlap)}"
+        message = f"from {src} to {dst}, {move} does not escape {overlap.fault}"
         message += f" (accepted because {reason})" if reason else ""
         return Finding(Check.ESCAPE, message, _flow_with(self._plan, src, dst, overlap))
 
@@ -224,20 +214,12 @@ class _Proof:
         self._warnings.setdefault(check, Finding(check, message))
 
 
-def _fault_of(overlap: Overlap) -> Fault:
-    if overlap.port is None:
-        return Fault((overlap.vertex.name,))
-    return Fault((overlap.vertex.name, overlap.vertex.next[overlap.port].name))
-
-
-def _flow_with(
-    plan: Plan, source: str, destination: str, overlap: Overlap
-) -> Counterexample | None:
+def _flow_with(plan: Plan, src: str, dst: str, overlap: Overlap) -> Counterexample | None:
     """None if no flow hashes as the overlap needs, which correlated hashes can bring about."""
-    for packet in _flows(plan, source, destination):
+    for packet in _flows(plan, src, dst):
         if all(flow_hash(spec, packet) % m == r for spec, (m, r) in overlap.residues.items()):
             paths = (follow(plan, plan.selectors.mark(packet, s)).nodes for s in overlap.move)
-            return Counterexample(packet, overlap.move, tuple(paths), _fault_of(overlap))
+            return Counterexample(packet, overlap.move, tuple(paths), overlap.fault)
     return None
 
 

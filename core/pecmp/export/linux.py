@@ -16,17 +16,12 @@ from itertools import count, groupby
 from math import gcd, lcm
 
 from pecmp.errors import InputError
-from pecmp.export.common import (
-    ExportError,
-    TrafficClass,
-    require_verified,
-    switch_tables,
-    traffic_classes,
-)
+from pecmp.export import common
+from pecmp.export.common import ExportError, TrafficClass, traffic_classes
 from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.selectors import SelectorField
-from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix, NodeTable
+from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix, NodeTable, always_differ
 
 PROTOCOL = 236  # marks our rules, routes and nexthops, so that a reload removes only those
 RULE_PRIORITY = 2360
@@ -56,8 +51,8 @@ def export_linux(
     match = match or (Match.FWMARK if by_label else Match.DSCP)
     if by_label and match is Match.DSCP:
         raise InputError.of("this fabric's selectors are flow labels", "use --match fwmark")
-    tables = switch_tables(plan, switches)
-    require_verified(plan, "the plan")
+    tables = common.switch_tables(plan, switches)
+    common.require_verified(plan, "the plan")
     files = {}
     for table in tables:
         classes = traffic_classes(table)
@@ -149,36 +144,34 @@ def _kernel_rows(matrix: Matrix, table: NodeTable) -> list[Runs]:
 
     The two agree on which slots go together if the rows are repeated to one length.
     """
-    peers = [tuple(table.ports[port].peer for port in row) for row in matrix.rows]
+    rows, peer = matrix.rows, {port: table.ports[port].peer for row in matrix.rows for port in row}
+
+    def apart_by_position(a: Group, b: Group) -> bool:
+        """Whether two rows share a neighbour and yet no hash value picks it from both."""
+        return always_differ(a, b, peer) and not {*map(peer.get, a)}.isdisjoint(map(peer.get, b))
+
     moves = {
         (matrix.row_index(selector), matrix.row_index(successor))
         for selector, successors in enumerate(table.selectors.successors)
         for successor in successors
     }
-    tied = {row for move in moves if _apart_by_position(*(peers[i] for i in move)) for row in move}
-    period = lcm(*(len(peers[index]) for index in tied))
+    tied = {row for move in moves if apart_by_position(*(rows[i] for i in move)) for row in move}
+    period = lcm(*(len(rows[index]) for index in tied))
     if period > MAX_GROUP_SLOTS:
         cause = f"{table.node} has rows whose lengths have no small common multiple"
         raise ExportError(cause, remedy="set policy.offsets to subsets")
     return [
         _runs(row * (period // len(row) if index in tied else 1), table.node)
-        for index, row in enumerate(matrix.rows)
+        for index, row in enumerate(rows)
     ]
-
-
-def _apart_by_position(a: Sequence[str], b: Sequence[str]) -> bool:
-    """Whether two rows share a neighbour and yet no hash value picks it from both."""
-    step = gcd(len(a), len(b))
-    apart = all(set(a[start::step]).isdisjoint(b[start::step]) for start in range(step))
-    return apart and not set(a).isdisjoint(b)
 
 
 def _runs(row: Group, switch: str) -> Runs:
     lengths = [(port, len(list(run))) for port, run in groupby(row)]
-    common = gcd(*(length for _, length in lengths))
+    divisor = gcd(*(length for _, length in lengths))
     runs = []
     for port, length in lengths:
-        whole, rest = divmod(length // common, MAX_WEIGHT)
+        whole, rest = divmod(length // divisor, MAX_WEIGHT)
         runs += [(port, MAX_WEIGHT)] * whole + [(port, rest)] * bool(rest)
     if len(runs) > MAX_MEMBERS:
         cause = f"a group of {switch} needs {len(runs)} members, and `ip` takes {MAX_MEMBERS}"

@@ -11,13 +11,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from pecmp.export.common import (
-    ExportError,
-    TrafficClass,
-    require_verified,
-    switch_tables,
-    traffic_classes,
-)
+from pecmp.export import common
+from pecmp.export.common import ExportError, TrafficClass, traffic_classes
 from pecmp.kinds import kind_of
 from pecmp.names import slug
 from pecmp.plan import Plan, Route
@@ -44,14 +39,14 @@ def export_sonic(
     plan: Plan, switches: Iterable[str] = (), classes: int = YANG_CLASSES
 ) -> dict[str, str]:
     """`classes` is the number of forwarding classes that the switches have."""
-    tables = switch_tables(plan, switches)
+    tables = common.switch_tables(plan, switches)
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
         raise ExportError(cause, remedy="set selector.field to dscp")
     _refuse_rotations(plan)
     by_ipv4, by_ipv6 = (_as_sonic_holds(plan, version) for version in (4, 6))
     for held in [by_ipv4] if by_ipv4 == by_ipv6 else [by_ipv4, by_ipv6]:
-        require_verified(held, f"{_SORTS}, and with sorted rows the plan")
+        common.require_verified(held, f"{_SORTS}, and with sorted rows the plan")
     files = {}
     for table in tables:
         own = traffic_classes(table)

@@ -302,10 +302,8 @@ class _RateReader:
         mark = marks[0]
         if _EITHER.fullmatch(number):
             if not self._mark and not ("." in number and self._point_is_decimal):
-                raise BadValue(
-                    f"{quote(cell)} may have a decimal mark or a thousands separator",
-                    "save numbers without separators, or not with three decimals",
-                )
+                cause = f"{quote(cell)} may have a decimal mark or a thousands separator"
+                raise BadValue(cause, "save numbers without separators, or not with three decimals")
             mark = self._mark or "."
         plain = number.replace("," if mark == "." else ".", "").replace(",", ".")
         has_own_unit = suffix[-1:].isalpha()

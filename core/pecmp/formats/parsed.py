@@ -131,9 +131,8 @@ class ParsedFabric:
             remedy = "use 1 to 15 letters, digits, '-', '_' or '.', but not lo, all or default"
             self.problems.add(f"{quote(port)} cannot name an interface", remedy, line)
         elif (node, port) in self._ports:
-            cause = (
-                f"port {port} of {quote(node)} has two links{_first_on(self._ports[node, port])}"
-            )
+            first = _first_on(self._ports[node, port])
+            cause = f"port {port} of {quote(node)} has two links{first}"
             self.problems.add(cause, "give each link a port of its own", line)
         self._ports.setdefault((node, port), line)
 

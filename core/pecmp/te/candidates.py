@@ -48,9 +48,8 @@ def find_paths(
             cause = f"the paths have more than the limit of {MAX_PATH_HOPS:,} hops in all"
             raise InputError.of(cause, "ask for fewer paths or fewer demands")
     if len(parts) < len(offsets):
-        raise PecmpError(
-            "time ran out while finding paths", remedy="raise --time-limit or lower -k"
-        )
+        cause = "time ran out while finding paths"
+        raise PecmpError(cause, remedy="raise --time-limit or lower -k")
     forth = Paths.join(parts)
     back = forth.reversed().take(np.arange(len(forth))[::-1], forth.owner + len(keys))
     return Paths.join([forth, back]).of_owners(pair_of + len(keys) * (src > dst))
@@ -259,10 +258,9 @@ def _transit(network: Network, src: Ints, dst: Ints, k: int) -> Paths:
         simple = (walk for walk in walks if len({s, *(head[e] for e in walk)}) > len(walk))
         own = sorted(islice(simple, MAX_PATHS + 1), key=len)
         if len(own) > MAX_PATHS:
-            raise InputError.of(
-                f"over {MAX_PATHS} transit paths join {network.names[s]} and {network.names[t]}",
-                "make each cluster one switch (`collapsed: true`), or use disjoint paths",
-            )
+            cause = f"over {MAX_PATHS} transit paths join {network.names[s]} and {network.names[t]}"
+            remedy = "make each cluster one switch (`collapsed: true`), or use disjoint paths"
+            raise InputError.of(cause, remedy)
         owner += [pair] * len(own)
         paths += own
     return Paths.of_lists(owner, paths)

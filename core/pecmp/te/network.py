@@ -17,6 +17,7 @@ from pecmp.topology import Topology
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+Ends = tuple[Ints, Ints]  # the source and the destination of each demand
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.te.candidates import find_paths
-from pecmp.te.network import Floats, Ints, Network, Paths
+from pecmp.te.network import Ends, Floats, Network, Paths
 from pecmp.te.solution import Solution, violations
 from pecmp.te.solvers.heuristics import solve_cspf, solve_pop
 from pecmp.te.solvers.lp import WORTH_A_WORKER, solve_lp
@@ -152,11 +152,7 @@ _SOLVERS = {
 
 
 def _ncflow(
-    problem: FlowProblem,
-    network: Network,
-    ends: tuple[Ints, Ints],
-    settings: Settings,
-    runner: Runner,
+    problem: FlowProblem, network: Network, ends: Ends, settings: Settings, runner: Runner
 ) -> tuple[FlowProblem, Answer]:
     """NCFlow makes paths of its own. They join the candidates, so that the bound covers them."""
     from pecmp.te.solvers.ncflow import contract, find_clusters, solve_ncflow  # loads NetworkX

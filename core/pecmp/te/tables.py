@@ -92,10 +92,8 @@ def destinations_of(topology: Topology, name: str) -> tuple[str, ...]:
     peers = dict.fromkeys(port.peer for port in topology.ports[name])
     if hosts := tuple(peer for peer in peers if topology.nodes[peer].is_host):
         return hosts
-    raise CompileError(
-        f"a demand ends at {name}, but routes lead to hosts and {name} has none",
-        remedy="name a host or a switch that has hosts",
-    )
+    cause = f"a demand ends at {name}, but routes lead to hosts and {name} has none"
+    raise CompileError(cause, remedy="name a host or a switch that has hosts")
 
 
 def _flows_by_target(topology: Topology, solution: Solution) -> Mapping[_Target, _Flows]:

@@ -38,7 +38,7 @@ def generate_demands(
     distance = shortest_path(graph, unweighted=True, indices=ends)[:, ends]
     rows, columns = np.nonzero(np.isfinite(distance) & (distance > 0))
     src, dst, hops = ends[rows], ends[columns], distance[rows, columns]
-    rates = _draw(TrafficModel(model), network, src, dst, hops, np.random.default_rng(seed))
+    rates = _draw(TrafficModel(model), network, src, dst, hops, seed)
     if not rates.any():
         raise InputError.of(f"{topology.name} has no two switches to join", "add links or racks")
     rates = np.rint(rates * load * network.capacity.sum() / (rates @ hops))
@@ -47,13 +47,9 @@ def generate_demands(
 
 
 def _draw(
-    model: TrafficModel,
-    network: Network,
-    src: Ints,
-    dst: Ints,
-    hops: Floats,
-    random: np.random.Generator,
+    model: TrafficModel, network: Network, src: Ints, dst: Ints, hops: Floats, seed: int
 ) -> Floats:
+    random = np.random.default_rng(seed)
     match model:
         case TrafficModel.GRAVITY:
             mass = np.bincount(network.tail, network.capacity, len(network.names))

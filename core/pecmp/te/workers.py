@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from pecmp.errors import InputError, PecmpError
 
@@ -30,15 +30,126 @@ ATTEMPTS = 3
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-class Pool(Protocol):
+class DaskPool:
+    """A Dask cluster. Its scheduler gives a dead worker's tasks to the others."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError as error:
+            raise InputError.of("--scheduler needs Dask", "pip install 'pecmp[dask]'") from error
+        if not address.strip():  # Dask would start a cluster of its own
+            raise InputError.of("the scheduler's address is empty", "write tcp://HOST:PORT")
+        self._address = address
+        try:
+            self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except ValueError as error:
+            cause = f"{address!r} is not a scheduler's address ({error})"
+            raise InputError.of(cause, "write tcp://HOST:PORT") from error
+        except OSError as error:
+            cause = f"no Dask scheduler answers at {address}"
+            raise PecmpError(cause, remedy="start one with `dask scheduler`") from error
+        self._last_worker_seen = time.monotonic()
+
     def size(self) -> int:
         """How many tasks can run at once. Raises PecmpError if none ever will."""
+        try:
+            threads = sum(self._client.nthreads().values())
+        except (OSError, RuntimeError) as error:
+            raise PecmpError(f"lost the Dask scheduler at {self._address}") from error
+        if threads:
+            self._last_worker_seen = time.monotonic()
+        elif time.monotonic() - self._last_worker_seen > WORKERLESS_SECONDS:
+            cause = f"the cluster at {self._address} has had no worker for {WORKERLESS_SECONDS:g} s"
+            raise PecmpError(cause, remedy="start some with `dask worker`")
+        return int(threads)
+
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        future: Future[Result] = Future()
+
+        def relay(remote: Any) -> None:
+            try:
+                future.set_result(remote.result())
+            except BaseException as error:  # cancellation included, or the caller would wait
+                cause = f"a sub-problem failed on the cluster at {self._address}: {error!r}"
+                remedy = "run this pecmp version on every worker"
+                future.set_exception(PecmpError(cause, remedy=remedy))
+
+        self._client.submit(function, *arguments, pure=False).add_done_callback(relay)
+        return future
+
+    def close(self) -> None:
+        self._client.close()
+
+
+class ProcessPool:
+    """Local worker processes, which can be killed in the middle of a solve.
+
+    `multiprocessing` would import the caller's main script again in each worker, and its executor
+    can neither stop a running task nor outlive a dead worker.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._threads = ThreadPoolExecutor(size)  # each waits on one worker
+        self._workers: dict[int, subprocess.Popen[bytes]] = {}  # by thread
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def size(self) -> int:
+        return self._size
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
         """Runs the task again if its worker dies."""
+        return self._threads.submit(self._call, (function, arguments))
 
     def close(self) -> None:
         """Abandons whatever still runs."""
+        with self._lock:
+            self._closed = True
+            for worker in self._workers.values():
+                worker.kill()
+        self._threads.shutdown(cancel_futures=True)
+        while self._workers:
+            _reap(self._workers.popitem()[1])
+
+    def _call(self, task: object) -> Any:
+        for _ in range(ATTEMPTS):
+            worker = self._worker()
+            assert worker.stdin
+            assert worker.stdout
+            try:
+                pickle.dump(task, worker.stdin)
+                worker.stdin.flush()
+                result, error = pickle.load(worker.stdout)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                with self._lock:
+                    _reap(self._workers.pop(threading.get_ident()))
+                continue
+            if error:
+                raise error
+            return result
+        cause = f"a sub-problem lost its worker {ATTEMPTS} times"
+        remedy = "if memory is short, use fewer --workers or more --partitions"
+        raise PecmpError(cause, remedy=remedy)
+
+    def _worker(self) -> subprocess.Popen[bytes]:
+        with self._lock:
+            if self._closed:
+                raise PecmpError("the solve was abandoned")
+            thread = threading.get_ident()
+            if thread not in self._workers:
+                self._workers[thread] = subprocess.Popen(
+                    [sys.executable, "-P", "-m", __name__],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
+                    process_group=0,  # Ctrl-C is for the parent, which then kills the workers
+                )
+            return self._workers[thread]
+
+
+_Pool = DaskPool | ProcessPool
 
 
 class Runner:
@@ -59,7 +170,7 @@ class Runner:
         # By the wall clock, because workers on other machines must read it too.
         self.deadline = math.inf if time_limit is None else time.time() + time_limit
         self.progress: Progress = progress or (lambda stage, done, total: None)
-        self._pool: Pool | None = None
+        self._pool: _Pool | None = None
         self._remote = scheduler is not None
         if scheduler is not None:
             self._pool = DaskPool(scheduler)
@@ -100,7 +211,7 @@ class Runner:
             yield result
 
     def _in_pool(
-        self, pool: Pool, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
+        self, pool: _Pool, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
     ) -> Iterator[tuple[int, Result]]:
         waiting = enumerate(tasks)
         running: dict[Future[Result], int] = {}
@@ -113,127 +224,6 @@ class Runner:
                 return
             for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
-
-
-class DaskPool:
-    """A Dask cluster. Its scheduler gives a dead worker's tasks to the others."""
-
-    def __init__(self, address: str) -> None:
-        try:
-            from distributed import Client
-        except ImportError as error:
-            raise InputError.of("--scheduler needs Dask", "pip install 'pecmp[dask]'") from error
-        if not address.strip():  # Dask would start a cluster of its own
-            raise InputError.of("the scheduler's address is empty", "write tcp://HOST:PORT")
-        self._address = address
-        try:
-            self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except ValueError as error:
-            cause = f"{address!r} is not a scheduler's address ({error})"
-            raise InputError.of(cause, "write tcp://HOST:PORT") from error
-        except OSError as error:
-            raise PecmpError(
-                f"no Dask scheduler answers at {address}", remedy="start one with `dask scheduler`"
-            ) from error
-        self._last_worker_seen = time.monotonic()
-
-    def size(self) -> int:
-        try:
-            threads = sum(self._client.nthreads().values())
-        except (OSError, RuntimeError) as error:
-            raise PecmpError(f"lost the Dask scheduler at {self._address}") from error
-        if threads:
-            self._last_worker_seen = time.monotonic()
-        elif time.monotonic() - self._last_worker_seen > WORKERLESS_SECONDS:
-            raise PecmpError(
-                f"the cluster at {self._address} has had no worker for {WORKERLESS_SECONDS:g} s",
-                remedy="start some with `dask worker`",
-            )
-        return int(threads)
-
-    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        future: Future[Result] = Future()
-
-        def relay(remote: Any) -> None:
-            try:
-                future.set_result(remote.result())
-            except BaseException as error:  # cancellation included, or the caller would wait
-                cause = f"a sub-problem failed on the cluster at {self._address}: {error!r}"
-                future.set_exception(
-                    PecmpError(cause, remedy="run this pecmp version on every worker")
-                )
-
-        self._client.submit(function, *arguments, pure=False).add_done_callback(relay)
-        return future
-
-    def close(self) -> None:
-        self._client.close()
-
-
-class ProcessPool:
-    """Local worker processes, which can be killed in the middle of a solve.
-
-    `multiprocessing` would import the caller's main script again in each worker, and its executor
-    can neither stop a running task nor outlive a dead worker.
-    """
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._threads = ThreadPoolExecutor(size)  # each waits on one worker
-        self._workers: dict[int, subprocess.Popen[bytes]] = {}  # by thread
-        self._lock = threading.Lock()
-        self._closed = False
-
-    def size(self) -> int:
-        return self._size
-
-    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        return self._threads.submit(self._call, (function, arguments))
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            for worker in self._workers.values():
-                worker.kill()
-        self._threads.shutdown(cancel_futures=True)
-        while self._workers:
-            _reap(self._workers.popitem()[1])
-
-    def _call(self, task: object) -> Any:
-        for _ in range(ATTEMPTS):
-            worker = self._worker()
-            assert worker.stdin
-            assert worker.stdout
-            try:
-                pickle.dump(task, worker.stdin)
-                worker.stdin.flush()
-                result, error = pickle.load(worker.stdout)
-            except (OSError, EOFError, pickle.UnpicklingError):
-                with self._lock:
-                    _reap(self._workers.pop(threading.get_ident()))
-                continue
-            if error:
-                raise error
-            return result
-        raise PecmpError(
-            f"a sub-problem lost its worker {ATTEMPTS} times",
-            remedy="if memory is short, use fewer --workers or more --partitions",
-        )
-
-    def _worker(self) -> subprocess.Popen[bytes]:
-        with self._lock:
-            if self._closed:
-                raise PecmpError("the solve was abandoned")
-            thread = threading.get_ident()
-            if thread not in self._workers:
-                self._workers[thread] = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
-                    process_group=0,  # Ctrl-C is for the parent, which then kills the workers
-                )
-            return self._workers[thread]
 
 
 def _reap(worker: subprocess.Popen[bytes]) -> None:

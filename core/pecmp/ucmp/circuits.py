@@ -1,6 +1,6 @@
 """A schedule as arrays, and paths through it in bulk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pecmp.rotor import MAX_BATCH_HOPS, Schedule, check_hops
+from pecmp.errors import CompileError
+from pecmp.rotor import Schedule
 
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 UNREACHED = 254  # hop counts are bytes, and one more must still fit
+MAX_BATCH_HOPS = 2**26  # of the paths with one starting slice and one hop count
 _BLOCK = 8192
 
 
@@ -57,8 +59,11 @@ class Circuits:
     def of(cls, schedule: Schedule, hops_per_slice: int | None = None) -> Self:
         return cls(np.array(schedule.peers, dtype=np.int32), hops_per_slice)
 
-    def without(self, failed: Mask) -> Self:
-        """`failed[tor, uplink]` takes out every circuit that ends there."""
+    def without(self, ports: Iterable[tuple[int, int]]) -> Self:
+        """Takes out every circuit that ends at one of these, each a ToR and an uplink."""
+        failed = np.zeros((self.tors, self.uplinks), dtype=bool)
+        for port in ports:
+            failed[port] = True
         cut = failed | failed[self.peers, np.arange(self.uplinks)]
         own = np.arange(self.tors, dtype=np.int32)[:, None]
         return type(self)(np.where(cut, own, self.peers), self.hops_per_slice)
@@ -156,3 +161,9 @@ def in_blocks(pairs: Ints, hops: int, find: Callable[[Ints], Ints]) -> Ints:
         total += len(found[-1]) * hops
         check_hops(total, MAX_BATCH_HOPS)
     return np.concatenate(found)
+
+
+def check_hops(hops: int, limit: int) -> None:
+    if hops > limit:
+        cause = f"the paths have more than {limit:,} hops, too many to hold"
+        raise CompileError(cause, remedy="lower max_ties, max_hops, relax or k")

@@ -1,7 +1,7 @@
 """Compiles a rotor network into a Plan whose selectors are flow-size buckets."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -9,38 +9,29 @@ import numpy as np
 
 from pecmp.errors import CompileError
 from pecmp.plan import Plan
-from pecmp.rotor import (
-    MAX_PLAN_GROUPS,
-    MAX_PLAN_HOPS,
-    Choice,
-    Hop,
-    PathGroup,
-    PathPolicy,
-    RotorPath,
-    RotorPlan,
-    RotorRouting,
-    RotorSpec,
-    check_hops,
-)
+from pecmp.rotor import Choice, Hop, PathGroup, PathPolicy, RotorPath, RotorPlan, RotorRouting
 from pecmp.selectors import SelectorField, Selectors, assign_codes, bank_size
 from pecmp.topology import SelectorSpec, Topology
 from pecmp.ucmp.buckets import Buckets, Profile, make_buckets
-from pecmp.ucmp.circuits import Circuits, Paths
-from pecmp.ucmp.fabric import drained_uplinks, rack_routes, rotor_of, with_alpha
+from pecmp.ucmp.circuits import Circuits, Paths, check_hops
+from pecmp.ucmp.fabric import drained_uplinks, rack_routes, rotor_of, spec_flaws, with_alpha
 from pecmp.ucmp.groups import SliceGroups, all_groups
-from pecmp.ucmp.sanity import spec_flaws
+
+MAX_PLAN_GROUPS = 2**18  # a plan holds each path as an object; 108 ToRs with 6 uplinks fit
+MAX_PLAN_HOPS = 2**24  # of all its paths together
 
 _ByPair = dict[int, tuple[RotorPath, ...]]
 
 
 def compile_rotor(topology: Topology, previous: Plan | None = None) -> Plan:
     spec = rotor_of(topology)
-    _check(topology, spec)
+    _check(topology)
     if previous and with_alpha(previous.topology, spec.alpha) == topology:
         return replace(previous, topology=topology)  # α moves only the hosts' thresholds
-    room = bucket_limit(topology.selector)
-    rotor, buckets = make_tables(_circuits_in_service(topology, spec), spec.paths, room)
-    _check_reach(spec, rotor)
+    circuits = Circuits.of(spec.optics.schedule, spec.paths.hops_per_slice)
+    in_service = circuits.without(drained_uplinks(topology, spec.optics))
+    rotor, buckets = _make_tables(in_service, spec.paths, bucket_limit(topology.selector))
+    _check_reach(spec.optics.tors, spec.paths.routing, rotor)
     banks = assign_codes(topology.selector, len(buckets))
     selectors = Selectors(SelectorField.DSCP, banks, successors=((),))
     note = buckets.merging_note()
@@ -52,47 +43,36 @@ def bucket_limit(selector: SelectorSpec) -> int:
     return 1 + bank_size(selector)
 
 
-def _circuits_in_service(topology: Topology, spec: RotorSpec) -> Circuits:
-    schedule = spec.optics.schedule
-    failed = np.zeros((schedule.tors, schedule.uplinks), dtype=bool)
-    for tor, uplink in drained_uplinks(topology, spec.optics):
-        failed[tor, uplink] = True
-    return Circuits.of(schedule, spec.paths.hops_per_slice).without(failed)
-
-
-def _check(topology: Topology, spec: RotorSpec) -> None:
+def _check(topology: Topology) -> None:
+    spec = rotor_of(topology)
     if flaw := next(spec_flaws(spec, topology), None):
         raise CompileError(f"the rotor network is malformed: {flaw}")
     if topology.selector.field is not SelectorField.DSCP:
         raise CompileError("flow-size buckets travel in DSCP", remedy="remove selector.field")
     schedule = spec.optics.schedule
     if (groups := schedule.slices * schedule.tors * (schedule.tors - 1)) > MAX_PLAN_GROUPS:
-        raise CompileError(
-            f"the schedule has {groups:,} groups and a plan holds {MAX_PLAN_GROUPS:,}",
-            remedy="use fewer ToRs or more uplinks, or study it with `pecmp ucmp paths`",
-        )
+        cause = f"the schedule has {groups:,} groups and a plan holds {MAX_PLAN_GROUPS:,}"
+        remedy = "use fewer ToRs or more uplinks, or study it with `pecmp ucmp paths`"
+        raise CompileError(cause, remedy=remedy)
     for host in topology.hosts:
         if not any(topology.in_service(port.link) for port in topology.ports[host.name]):
-            raise CompileError(
-                f"{host.name} would be cut off", remedy="undrain its ToR and its link"
-            )
+            cause = f"{host.name} would be cut off"
+            raise CompileError(cause, remedy="undrain its ToR and its link")
 
 
-def _check_reach(spec: RotorSpec, rotor: RotorPlan) -> None:
-    tors = spec.optics.tors
+def _check_reach(tors: Sequence[str], routing: RotorRouting, rotor: RotorPlan) -> None:
     for source, by_slice in zip(tors, rotor.groups, strict=True):
         for groups in by_slice:
             for destination, group in zip(tors, groups, strict=True):
                 if source != destination and not group.choices:
                     raise CompileError(
-                        f"{spec.paths.routing} routing has no path from {source} to {destination}",
+                        f"{routing} routing has no path from {source} to {destination}",
                         remedy="undrain a link or a circuit switch, or raise max_hops",
                     )
 
 
-def make_tables(
-    circuits: Circuits, policy: PathPolicy, max_buckets: int | None = None
-) -> tuple[RotorPlan, Buckets]:
+def _make_tables(circuits: Circuits, policy: PathPolicy, limit: int) -> tuple[RotorPlan, Buckets]:
+    """Turns paths in bulk into the groups that a ToR looks up, in up to `limit` buckets."""
     slices, hops = [], 0
     for groups in all_groups(circuits, policy):
         hops += sum(own.offsets.size for own in (*groups.paths, *groups.backups, *groups.relaxed))
@@ -101,14 +81,14 @@ def make_tables(
     profiles: Counter[Profile] = Counter()
     if policy.routing is RotorRouting.UCMP:
         profiles = sum((groups.profile_counts() for groups in slices), profiles)
-    buckets = make_buckets(profiles, max_buckets)
-    rows = [tuple(path_groups(groups, policy, buckets)) for groups in slices]
+    buckets = make_buckets(profiles, limit)
+    rows = [tuple(_path_groups(groups, policy, buckets)) for groups in slices]
     tors = circuits.tors
     by_tor = (tuple(row[at : at + tors] for row in rows) for at in range(0, tors * tors, tors))
     return RotorPlan(buckets.boundaries, tuple(by_tor)), buckets
 
 
-def path_groups(groups: SliceGroups, policy: PathPolicy, buckets: Buckets) -> Iterator[PathGroup]:
+def _path_groups(groups: SliceGroups, policy: PathPolicy, buckets: Buckets) -> Iterator[PathGroup]:
     """One for each pair, in order. A path that no bucket chooses serves as a backup."""
     if policy.routing is not RotorRouting.UCMP:
         together = _by_pair(groups.paths)

@@ -12,17 +12,7 @@ import numpy as np
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
 from pecmp.formats.schedules import looks_like_schedule, parse_schedule
-from pecmp.rotor import (
-    PAPER_SLICE_NS,
-    PAPER_SPEED,
-    Optics,
-    PathPolicy,
-    RotorRouting,
-    RotorSpec,
-    byte_thresholds,
-    circuit_switch_names,
-    tor_names,
-)
+from pecmp.rotor import Optics, PathPolicy, RotorRouting, RotorSpec, byte_thresholds, optics_of
 from pecmp.text import read_text
 from pecmp.topology import SelectorSpec
 from pecmp.ucmp.buckets import Buckets, Profile, envelope, make_buckets
@@ -48,8 +38,7 @@ def load_rotor(path: str | PathLike[str]) -> tuple[RotorSpec, SelectorSpec]:
     text = read_text(path)
     if looks_like_schedule(text):
         schedule = parse_schedule(text, str(path)).schedule
-        names = tor_names(schedule.tors), circuit_switch_names(schedule.uplinks)
-        return RotorSpec(Optics(schedule, *names, PAPER_SLICE_NS, 0, PAPER_SPEED)), SelectorSpec()
+        return RotorSpec(optics_of(schedule)), SelectorSpec()
     topology = parse_fabric(text, str(path)).topology
     if topology.rotor is None:
         remedy = "give a schedule file, or a fabric with a schedule section"

@@ -9,8 +9,7 @@ from itertools import pairwise
 from pecmp.analysis.findings import Check, Finding, PlanReport, resource_failures
 from pecmp.plan import Plan
 from pecmp.rotor import MAX_HOPS, PathGroup, RotorPath, RotorPlan, RotorSpec, all_paths
-from pecmp.ucmp.fabric import drained_uplinks, rack_routes
-from pecmp.ucmp.sanity import group_flaws, spec_flaws
+from pecmp.ucmp.fabric import drained_uplinks, group_flaws, rack_routes, spec_flaws
 
 _MAX_PROBLEMS = 20
 

@@ -5,7 +5,6 @@ one would hide every difference, so flows are measured as far as the host's swit
 makes the hosts of a rack one destination.
 """
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -17,6 +16,7 @@ from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.routing import NextHops, Routing
 from pecmp.topology import Link, Port, Topology
+from pecmp.wording import listing
 
 __all__ = ["capacity_routing"]
 
@@ -120,7 +120,7 @@ class _Weigher:
         self._topology, self._shortest = topology, shortest
         self._unlimited = _speed_of_unshaped_links(topology)
         self._racks = _racks(topology)
-        self._sorted_routes: dict[str, list[tuple[int, int, _Exits]]] = {}
+        self._routes: dict[str, spans.SpanMap[_Exits]] = {}
         self._ways: dict[int, dict[str, Way | None]] = defaultdict(dict)
         self._shared_ways: dict[tuple[Hop, ...], Way] = {}
         self._ratios: dict[tuple[_Exits, Way], _Ratio] = {}
@@ -183,12 +183,10 @@ class _Weigher:
         return self._shared_ways[hops]
 
     def _route(self, node: str, destination: int) -> _Exits:
-        if node not in self._sorted_routes:
-            entries = [(e.destinations, self._exits(node, e)) for e in self._shortest[node]]
-            self._sorted_routes[node] = sorted((*run, x) for runs, x in entries for run in runs)
-        routes = self._sorted_routes[node]
-        place = bisect_right(routes, destination, key=lambda route: route[0])
-        return routes[place - 1][2] if place and destination < routes[place - 1][1] else ()
+        if node not in self._routes:
+            entries = ((e.destinations, self._exits(node, e)) for e in self._shortest[node])
+            self._routes[node] = spans.SpanMap(entries)
+        return self._routes[node].get(destination) or ()
 
     def _exits(self, node: str, entry: NextHops) -> _Exits:
         ports = [self._topology.ports[node][index] for index in entry.ports]
@@ -225,10 +223,8 @@ def _speed_of_unshaped_links(topology: Topology) -> int:
     links = list(filter(joins_switches, topology.links))
     bare = [link for link in links if link.speed is None]
     if bare and len(bare) < len(links):
-        others = f" and {len(bare) - 1} more" if len(bare) > 1 else ""
-        raise InputError.of(
-            f"`weights: capacity` cannot weigh links with a speed against links without one "
-            f"({bare[0].a} to {bare[0].b}{others})",
-            "give every link between switches a speed, or none",
-        )
+        some = listing([f"{link.a} to {link.b}" for link in bare], 1)
+        cause = "`weights: capacity` cannot weigh links with a speed against links without one"
+        remedy = "give every link between switches a speed, or none"
+        raise InputError.of(f"{cause} ({some})", remedy)
     return sum(link.speed or 0 for link in topology.links) or 1

@@ -1,12 +1,11 @@
 """Fits weighted groups into a table: checks them, shares equal ones and runs an algorithm."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from itertools import compress
 from math import gcd, lcm
 from numbers import Integral, Real
-from typing import Any
 
 from pecmp.errors import InputError, Problem
 from pecmp.table import MAX_GROUP_SLOTS
@@ -57,8 +56,16 @@ def reduce_groups(
 
     Raises InputError for bad arguments, and TableTooSmallError rather than drop a group.
     """
-    algorithm = _find_algorithm(algorithm)
-    _check_limits(table_size, min_ports, max_group_size, max_groups, target, time_limit)
+    if algorithm not in list(Algorithm):
+        raise InputError.of(f"no algorithm is called {algorithm!r}", f"use {', '.join(Algorithm)}")
+    algorithm = Algorithm(algorithm)
+    counts = {
+        "the table size": table_size,
+        "the least number of ports": min_ports,
+        "the largest group size": max_group_size,
+        "the largest number of groups": max_groups,
+    }
+    _check_limits(counts, target, time_limit)
     _check_groups(groups, ports, volumes, copies)
     default_size = MAX_GROUP_SLOTS if table_size is None else MAX_GROUP_SIZE
     max_size = min(max_group_size or default_size, MAX_GROUP_SIZE)
@@ -74,10 +81,8 @@ def reduce_groups(
         volume = max(float(volume if volumes is None else volumes[index]), SMALLEST)
         min_size = min(min_ports, len(exact)) if prune else len(exact)
         if min_size > max_size:
-            raise TableTooSmallError(
-                f"group {index + 1} must keep {min_size} ports, but a group holds {max_size}",
-                remedy="allow larger groups or more pruning",
-            )
+            cause = f"group {index + 1} must keep {min_size} ports, but a group holds {max_size}"
+            raise TableTooSmallError(cause, remedy="allow larger groups or more pruning")
         cost = 1 if copies is None else int(copies[index])
         asked.append(Group(members, exact, volume, cost, min_size, max_size))
 
@@ -245,29 +250,7 @@ def _exact_ratio(weights: Sequence[float]) -> Weights:
     return tuple(weight // divisor for weight in whole)
 
 
-def _find_algorithm(name: str) -> Algorithm:
-    try:
-        return Algorithm(name)
-    except ValueError:
-        raise InputError.of(
-            f"no algorithm is called {name!r}", f"use {', '.join(Algorithm)}"
-        ) from None
-
-
-def _check_limits(
-    table_size: int | None,
-    min_ports: int,
-    max_group_size: int | None,
-    max_groups: int | None,
-    target: float,
-    time_limit: float,
-) -> None:
-    counts = {
-        "the table size": table_size,
-        "the least number of ports": min_ports,
-        "the largest group size": max_group_size,
-        "the largest number of groups": max_groups,
-    }
+def _check_limits(counts: Mapping[str, int | None], target: float, time_limit: float) -> None:
     for name, value in counts.items():
         if value is not None:
             _require_count(name, value)
@@ -283,12 +266,7 @@ def _check_groups(
     volumes: Sequence[float] | None,
     copies: Sequence[int] | None,
 ) -> None:
-    per_group: dict[str, Sequence[Any] | None] = {
-        "ports": ports,
-        "volumes": volumes,
-        "copies": copies,
-    }
-    for name, values in per_group.items():
+    for name, values in (("ports", ports), ("volumes", volumes), ("copies", copies)):
         if values is not None and len(values) != len(groups):
             cause = f"there are {len(groups)} groups but {name} for {len(values)}"
             raise InputError.of(cause, "give one for each group")

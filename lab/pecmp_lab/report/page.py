@@ -6,9 +6,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from pecmp.drawing import Figure
+from pecmp.drawing import Figure, draw
 from pecmp.drawing.charts import WIDTH
-from pecmp.drawing.sheet import draw
 from pecmp.drawing.svg import Palette
 from pecmp_lab.experiments.result import Result, Table
 from pecmp_lab.report.cells import show, shown_rows

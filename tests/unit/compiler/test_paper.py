@@ -13,7 +13,7 @@ from pecmp.topology import OffsetScheme, Policy
 from pecmp.verify import Guarantee, verify
 from tests.unit.compiler.fabrics import FLOW_LABEL, clos, wired
 
-# Dual-homed, leaves per pod, spines per plane, the paper's paths; then what docs/compiler.md
+# Dual-homed, leaves per pod, spines per plane, P-ECMP's paths; then what docs/compiler.md
 # lists: groups per bank at a ToR and at a leaf, and selector bits without and with hop rows.
 TABLE_2 = {
     1: (False, 4, 0, 4, (8, 0, 3, 4)),

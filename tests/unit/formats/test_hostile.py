@@ -4,6 +4,7 @@ import re
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -82,14 +83,15 @@ def test_each_limit_holds_under_a_memory_cap(tmp_path):
 
 
 def test_the_limits_admit_a_large_data_centre():
-    nodes, links = ClosSection(
+    section = ClosSection(
         pods=16,
         racks_per_pod=320,
         hosts_per_rack=40,
         leaves_per_pod=8,
         spines_per_plane=64,
         dual_homed=True,
-    ).size()
+    )
+    nodes, links = section.generator_in(Path()).size()
     assert nodes <= MAX_NODES
     assert links <= MAX_LINKS
 

@@ -8,7 +8,7 @@ from pecmp.rotor import Schedule
 
 
 def brute_force_groups(schedule, start, source, hops_per_slice=None, avoid_uplink=None):
-    """Walks the whole time-expanded graph, then applies the paper's three properties.
+    """Walks the whole time-expanded graph, then applies the UCMP paper's three properties.
 
     Returns, by destination, a set of (ToRs, latency).
     """

@@ -10,7 +10,7 @@ from pecmp.formats.schedules import round_robin
 from pecmp.rotor import Choice, Hop, Optics, PathGroup, RotorSpec, byte_thresholds, candidates
 from pecmp.ucmp.buckets import Level, envelope, make_buckets, uniform_cost
 
-# The paper's Table 1: hops, latency, and the cost for 1 MB, 100 kB and 10 kB, all in µs.
+# The UCMP paper's Table 1: hops, latency, and the cost for 1 MB, 100 kB and 10 kB, all in µs.
 TABLE_1 = [
     (1, 60, 140, 68, 60.8),
     (2, 15, 175, 31, 16.6),

@@ -10,8 +10,7 @@ from pecmp.errors import CompileError
 from pecmp.formats.schedules import random_schedule, round_robin
 from pecmp.rotor import PathPolicy, RotorRouting
 from pecmp.ucmp.circuits import Circuits
-from pecmp.ucmp.groups import all_groups
-from pecmp.ucmp.search import Search
+from pecmp.ucmp.groups import Search, all_groups
 from pecmp.ucmp.study import slices_to_cover, summarise
 from tests.unit.ucmp.reference import brute_force_groups, listed, ragged_schedules
 

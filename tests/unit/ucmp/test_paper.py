@@ -1,4 +1,4 @@
-"""The authors' 108-ToR schedule: the figures that docs/ucmp.md sets beside the paper's."""
+"""The authors' 108-ToR schedule: the figures that docs/ucmp.md sets beside the UCMP paper's."""
 
 import numpy as np
 import pytest

@@ -34,7 +34,7 @@ def test_striping_uses_every_port_evenly(striping):
 
 def test_the_baseline_fabric_of_precise_te():
     nodes, links = SpineFree((1, 2, 3, 3, 3) * 13, hosts_per_rack=0).parts()
-    assert (len(nodes), 2 * len(links)) == (2600, 83_200)  # the paper counts both directions
+    assert (len(nodes), 2 * len(links)) == (2600, 83_200)  # Precise TE counts both directions
 
 
 @pytest.mark.parametrize("clusters", range(2, 10))

@@ -38,6 +38,7 @@ _MANAGEMENT_PORT = re.compile(r"(mgmt|management|ma)[-_\d/]*", re.IGNORECASE)
 
 ROLE_KEYS = ("function", "role")
 SPEED_KEYS = ("speed", "bandwidth", "capacity")
+KEYS = (*ROLE_KEYS, *SPEED_KEYS, "tier", "mtu")  # attributes that mean the same in every format
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,9 +171,8 @@ def _data_links(
             loops.append(names[link.a])
         else:
             kept.append(link)
-    fabric.note(
-        "ignored management nodes", [names[k] for k, n in nodes.items() if _is_management(n)]
-    )
+    managers = [names[key] for key, node in nodes.items() if _is_management(node)]
+    fabric.note("ignored management nodes", managers)
     if management:
         fabric.notes.append(f"ignored {counted(management, 'management link')}")
     fabric.note("ignored self-loops at", loops)
@@ -218,9 +218,8 @@ def _add_links(
         except ValueError as error:
             fabric.problems.add(*cause_and_remedy(error), link.line)
         fabric.add_link(spec, link.line)
-    fabric.note(
-        "renamed ports for Linux", [f"{quote(old)} to {new}" for old, new in renamed.items()]
-    )
+    changes = [f"{quote(old)} to {new}" for old, new in renamed.items()]
+    fabric.note("renamed ports for Linux", changes)
     fabric.note("ignored speeds that have no unit", unitless)
 
 

@@ -15,21 +15,13 @@ from dataclasses import dataclass, field
 from itertools import pairwise, product
 from typing import NamedTuple, NoReturn
 
-from pecmp.formats.foreign import (
-    ROLE_KEYS,
-    SPEED_KEYS,
-    ForeignLink,
-    ForeignNode,
-    Role,
-    add_graph,
-    first_of,
-    role_in,
-)
+from pecmp.formats import foreign
+from pecmp.formats.foreign import ForeignLink, ForeignNode, Role, add_graph, first_of, role_in
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import Problems, quote
 from pecmp.names import MAX_NAME_LENGTH, tidy
 
-_WANTED = frozenset((*ROLE_KEYS, *SPEED_KEYS, "tier", "mtu", "ports", "tailport", "headport"))
+_WANTED = frozenset((*foreign.KEYS, "ports", "tailport", "headport"))
 _COMPASS = frozenset(("n", "ne", "e", "se", "s", "sw", "w", "nw", "c", "_"))
 
 MAX_DEPTH = 32
@@ -89,7 +81,7 @@ def read_dot(text: str, fabric: ParsedFabric) -> None:
         fabric.rename(tidy(graph.name))
     nodes = {}
     for name, (attributes, line) in graph.nodes.items():
-        stated = first_of(attributes, ROLE_KEYS)
+        stated = first_of(attributes, foreign.ROLE_KEYS)
         likely = role_in(name) or (Role.SWITCH if stated else None)
         nodes[name] = ForeignNode(name, line, role_in(stated), likely, attributes.get("tier"))
     fabric.note("ignored attributes", sorted(map(tidy, graph.other_attributes)))
@@ -124,7 +116,7 @@ def _link(edge: Edge, directed: bool) -> ForeignLink:
         line,
         port(tail, attributes.get("tailport", tail_port)),
         port(head, attributes.get("headport", head_port)),
-        first_of(attributes, SPEED_KEYS),
+        first_of(attributes, foreign.SPEED_KEYS),
         attributes.get("mtu"),
         directed,
     )

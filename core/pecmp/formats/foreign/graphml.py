@@ -1,14 +1,7 @@
 """Reads GraphML, as the Internet Topology Zoo, NetworkX and yEd write it."""
 
-from pecmp.formats.foreign import (
-    ROLE_KEYS,
-    SPEED_KEYS,
-    ForeignLink,
-    ForeignNode,
-    add_graph,
-    first_of,
-    role_in,
-)
+from pecmp.formats import foreign
+from pecmp.formats.foreign import ForeignLink, ForeignNode, add_graph, first_of, role_in
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.formats.xml_document import Element, XmlFormat
@@ -18,7 +11,7 @@ from pecmp.wording import counted
 _GRAPHML = XmlFormat("GraphML", "graphml", max_depth=32, max_elements=1_000_000)
 _LABEL_KEYS = ("label", "name")
 _ZOO_SPEED = "linkspeedraw"  # in bit/s
-_WANTED = frozenset((*_LABEL_KEYS, *ROLE_KEYS, *SPEED_KEYS, _ZOO_SPEED, "type", "tier", "mtu"))
+_WANTED = frozenset((*foreign.KEYS, *_LABEL_KEYS, _ZOO_SPEED, "type"))
 
 
 def read_graphml(text: str, fabric: ParsedFabric) -> None:
@@ -83,7 +76,7 @@ class _Reader:
             self._problems.add(cause, "give each node an id of its own", element.line)
         else:
             label = first_of(data, _LABEL_KEYS) or key
-            role = role_in(*map(data.get, (*ROLE_KEYS, "type")))
+            role = role_in(*map(data.get, (*foreign.ROLE_KEYS, "type")))
             roles = (None, None) if self._is_zoo else (role, role_in(label))
             self.nodes[key] = ForeignNode(label, element.line, *roles, data.get("tier"))
 
@@ -93,17 +86,12 @@ class _Reader:
             self._problems.add("an edge lacks its source or target", "add it", element.line)
             return
         by_default = graph is not None and graph.attributes.get("edgedefault") == "directed"
+        directed = own["directed"] == "true" if "directed" in own else by_default
+        zoo_speed = f"{data[_ZOO_SPEED]} bit/s" if _ZOO_SPEED in data else None
+        speed = zoo_speed or first_of(data, foreign.SPEED_KEYS)
+        ends, ports = (own["source"], own["target"]), (own.get("sourceport"), own.get("targetport"))
         self.links.append(
-            ForeignLink(
-                own["source"],
-                own["target"],
-                element.line,
-                own.get("sourceport"),
-                own.get("targetport"),
-                f"{data[_ZOO_SPEED]} bit/s" if _ZOO_SPEED in data else first_of(data, SPEED_KEYS),
-                data.get("mtu"),
-                own["directed"] == "true" if "directed" in own else by_default,
-            )
+            ForeignLink(*ends, element.line, *ports, speed, data.get("mtu"), directed)
         )
 
 

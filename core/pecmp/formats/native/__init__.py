@@ -11,17 +11,9 @@ from typing import Any
 
 from pecmp.builder import NodeSpec, first_limits
 from pecmp.errors import InputError, cause_and_remedy
-from pecmp.formats.native.fields import Generator
-from pecmp.formats.native.generated import ScheduleSection
-from pecmp.formats.native.schema import (
-    FORMAT_VERSION,
-    DemandSection,
-    FabricFile,
-    HostSection,
-    LinkSection,
-    SwitchSection,
-    TeSection,
-)
+from pecmp.formats.native import schema
+from pecmp.formats.native.generated import RotorNetwork
+from pecmp.formats.native.schema import FORMAT_VERSION, GENERATED_FORMS, FabricFile
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.formats.yaml_document import Document
@@ -38,16 +30,11 @@ def read_native(document: Document, fabric: ParsedFabric) -> None:
     file = document.check(FabricFile, document.root) or FabricFile()
     if file.name is not None:
         fabric.rename(file.name, document.line("name"))
-    forms = [key for key in FabricFile.generators() if key in document.root]
+    forms = [key for key in GENERATED_FORMS if key in document.root]
     if forms:
         for key in [*forms[1:], *document.root.keys() & {"links"}]:
             document.complain(f"{forms[0]} and {key} both give the links", "keep only one", key)
-        generator = getattr(file, forms[0])
-        if isinstance(generator, ScheduleSection):
-            generator, fabric.rotor = generator.resolve(Path(fabric.problems.file).parent)
-            if "policy" in document.root:
-                document.complain("policy is for ECMP, not for a schedule", "remove it", "policy")
-        _generate(document, generator, forms[0], fabric)
+        _generate(document, file, forms[0], fabric)
         for spec, line in _nodes(document, file):
             _refine(fabric, spec, line, forms[0])
     else:
@@ -95,16 +82,20 @@ def _read_settings(document: Document, file: FabricFile, fabric: ParsedFabric) -
         document.complain(cause, "remove hash.flow_label", "hash", "flow_label")
 
 
-def _generate(
-    document: Document, generator: Generator | None, key: str, fabric: ParsedFabric
-) -> None:
-    line = document.line(key)
-    if generator is None:
+def _generate(document: Document, file: FabricFile, key: str, fabric: ParsedFabric) -> None:
+    line, section = document.line(key), getattr(file, key)
+    if section is None:
         if document.root[key] is None:
             document.complain(f"{key} is empty", "give its sizes", key)
         fabric.incomplete = True
         return
-    fabric.check_size(*generator.size(), line)
+    generator = section.generator_in(Path(fabric.problems.file).parent)
+    if isinstance(generator, RotorNetwork):
+        fabric.rotor = generator.spec
+        if "policy" in document.root:
+            document.complain("policy is for ECMP, not for a schedule", "remove it", "policy")
+    most_nodes, most_links = generator.size()
+    fabric.check_size(most_nodes, most_links, line)
     try:
         nodes, links = generator.parts()
     except ValueError as error:
@@ -121,9 +112,8 @@ def _refine(fabric: ParsedFabric, spec: NodeSpec, line: int, form: str) -> None:
     made = fabric.nodes.get(spec.name)
     if made and made.is_host == spec.is_host:
         table, hashed = first_limits(spec.table, made.table), {**made.hash, **spec.hash}
-        fabric.replace_node(
-            replace(spec, tier=spec.tier or made.tier, table=table, hash=hashed), line
-        )
+        refined = replace(spec, tier=spec.tier or made.tier, table=table, hash=hashed)
+        fabric.replace_node(refined, line)
     elif not fabric.incomplete:
         kin = (name for name, node in fabric.nodes.items() if node.is_host == spec.is_host)
         cause = f"{form} makes no {'host' if spec.is_host else 'switch'} {quote(spec.name)}"
@@ -132,10 +122,10 @@ def _refine(fabric: ParsedFabric, spec: NodeSpec, line: int, form: str) -> None:
 
 def _nodes(document: Document, file: FabricFile) -> Iterator[tuple[NodeSpec, int]]:
     for name, value, at in _entries(document, "hosts", file.hosts):
-        host = document.check(HostSection, value, *at) or HostSection()
+        host = document.check(schema.HostSection, value, *at) or schema.HostSection()
         yield NodeSpec(name, True, None, host.ipv4, host.ipv6), document.line(*at)
     for name, value, at in _entries(document, "switches", file.switches):
-        own = document.check(SwitchSection, value, *at) or SwitchSection()
+        own = document.check(schema.SwitchSection, value, *at) or schema.SwitchSection()
         table = TableLimits(**own.table.given())
         spec = NodeSpec(name, False, own.tier, own.ipv4, own.ipv6, own.hash.given(), table)
         yield spec, document.line(*at)
@@ -168,7 +158,7 @@ def _read_links(document: Document, links: Any, fabric: ParsedFabric) -> None:
         line, link = document.line("links", index), None
         if isinstance(value, dict | list):
             keys = value if isinstance(value, dict) else {"ends": value}
-            link = document.check(LinkSection, keys, "links", index)
+            link = document.check(schema.LinkSection, keys, "links", index)
         else:
             document.problems.add(f"a link cannot be {quote(value)}", remedy, line)
         if link is None:
@@ -181,11 +171,10 @@ def _read_links(document: Document, links: Any, fabric: ParsedFabric) -> None:
             fabric.add_link(link.spec(), line, link.count)
 
 
-def _read_te(document: Document, section: TeSection, fabric: ParsedFabric) -> TeSpec | None:
+def _read_te(document: Document, section: schema.TeSection, fabric: ParsedFabric) -> TeSpec | None:
     """`policy.te`. Call this once the fabric has its nodes."""
     options = section.given()
     options.pop("demands", None)
-    demands: tuple[Demand, ...] = ()
     if isinstance(section.demands, str):
         demands = _demands_from_file(section.demands, document, fabric)
     else:
@@ -223,7 +212,7 @@ def _inline_demands(items: Any, document: Document, fabric: ParsedFabric) -> tup
     rates: dict[tuple[str, str], float] = {}
     for index, item in enumerate(items):
         at = *_TE, "demands", index
-        if (row := document.check(DemandSection, item, *at)) is None:
+        if (row := document.check(schema.DemandSection, item, *at)) is None:
             continue
         for name in () if fabric.incomplete else {row.src, row.dst} - fabric.nodes.keys():
             remedy = fabric.problems.suggest(name, fabric.nodes, "name a host or a switch")

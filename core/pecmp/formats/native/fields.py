@@ -3,7 +3,6 @@
 A validator raises BadValue.
 """
 
-from abc import abstractmethod
 from ipaddress import IPv4Address, IPv6Address
 from typing import Annotated, Any, TypeVar
 
@@ -17,7 +16,6 @@ from pydantic import (
     model_validator,
 )
 
-from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.errors import BadValue
 from pecmp.formats.parsed import MAX_MTU, MAX_TIER, MIN_MTU
 from pecmp.formats.problems import quote
@@ -62,18 +60,6 @@ class Section(BaseModel):
         }
 
 
-class Generator(Section):
-    """A section that stands for all nodes and links. Add it as a field of `FabricFile`."""
-
-    @abstractmethod
-    def size(self) -> tuple[int, int]:
-        """How many nodes and links at most, by arithmetic: it is checked before any are made."""
-
-    @abstractmethod
-    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        """May raise BadValue."""
-
-
 def _speed(value: Any) -> int:
     if not isinstance(value, str | int | float):
         raise BadValue(f"{quote(value)} is not a speed", "write one such as 100M or 10G")
@@ -94,9 +80,8 @@ def _hexadecimal(value: Any) -> Any:
 def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
     special = address.is_multicast or address.is_loopback or address.is_link_local
     if special or address.is_unspecified or address.is_reserved or "%" in str(address):
-        raise BadValue(
-            f"{quote(address)} cannot be routed to a node", "give an ordinary unicast address"
-        )
+        cause = f"{quote(address)} cannot be routed to a node"
+        raise BadValue(cause, "give an ordinary unicast address")
     return address
 
 

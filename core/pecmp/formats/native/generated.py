@@ -1,7 +1,10 @@
-"""The sections of the fabric file that generate all its nodes and links from a few numbers."""
+"""The sections of the fabric file that stand for all its nodes and links.
+
+Each gives a generator, whose `size()` is checked before its `parts()` are made.
+"""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -12,40 +15,23 @@ from pydantic import (
     model_validator,
 )
 
+from pecmp import rotor
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.clos import Clos, Homing
 from pecmp.errors import BadValue
-from pecmp.formats.native.fields import Count, Generator, Mtu, Seed, Speed
+from pecmp.formats.native.fields import Count, Mtu, Section, Seed, Speed
 from pecmp.formats.problems import quote
 from pecmp.formats.schedules import ScheduleKind, generate, read_schedule, slices_needed
 from pecmp.formats.uneven import SpineFree, Striped, Striping
 from pecmp.formats.yaml_document import AnyCase
-from pecmp.rotor import (
-    MAX_ALPHA,
-    MAX_HOPS,
-    MAX_PATHS,
-    MAX_SLICE_NS,
-    MAX_TIES,
-    MAX_TORS,
-    MAX_UPLINKS,
-    MIN_ALPHA,
-    SOURCE_ROUTE_BYTES,
-    Optics,
-    PathPolicy,
-    RotorRouting,
-    RotorSpec,
-    Schedule,
-    circuit_switch_names,
-    size_problem,
-    tor_names,
-)
+from pecmp.rotor import PathPolicy, RotorRouting, RotorSpec
 from pecmp.topology import DEFAULT_MTU
 from pecmp.units import parse_duration
 
 CountFromZero = Annotated[int, Field(ge=0, le=1_000_000_000)]
 
 
-class ClosSection(Generator):
+class ClosSection(Section):
     """A Clos fabric of two or three tiers. Leaf i of every pod joins spine plane i."""
 
     pods: Count = 1
@@ -79,13 +65,7 @@ class ClosSection(Generator):
             raise BadValue(f"nothing joins the {self.pods} pods", "set spines_per_plane")
         return self
 
-    def size(self) -> tuple[int, int]:
-        return self._clos().size()
-
-    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        return self._clos().parts()
-
-    def _clos(self) -> Clos:
+    def generator_in(self, folder: Path) -> Clos:
         homing = {False: Homing.SINGLE, True: Homing.PLANES, "shared": Homing.SHARED}
         return Clos(
             self.pods,
@@ -101,7 +81,7 @@ class ClosSection(Generator):
         )
 
 
-class StripedSection(Generator):
+class StripedSection(Section):
     """Two tiers in which a ToR's uplinks need not divide evenly among the leaves."""
 
     racks: Count
@@ -113,14 +93,11 @@ class StripedSection(Generator):
     speed: Speed | None = None
     """Of an uplink."""
 
-    def size(self) -> tuple[int, int]:
-        return Striped(**self.given()).size()
-
-    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        return Striped(**self.given()).parts()
+    def generator_in(self, folder: Path) -> Striped:
+        return Striped(**self.given())
 
 
-class SpineFreeSection(Generator):
+class SpineFreeSection(Section):
     """Clusters of up to three switch generations, joined in a full mesh."""
 
     generations: tuple[Annotated[int, Field(ge=1, le=3)], ...]
@@ -136,11 +113,8 @@ class SpineFreeSection(Generator):
     slowdown: Count = 1
     """Divides every speed, so that a lab can fill the links."""
 
-    def size(self) -> tuple[int, int]:
-        return SpineFree(**self.given()).size()
-
-    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        return SpineFree(**self.given()).parts()
+    def generator_in(self, folder: Path) -> SpineFree:
+        return SpineFree(**self.given())
 
 
 def _nanoseconds(value: Any) -> int:
@@ -148,7 +122,7 @@ def _nanoseconds(value: Any) -> int:
         nanoseconds = round(parse_duration(str(value)[:80]) * 1e9)
     except ValueError:
         raise BadValue(f"{quote(value)} is not a duration", "write one such as 20ms") from None
-    if nanoseconds > MAX_SLICE_NS:
+    if nanoseconds > rotor.MAX_SLICE_NS:
         raise BadValue(f"{quote(value)} is too long", "give at most 10s")
     return nanoseconds
 
@@ -164,14 +138,35 @@ Nanoseconds = Annotated[
 ]
 
 
-class ScheduleSection(Generator):
+class RotorNetwork(NamedTuple):
+    spec: RotorSpec
+    hosts_per_tor: int
+    mtu: int
+
+    def size(self) -> tuple[int, int]:
+        tors, uplinks = self.spec.optics.schedule.tors, self.spec.optics.schedule.uplinks
+        return tors * (self.hosts_per_tor + 1) + uplinks, tors * (self.hosts_per_tor + uplinks)
+
+    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
+        tors, switches = self.spec.optics.tors, self.spec.optics.circuit_switches
+        numbers = range(len(tors) * self.hosts_per_tor)
+        hosts = {f"h{number}": tors[number // self.hosts_per_tor] for number in numbers}
+        nodes = [NodeSpec(name, is_host=name in hosts) for name in (*hosts, *tors, *switches)]
+        links = [LinkSpec(host, tor, mtu=self.mtu) for host, tor in hosts.items()]
+        # These have no speed, since the ToRs themselves pace what they send into a circuit.
+        mtu = self.mtu + rotor.SOURCE_ROUTE_BYTES
+        links += (LinkSpec(tor, switch, mtu=mtu) for tor in tors for switch in switches)
+        return nodes, links
+
+
+class ScheduleSection(Section):
     """A rotor network: ToRs joined by circuit switches that change in every time slice."""
 
     file: Annotated[str, AfterValidator(_path)] | None = None
     """A schedule file, relative to this one. Otherwise give tors and uplinks."""
     generator: AnyCase[ScheduleKind] = ScheduleKind.ROUND_ROBIN
-    tors: Annotated[int, Field(ge=2, le=MAX_TORS)] | None = None
-    uplinks: Annotated[int, Field(ge=1, le=MAX_UPLINKS)] | None = None
+    tors: Annotated[int, Field(ge=2, le=rotor.MAX_TORS)] | None = None
+    uplinks: Annotated[int, Field(ge=1, le=rotor.MAX_UPLINKS)] | None = None
     """Of each ToR, and so the number of circuit switches."""
     seed: Seed = 0
     """For the random generator."""
@@ -183,16 +178,16 @@ class ScheduleSection(Generator):
     speed: Speed = 10_000_000
     """Of a circuit, in bit/s."""
     mtu: Annotated[int, Field(ge=1280, le=9216)] = DEFAULT_MTU
-    alpha: Annotated[float, Field(ge=MIN_ALPHA, le=MAX_ALPHA)] = 0.5
+    alpha: Annotated[float, Field(ge=rotor.MIN_ALPHA, le=rotor.MAX_ALPHA)] = 0.5
     """The weight of hops against latency. A larger one moves flows to shorter paths sooner."""
     routing: AnyCase[RotorRouting] = RotorRouting.UCMP
-    k: Annotated[int, Field(ge=1, le=MAX_PATHS)] = 1
+    k: Annotated[int, Field(ge=1, le=rotor.MAX_PATHS)] = 1
     """The number of paths under `routing: ksp`."""
-    relax: Annotated[int, Field(ge=0, le=MAX_PATHS)] = 0
+    relax: Annotated[int, Field(ge=0, le=rotor.MAX_PATHS)] = 0
     """Latency relaxation: how many two-hop paths a group offers to long flows."""
-    max_ties: Annotated[int, Field(ge=1, le=MAX_TIES)] = PathPolicy().max_ties
+    max_ties: Annotated[int, Field(ge=1, le=rotor.MAX_TIES)] = PathPolicy().max_ties
     """How many equally fast paths of one hop count a group keeps."""
-    max_hops: Annotated[int, Field(ge=1, le=MAX_HOPS)] = MAX_HOPS
+    max_hops: Annotated[int, Field(ge=1, le=rotor.MAX_HOPS)] = rotor.MAX_HOPS
     hops_per_slice: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
     """How many hops a packet can make in one slice. Unlimited by default."""
 
@@ -203,7 +198,7 @@ class ScheduleSection(Generator):
                 raise BadValue(f"file and {extra[0]} both give the circuits", "keep only one")
         elif self.tors is None or self.uplinks is None:
             raise BadValue("nothing gives the circuits", "set tors and uplinks, or file")
-        elif problem := size_problem(
+        elif problem := rotor.size_problem(
             self.tors, self.uplinks, slices_needed(self.tors, self.uplinks)
         ):
             raise BadValue(problem.cause, problem.remedy)
@@ -216,40 +211,17 @@ class ScheduleSection(Generator):
             raise BadValue(cause, "raise slice or speed, or lower reconfiguration")
         return self
 
-    def resolve(self, folder: Path) -> tuple[Self, RotorSpec]:
-        """Reads or generates the circuits. The copy that comes back knows all its sizes."""
+    def generator_in(self, folder: Path) -> RotorNetwork:
+        """Reads or generates the circuits."""
         if self.file is None:
             schedule = generate(self.generator, self.tors or 0, self.uplinks or 0, self.seed)
             hosts = 1
         else:
             content = read_schedule(folder / self.file)
             schedule, hosts = content.schedule, max(content.hosts_per_tor, 1)
-        sizes = {"tors": schedule.tors, "uplinks": schedule.uplinks}
-        sized = self.model_copy(update=sizes | {"hosts_per_tor": self.hosts_per_tor or hosts})
-        return sized, sized._spec(schedule)
-
-    def size(self) -> tuple[int, int]:
-        tors, uplinks, hosts = self._sizes()
-        return tors * (hosts + 1) + uplinks, tors * (hosts + uplinks)
-
-    def parts(self) -> tuple[list[NodeSpec], list[LinkSpec]]:
-        count, uplinks, per_tor = self._sizes()
-        tors, switches = tor_names(count), circuit_switch_names(uplinks)
-        hosts = {f"h{number}": tors[number // per_tor] for number in range(count * per_tor)}
-        nodes = [NodeSpec(name, is_host=name in hosts) for name in (*hosts, *tors, *switches)]
-        links = [LinkSpec(host, tor, mtu=self.mtu) for host, tor in hosts.items()]
-        # These have no speed, since the ToRs themselves pace what they send into a circuit.
-        mtu = self.mtu + SOURCE_ROUTE_BYTES
-        links += (LinkSpec(tor, switch, mtu=mtu) for tor in tors for switch in switches)
-        return nodes, links
-
-    def _sizes(self) -> tuple[int, int, int]:
-        return self.tors or 0, self.uplinks or 0, self.hosts_per_tor or 1
-
-    def _spec(self, schedule: Schedule) -> RotorSpec:
-        names = tor_names(schedule.tors), circuit_switch_names(schedule.uplinks)
-        optics = Optics(schedule, *names, self.slice, self.reconfiguration, self.speed)
+        optics = rotor.optics_of(schedule, self.slice, self.reconfiguration, self.speed)
         paths = PathPolicy(
             self.routing, self.k, self.relax, self.max_ties, self.max_hops, self.hops_per_slice
         )
-        return RotorSpec(optics, self.alpha, paths)
+        spec = RotorSpec(optics, self.alpha, paths)
+        return RotorNetwork(spec, self.hosts_per_tor or hosts, self.mtu)

@@ -6,11 +6,11 @@ from pydantic import Field, SkipValidation, model_validator
 
 from pecmp.builder import LinkSpec
 from pecmp.errors import BadValue
+from pecmp.formats.native import generated
 from pecmp.formats.native.fields import (
     Bounded,
     Count,
     Dscp,
-    Generator,
     Ipv4,
     Ipv6,
     Mtu,
@@ -21,12 +21,6 @@ from pecmp.formats.native.fields import (
     Speed,
     Tier,
 )
-from pecmp.formats.native.generated import (
-    ClosSection,
-    ScheduleSection,
-    SpineFreeSection,
-    StripedSection,
-)
 from pecmp.formats.yaml_document import AnyCase
 from pecmp.hashing import HashFunction
 from pecmp.selectors import SelectorField
@@ -35,6 +29,7 @@ from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, Weig
 
 FORMAT_VERSION = 1
 MAX_PARALLEL_LINKS = 256
+GENERATED_FORMS = ("clos", "striped", "spine_free", "schedule")  # keys of a FabricFile
 
 
 class HashSection(Section):
@@ -189,11 +184,10 @@ class FabricFile(Section):
     switches: SkipValidation[list[Name] | dict[str, SwitchSection | None] | None] = None
     links: SkipValidation[list[tuple[Name, Name] | LinkSection] | None] = None
 
-    # Generated forms: any field whose type is a Generator.
-    clos: ClosSection | None = None
-    striped: StripedSection | None = None
-    spine_free: SpineFreeSection | None = None
-    schedule: ScheduleSection | None = None
+    clos: generated.ClosSection | None = None
+    striped: generated.StripedSection | None = None
+    spine_free: generated.SpineFreeSection | None = None
+    schedule: generated.ScheduleSection | None = None
 
     policy: PolicySection = Field(default_factory=PolicySection)
     selector: SelectorSection = Field(default_factory=SelectorSection)
@@ -201,18 +195,6 @@ class FabricFile(Section):
     table: TableSection = Field(default_factory=TableSection)
     tiers: Bounded[dict[Tier, TierSection]] = Field(default_factory=dict)
     """Settings by tier; a host's own switches are tier 1."""
-
-    @classmethod
-    def generators(cls) -> list[str]:
-        return [
-            key
-            for key, field in cls.model_fields.items()
-            if any(_is_generator(kind) for kind in getattr(field.annotation, "__args__", ()))
-        ]
-
-
-def _is_generator(kind: object) -> bool:
-    return isinstance(kind, type) and issubclass(kind, Generator)
 
 
 def json_schema() -> dict[str, Any]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pecmp.errors import PecmpError
 from pecmp.te.network import Floats
-from pecmp.te.solvers.problem import Answer, FlowProblem, feasible
+from pecmp.te.solvers.problem import Answer, FlowProblem, feasible, fitting
 
 INTERIOR_POINT_FROM = 2_000  # non-zeros; below this, simplex is faster
 WORTH_A_WORKER = 150_000  # non-zeros; from here a solve is long enough to need Ctrl-C
@@ -48,9 +48,8 @@ def pack(matrix: sparse.csc_array, room: Floats, deadline: float) -> Floats:
     unit = float(np.median(room[room > 0]))
     x, _ = minimise(-np.ones(width), matrix, (None, room / unit), np.full(width, np.inf), deadline)
     x = np.maximum(np.nan_to_num(x), 0) * unit
-    used = matrix @ x
-    fitting = np.divide(room, used, out=np.ones(len(room)), where=used > room)
-    return np.asarray(x * np.minimum.reduceat(fitting[matrix.indices], matrix.indptr[:-1]))
+    shares = fitting(room, matrix @ x)
+    return np.asarray(x * np.minimum.reduceat(shares[matrix.indices], matrix.indptr[:-1]))
 
 
 def minimise(
@@ -97,10 +96,9 @@ def minimise(
         highs.run()
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
-        raise PecmpError(
-            f"HiGHS gave up ({highs.modelStatusToString(status)})",
-            remedy="check for speeds or demands in the wrong unit, or try another solver",
-        )
+        cause = f"HiGHS gave up ({highs.modelStatusToString(status)})"
+        remedy = "check for speeds or demands in the wrong unit, or try another solver"
+        raise PecmpError(cause, remedy=remedy)
     return (
         np.array(solution.col_value) if solution.value_valid else np.zeros(width),
         np.nan_to_num(solution.row_dual) if solution.dual_valid else np.zeros(height),

@@ -18,7 +18,7 @@ import networkx as nx
 import numpy as np
 
 from pecmp.te.candidates import find_paths
-from pecmp.te.network import Floats, Ints, Network, Paths
+from pecmp.te.network import Ends, Floats, Ints, Network, Paths
 from pecmp.te.solvers.lp import WORTH_A_WORKER, pack
 from pecmp.te.workers import Runner
 from pecmp.te_spec import Settings
@@ -108,7 +108,7 @@ def contract(network: Network, cluster_of: Ints, settings: Settings, runner: Run
 
 
 def solve_ncflow(
-    network: Network, ends: tuple[Ints, Ints], demand: Floats, parts: Contraction, runner: Runner
+    network: Network, ends: Ends, demand: Floats, parts: Contraction, runner: Runner
 ) -> tuple[Paths, Floats]:
     """The paths that carry flow, in no order, and their flows."""
     spare, unmet = network.capacity.copy(), demand.copy()
@@ -150,7 +150,7 @@ class _Iteration:
     def __init__(
         self,
         network: Network,
-        ends: tuple[Ints, Ints],
+        ends: Ends,
         parts: Contraction,
         spare: Floats,
         unmet: Floats,

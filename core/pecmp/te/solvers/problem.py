@@ -117,9 +117,9 @@ def feasible(problem: FlowProblem, flow: Floats) -> Floats:
     """A flow near `flow` that meets every constraint, without a solver's tolerances."""
     owner = problem.paths.owner
     flow = np.clip(np.nan_to_num(flow), 0, problem.limit)
-    flow *= _fitting(problem.demand, problem.by_demand(flow))[owner]
+    flow *= fitting(problem.demand, problem.by_demand(flow))[owner]
     if not problem.carry_all:
-        return flow * problem.paths.smallest(_fitting(problem.capacity, problem.load(flow)))
+        return flow * problem.paths.smallest(fitting(problem.capacity, problem.load(flow)))
     missing = problem.demand - problem.by_demand(flow)
     # Rounding errors are not worth a path of their own.
     missing[missing < 1e-12 * problem.demand] = 0
@@ -149,9 +149,9 @@ def shorten(problem: FlowProblem, flow: Floats) -> Floats:
         spare = _spare(ceiling, problem.load(flow))
         astray = problem.by_demand(flow * detour)
         room = np.clip(problem.limit - flow, 0, paths.smallest(spare)) * ~detour
-        wanted = room * _fitting(astray, problem.by_demand(room))[paths.owner]
+        wanted = room * fitting(astray, problem.by_demand(room))[paths.owner]
         moved = _admitted(problem, wanted, spare)
-        kept = 1 - _fitting(problem.by_demand(moved), astray)
+        kept = 1 - fitting(problem.by_demand(moved), astray)
         kept[kept < 1e-12] = 0
         flow = np.where(detour, flow * kept[paths.owner], flow + moved)
         if moved.sum() <= 10 * _NOT_WORTH_A_ROUND * flow.sum():
@@ -161,13 +161,13 @@ def shorten(problem: FlowProblem, flow: Floats) -> Floats:
 
 def _admitted(problem: FlowProblem, wanted: Floats, spare: Floats) -> Floats:
     """Each edge shares what it can spare in proportion, and a path gets its worst share."""
-    return wanted * problem.paths.smallest(_fitting(spare, problem.load(wanted)))
+    return wanted * problem.paths.smallest(fitting(spare, problem.load(wanted)))
 
 
 def _spare(capacity: Floats, load: Floats) -> Floats:
     return np.where(load < capacity * (1 - _FULL), capacity - load, 0.0)
 
 
-def _fitting(room: Floats, amount: Floats) -> Floats:
+def fitting(room: Floats, amount: Floats) -> Floats:
     """The share of each amount that fits."""
     return np.divide(room, amount, out=np.ones(len(room)), where=amount > room)
