@@ -11,13 +11,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from pecmp.export.common import (
-    ExportError,
-    TrafficClass,
-    require_verified,
-    switch_tables,
-    traffic_classes,
-)
+from pecmp.export import common
+from pecmp.export.common import ExportError, TrafficClass, traffic_classes
+from pecmp.kinds import kind_of
 from pecmp.names import slug
 from pecmp.plan import Plan, Route
 from pecmp.selectors import SelectorField
@@ -33,12 +29,9 @@ _SORTS = "stock SONiC sorts the members of a group"
 
 def for_sonic(topology: Topology) -> Topology:
     """The fabric with offset rows that SONiC can hold, unless its policy asks for others."""
-    if (
-        topology.policy.offset
-        and topology.policy.offsets is OffsetScheme.AUTO
-        and not topology.rotor
-    ):
-        return replace(topology, policy=replace(topology.policy, offsets=OffsetScheme.SUBSETS))
+    policy = topology.policy
+    if policy.offset and policy.offsets is OffsetScheme.AUTO and kind_of(topology).hop_by_hop:
+        return replace(topology, policy=replace(policy, offsets=OffsetScheme.SUBSETS))
     return topology
 
 
@@ -46,22 +39,21 @@ def export_sonic(
     plan: Plan, switches: Iterable[str] = (), classes: int = YANG_CLASSES
 ) -> dict[str, str]:
     """`classes` is the number of forwarding classes that the switches have."""
-    tables = switch_tables(plan, switches)
+    tables = common.switch_tables(plan, switches)
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
         raise ExportError(cause, remedy="set selector.field to dscp")
     _refuse_rotations(plan)
     by_ipv4, by_ipv6 = (_as_sonic_holds(plan, version) for version in (4, 6))
     for held in [by_ipv4] if by_ipv4 == by_ipv6 else [by_ipv4, by_ipv6]:
-        require_verified(held, f"{_SORTS}, and with sorted rows the plan")
+        common.require_verified(held, f"{_SORTS}, and with sorted rows the plan")
     files = {}
     for table in tables:
         own = traffic_classes(table)
         if len(own) > classes:
             cause = f"{table.node} needs {len(own)} forwarding classes and has {classes}"
-            raise ExportError(
-                cause, remedy="turn policy.hop off, or raise --classes if the ASIC allows"
-            )
+            remedy = "turn policy.hop off, or raise --classes if the ASIC allows"
+            raise ExportError(cause, remedy=remedy)
         name, ports = slug(table.node), _port_names(table)
         for database, content in (
             ("config_db", _config_db(table, own, ports)),

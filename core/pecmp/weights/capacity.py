@@ -5,16 +5,18 @@ one would hide every difference, so flows are measured as far as the host's swit
 makes the hosts of a rack one destination.
 """
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import cached_property
 from math import gcd, lcm
+from typing import NamedTuple
 
 from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.routing import NextHops, Routing
 from pecmp.topology import Link, Port, Topology
-from pecmp.weights.maxflow import Hop, Way
+from pecmp.wording import listing
 
 __all__ = ["capacity_routing"]
 
@@ -33,12 +35,92 @@ def capacity_routing(topology: Topology, shortest: Routing) -> Routing:
     }
 
 
+class Hop(NamedTuple):
+    peer: str
+    capacity: int  # of all parallel links together
+    onward: "Way | None"  # None where the peer is the destination
+
+
+class Way:
+    """All shortest paths from a node to a destination.
+
+    A Way names neither end, so nodes that see the same network ahead can share one.
+    """
+
+    def __init__(self, hops: Sequence[Hop]) -> None:
+        self.hops = hops
+        self.flows = self._flows()
+        self.capacity = int(sum(self.flows))
+
+    @cached_property
+    def transit(self) -> dict[str, "Way"]:
+        """The nodes on these paths, without either end."""
+        nodes: dict[str, Way] = {}
+        ahead = list(self.hops)
+        while ahead:
+            peer, _, onward = ahead.pop()
+            if onward and peer not in nodes:
+                nodes[peer] = onward
+                ahead += onward.hops
+        return nodes
+
+    def _flows(self) -> Sequence[int | Fraction]:
+        alone = [min(c, onward.capacity) if onward else c for _, c, onward in self.hops]
+        if len(alone) == 1:
+            return alone
+        apart = sum(1 + len(hop.onward.transit) for hop in self.hops if hop.onward)
+        return alone if apart == len(self.transit) else self._fair_flows(alone)
+
+    def _fair_flows(self, alone: Sequence[int]) -> list[Fraction]:
+        """The one maximum flow in which hops that share a bottleneck give way in proportion.
+
+        Every hop carries the same part of what it could carry alone. The part is lowered until
+        the flow fits; the hops behind the tightest cut stay there, and the rest rise again.
+        """
+        flows = [Fraction(flow) for flow in alone]
+        rising = set(range(len(alone)))
+        while rising:
+            part, held = Fraction(1), rising
+            while True:
+                for index in rising:
+                    flows[index] = part * alone[index]
+                excess, behind = self._bottleneck(flows)
+                if not excess:
+                    break
+                held = rising & behind
+                part -= excess / sum(alone[index] for index in held)
+            rising = rising - held
+        return flows
+
+    def _bottleneck(self, offered: Sequence[Fraction]) -> tuple[Fraction, set[int]]:
+        """How much of the offered flow cannot arrive, and the hops that feed the minimum cut."""
+        import networkx
+
+        scale = lcm(*(flow.denominator for flow in offered))  # integers keep the cut exact
+        source, sink = 0, 1  # no node's name
+        graph = networkx.DiGraph()
+
+        def edges() -> Iterator[tuple[str | int, Hop, int]]:
+            for hop, flow in zip(self.hops, offered, strict=True):
+                yield source, hop, int(flow * scale)
+            for node, way in self.transit.items():
+                yield from ((node, hop, hop.capacity * scale) for hop in way.hops)
+
+        for node, hop, capacity in edges():
+            peer = hop.peer if hop.onward else sink
+            parallel = graph.get_edge_data(node, peer, {}).get("capacity", 0)
+            graph.add_edge(node, peer, capacity=capacity + parallel)
+        arrives, (near, _) = networkx.minimum_cut(graph, source, sink)
+        behind = {index for index, hop in enumerate(self.hops) if hop.onward and hop.peer in near}
+        return sum(offered) - Fraction(arrives, scale), behind
+
+
 class _Weigher:
     def __init__(self, topology: Topology, shortest: Routing) -> None:
         self._topology, self._shortest = topology, shortest
         self._unlimited = _speed_of_unshaped_links(topology)
         self._racks = _racks(topology)
-        self._sorted_routes: dict[str, list[tuple[int, int, _Exits]]] = {}
+        self._routes: dict[str, spans.SpanMap[_Exits]] = {}
         self._ways: dict[int, dict[str, Way | None]] = defaultdict(dict)
         self._shared_ways: dict[tuple[Hop, ...], Way] = {}
         self._ratios: dict[tuple[_Exits, Way], _Ratio] = {}
@@ -101,12 +183,10 @@ class _Weigher:
         return self._shared_ways[hops]
 
     def _route(self, node: str, destination: int) -> _Exits:
-        if node not in self._sorted_routes:
-            entries = [(e.destinations, self._exits(node, e)) for e in self._shortest[node]]
-            self._sorted_routes[node] = sorted((*run, x) for runs, x in entries for run in runs)
-        routes = self._sorted_routes[node]
-        place = bisect_right(routes, destination, key=lambda route: route[0])
-        return routes[place - 1][2] if place and destination < routes[place - 1][1] else ()
+        if node not in self._routes:
+            entries = ((e.destinations, self._exits(node, e)) for e in self._shortest[node])
+            self._routes[node] = spans.SpanMap(entries)
+        return self._routes[node].get(destination) or ()
 
     def _exits(self, node: str, entry: NextHops) -> _Exits:
         ports = [self._topology.ports[node][index] for index in entry.ports]
@@ -143,10 +223,8 @@ def _speed_of_unshaped_links(topology: Topology) -> int:
     links = list(filter(joins_switches, topology.links))
     bare = [link for link in links if link.speed is None]
     if bare and len(bare) < len(links):
-        others = f" and {len(bare) - 1} more" if len(bare) > 1 else ""
-        raise InputError.of(
-            f"`weights: capacity` cannot weigh links with a speed against links without one "
-            f"({bare[0].a} to {bare[0].b}{others})",
-            "give every link between switches a speed, or none",
-        )
+        some = listing([f"{link.a} to {link.b}" for link in bare], 1)
+        cause = "`weights: capacity` cannot weigh links with a speed against links without one"
+        remedy = "give every link between switches a speed, or none"
+        raise InputError.of(f"{cause} ({some})", remedy)
     return sum(link.speed or 0 for link in topology.links) or 1

@@ -6,14 +6,14 @@ import pytest
 
 from pecmp.clos import Homing
 from pecmp.compiler import compile_fabric
-from pecmp.compiler.rotation import odd_offsets, prime_offsets, surviving_load
 from pecmp.cost import table_cost
+from pecmp.ecmp.offset_rows import odd_offsets, prime_offsets, surviving_load
 from pecmp.paths import hop_paths
 from pecmp.topology import OffsetScheme, Policy
 from pecmp.verify import Guarantee, verify
 from tests.unit.compiler.fabrics import FLOW_LABEL, clos, wired
 
-# Dual-homed, leaves per pod, spines per plane, the paper's paths; then what docs/compiler.md
+# Dual-homed, leaves per pod, spines per plane, P-ECMP's paths; then what docs/compiler.md
 # lists: groups per bank at a ToR and at a leaf, and selector bits without and with hop rows.
 TABLE_2 = {
     1: (False, 4, 0, 4, (8, 0, 3, 4)),

@@ -4,6 +4,7 @@ import re
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -11,8 +12,9 @@ from hypothesis import strategies as st
 
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
-from pecmp.formats.draft import MAX_LINKS, MAX_NODES
-from pecmp.formats.schema import ClosSection, json_schema
+from pecmp.formats.native.generated import ClosSection
+from pecmp.formats.native.schema import json_schema
+from pecmp.formats.parsed import MAX_LINKS, MAX_NODES
 from pecmp.names import is_interface_name, is_node_name
 from pecmp.text import decode
 from tests.support import FABRICS
@@ -81,14 +83,15 @@ def test_each_limit_holds_under_a_memory_cap(tmp_path):
 
 
 def test_the_limits_admit_a_large_data_centre():
-    nodes, links = ClosSection(
+    section = ClosSection(
         pods=16,
         racks_per_pod=320,
         hosts_per_rack=40,
         leaves_per_pod=8,
         spines_per_plane=64,
         dual_homed=True,
-    ).size()
+    )
+    nodes, links = section.generator_in(Path()).size()
     assert nodes <= MAX_NODES
     assert links <= MAX_LINKS
 
