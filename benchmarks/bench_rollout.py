@@ -25,9 +25,10 @@ from pecmp.clos import Clos
 from pecmp.table import NodeTable
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
 from pecmp_runtime.device import BankLabel, DeviceState
-from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.endpoint import Endpoint
+from pecmp_runtime.identity import Role
+from pecmp_runtime.node.session import connected
 from pecmp_runtime.operator import Operator
-from pecmp_runtime.session import connected
 
 SMALL = Clos(pods=4, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=1)
 LARGE = Clos(pods=41, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=4)

@@ -16,9 +16,10 @@ from pecmp_agent.reporting import report
 from pecmp_agent.server import claim, serve_requests
 from pecmp_agent.settings import Settings
 from pecmp_runtime.daemon import Daemon, expand
-from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.events import Broker
-from pecmp_runtime.session import connected
+from pecmp_runtime.identity import Role
+from pecmp_runtime.node.session import connected
 
 
 @dataclass(frozen=True)

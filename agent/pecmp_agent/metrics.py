@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from pecmp_agent import layout
 from pecmp_agent.events import Cause
 from pecmp_agent.host import BpfHost, Host
-from pecmp_runtime.follower import active_label
+from pecmp_runtime.device import active_label
 
 # The name after `pecmp_agent_`, the help text, and the labels after `node`.
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {

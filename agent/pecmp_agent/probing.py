@@ -14,7 +14,7 @@ from ipaddress import IPv4Address, IPv6Address
 
 from pecmp.errors import PecmpError
 from pecmp_runtime import netns
-from pecmp_runtime.probe_orders import ProbeTarget
+from pecmp_runtime.node.probe_orders import ProbeTarget
 
 _PROBE = struct.Struct("!4sQI")  # the magic, the survey's token and the path's number
 _MAGIC = b"PEC\x01"

@@ -8,8 +8,8 @@ from pecmp_agent.host import BpfHost, Host
 from pecmp_agent.probing import HostProber
 from pecmp_runtime.daemon import Daemon
 from pecmp_runtime.events import Broker
-from pecmp_runtime.probe_orders import take_orders
-from pecmp_runtime.session import NodeSession
+from pecmp_runtime.node.probe_orders import take_orders
+from pecmp_runtime.node.session import NodeSession
 
 
 def report(

@@ -16,7 +16,7 @@ from pecmp_runtime.logs import get_logger
 
 if TYPE_CHECKING:
     from pecmp.paths import HopPath
-    from pecmp_runtime.session import HopPaths
+    from pecmp_runtime.node.session import HopPaths
 
 log = get_logger(__name__)
 

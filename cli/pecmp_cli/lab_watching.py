@@ -23,7 +23,7 @@ def monitor(
     import asyncio
 
     from pecmp_lab.monitor import app
-    from pecmp_runtime.metrics import serve_http
+    from pecmp_runtime.daemon import serve_http
 
     with serve_http(app, listen, tls, "--listen") as url:
         print_note(f"Prometheus finds the labs at {url}/targets")

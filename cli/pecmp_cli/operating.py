@@ -84,7 +84,7 @@ def load_source(path: Path) -> "Topology | Plan":
 
 
 def print_outcome(outcome: "Outcome", dry_run: bool, as_json: bool) -> None:
-    from pecmp_proto.plain import to_plain
+    from pecmp_proto.documents import to_plain
 
     for note in outcome.notes:
         print_note(f"note: {note}")

@@ -1,1 +1,5 @@
-"""The controller: it rolls plans out to switches and hosts."""
+"""The controller: it keeps a fabric's versions and rolls them out to switches and hosts.
+
+`server` puts it together. Below that, each part needs only those after it: `api`, `healing`,
+`changes`, `coordination`, `store`, `rollout`, `versions`, `drains`. `certs` stands alone.
+"""

@@ -4,8 +4,12 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from pecmp.errors import InputError
+from pecmp.names import natural_key
 from pecmp.topology import Link, Topology
-from pecmp_controller.store import LinkKey
+from pecmp.wording import listing
+
+LinkKey = tuple[str, str]
+"""A link's `a` and `a_port`."""
 
 Part = tuple[str, str]
 """What can be drained: a link, by its key, or a switch, by its name and no port."""
@@ -34,6 +38,11 @@ def switch_part(name: str) -> Part:
 
 def link_name(link: Link) -> str:
     return f"{link.a}:{link.a_port}--{link.b}:{link.b_port}"
+
+
+def name_some(names: Iterable[str]) -> str:
+    ordered = sorted(names, key=natural_key)
+    return listing(ordered, 5)
 
 
 def drained_names(topology: Topology) -> list[str]:
@@ -91,4 +100,4 @@ def _links_of(topology: Topology, target: Target) -> tuple[Link, ...]:
         return links
     toward = f" toward {target.toward}" if target.toward else ""
     names = ", ".join(port.name for port in ports[:8])
-    raise InputError.of(f"{target.node} has no port {target.port!r}{toward}", f"it has {names}")
+    raise InputError.of(f"{target.node} has no port {target.port!r}{toward}", f"try {names}")

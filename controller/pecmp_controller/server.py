@@ -19,20 +19,19 @@ from prometheus_client import CollectorRegistry
 from pecmp.errors import InputError, PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
-from pecmp_controller.access import Access
-from pecmp_controller.conductor import Conductor
-from pecmp_controller.healing.decisions import Decider, Limits
-from pecmp_controller.healing.loop import Healer
+from pecmp_controller.api.access import Access
+from pecmp_controller.api.node_service import NodeService
+from pecmp_controller.api.operator_service import OperatorService
+from pecmp_controller.api.probe_service import ProbeService
+from pecmp_controller.changes.operations import Operations
+from pecmp_controller.coordination.coordinator import Coordinator
+from pecmp_controller.coordination.metrics import Metrics
+from pecmp_controller.healing.auto_drain import Decider, Healer, Limits
 from pecmp_controller.healing.metrics import HealingMetrics
-from pecmp_controller.healing.service import ProbeService
 from pecmp_controller.healing.survey import DEFAULT_RATE, Surveyor
-from pecmp_controller.locks import exclusive
-from pecmp_controller.metrics import Metrics
-from pecmp_controller.node_service import NodeService
-from pecmp_controller.operations import Operations
-from pecmp_controller.operator_service import OperatorService
-from pecmp_controller.rollout import Timing
-from pecmp_controller.store import Origin, Store
+from pecmp_controller.rollout.machine import Timing
+from pecmp_controller.store import Store, exclusive
+from pecmp_controller.versions import Origin
 from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
 from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 from pecmp_proto.v1.probe_pb2_grpc import add_ProbeServiceServicer_to_server
@@ -72,7 +71,7 @@ class Config:
 @dataclass(frozen=True)
 class Controller:
     address: str  # with the port that was bound
-    conductor: Conductor
+    coordinator: Coordinator
     operations: Operations
 
 
@@ -93,42 +92,39 @@ async def running_controller(
         server = grpc.aio.server(options=_SERVER_OPTIONS)
         address = stack.enter_context(_bound(server, config.listen))
         stack.push_async_callback(server.stop, None)
-        conductor = Conductor(store, config.timing, config.take_over)
+        coordinator = Coordinator(store, config.timing, config.take_over)
         registry = registry or CollectorRegistry()
-        metrics = Metrics(conductor, registry)
-        operations = Operations(conductor, metrics)
+        metrics = Metrics(coordinator, registry)
+        operations = Operations(coordinator, metrics)
         access = Access(tls=config.listen.tls is not None)
-        add_NodeServiceServicer_to_server(NodeService(conductor, access, metrics), server)
+        add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics), server)
         add_OperatorServiceServicer_to_server(
-            OperatorService(conductor, operations, access), server
+            OperatorService(coordinator, operations, access), server
         )
-        surveyor = Surveyor(conductor, config.probe_rate)
+        surveyor = Surveyor(coordinator, config.probe_rate)
         add_ProbeServiceServicer_to_server(ProbeService(surveyor, access), server)
         await _add_health_and_reflection(server)
         work = await stack.enter_async_context(_background())
-        work(conductor.run())
+        work(coordinator.run())
         work(operations.follow_carrier())
-        for task in _healing(config, conductor, operations, surveyor, registry):
+        for task in _healing(config, operations, surveyor, registry):
             work(task)
-        if config.fabric and conductor.live is None:
+        if config.fabric and coordinator.live is None:
             await operations.apply(config.fabric, Origin("apply at start", "controller"))
         elif config.fabric:
             log.info("--fabric is not applied, since the store has a version; use `pecmp apply`")
         await server.start()
-        yield Controller(address, conductor, operations)
+        yield Controller(address, coordinator, operations)
 
 
 def _healing(
-    config: Config,
-    conductor: Conductor,
-    operations: Operations,
-    surveyor: Surveyor,
-    registry: CollectorRegistry,
+    config: Config, operations: Operations, surveyor: Surveyor, registry: CollectorRegistry
 ) -> Iterator[Coroutine[None, None, None]]:
-    metrics = HealingMetrics(conductor, registry)
+    coordinator = surveyor.coordinator
+    metrics = HealingMetrics(coordinator, registry)
     surveyor.on_survey.append(metrics.observe)
-    decider = Decider(conductor, operations, metrics, config.healing)
-    healer = Healer(conductor, surveyor, decider, metrics)
+    decider = Decider(coordinator.store, operations, metrics, config.healing)
+    healer = Healer(surveyor, decider, metrics)
     yield healer.run()
     if config.broker:
         from pecmp_runtime.events.client import Subscriber
@@ -207,5 +203,5 @@ def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
     except RuntimeError as error:
         raise PecmpError(
             f"cannot listen on {endpoint.address}",
-            remedy="another controller may be using it, or the address is not this machine's",
+            remedy="stop the controller that may be using it, or give an address of this machine",
         ) from error

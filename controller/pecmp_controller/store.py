@@ -1,5 +1,9 @@
-"""The controller's memory: one SQLite file. Every method is one durable transaction."""
+"""The controller's memory: one SQLite file. Every method is one durable transaction.
 
+No other module knows of SQLite, and only `server` opens a store.
+"""
+
+import fcntl
 import json
 import os
 import sqlite3
@@ -7,15 +11,17 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from pecmp import planfile
 from pecmp.errors import InputError, PecmpError
-from pecmp_controller.locks import exclusive
-from pecmp_controller.phases import Checkpoint, Phase
-from pecmp_controller.rollout import Standing
+from pecmp.plan import Plan
+from pecmp_controller.rollout.machine import Membership
+from pecmp_controller.rollout.phases import Checkpoint, Phase
+from pecmp_controller.versions import Origin, VersionRecord
+from pecmp_proto.documents import unpack
 
 SCHEMA_VERSION = 1
 PLANS_KEPT = 200
@@ -41,39 +47,9 @@ CREATE TABLE hosts (name TEXT PRIMARY KEY, standing TEXT NOT NULL);
 COMMIT;
 """
 
-LinkKey = tuple[str, str]
-"""A link's `a` and `a_port`."""
-
-Waves = tuple[tuple[str, ...], ...]
-
 
 class StoreError(PecmpError):
     """The store cannot be read or written."""
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Who made a version, and why."""
-
-    action: str
-    author: str
-    reason: str = ""
-    evidence: tuple[str, ...] = ()
-    time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
-
-
-@dataclass(frozen=True)
-class Record:
-    number: int
-    bank: int
-    digest: str
-    compiled: bool  # by the controller, not given as a plan file
-    links_down: frozenset[LinkKey]  # drained in the plan only for want of carrier
-    waves: Waves  # in which the switches come to this version
-    origin: Origin
-    state: str = "staging"
-    error: str = ""
-    auto_drained: frozenset[tuple[str, str]] = frozenset()  # the drains that are the controller's
 
 
 class Store:
@@ -109,7 +85,7 @@ class Store:
                 raise ValueError(f"the phase {phase} does not fit its versions")
             return Phase(phase), old, new, wave
 
-    def begin(self, checkpoint: Checkpoint, record: Record, plan: bytes) -> None:
+    def begin(self, checkpoint: Checkpoint, record: VersionRecord, plan: bytes) -> None:
         with self._transaction() as db:
             db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
             kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
@@ -132,17 +108,17 @@ class Store:
                     db.execute("UPDATE versions SET state = ? WHERE number = ?", (state, number))
             elif checkpoint.phase in (Phase.ABORTING, Phase.IDLE):
                 abort = "UPDATE versions SET state = 'aborted', error = ? WHERE state = 'staging'"
-                db.execute(abort, (checkpoint.error,))
+                db.execute(abort, (str(checkpoint.error or ""),))
 
-    def standings(self) -> dict[str, Standing]:
+    def memberships(self) -> dict[str, Membership]:
         with self._transaction() as db:
-            return {name: Standing(value) for name, value in db.execute("SELECT * FROM hosts")}
+            return {name: Membership(value) for name, value in db.execute("SELECT * FROM hosts")}
 
-    def set_standings(self, standings: Mapping[str, Standing]) -> None:
+    def set_memberships(self, memberships: Mapping[str, Membership]) -> None:
         with self._transaction() as db:
-            db.executemany("INSERT OR REPLACE INTO hosts VALUES (?, ?)", standings.items())
+            db.executemany("INSERT OR REPLACE INTO hosts VALUES (?, ?)", memberships.items())
 
-    def history(self, limit: int) -> list[Record]:
+    def history(self, limit: int) -> list[VersionRecord]:
         """The newest first."""
         return self._records("ORDER BY number DESC LIMIT ?", limit)
 
@@ -159,7 +135,7 @@ class Store:
             rows = db.execute("SELECT * FROM refusals ORDER BY id DESC LIMIT ?", (limit,))
             return [(version, _origin(json.loads(origin))) for _, version, origin in rows]
 
-    def record(self, number: int) -> Record | None:
+    def record(self, number: int) -> VersionRecord | None:
         return next(iter(self._records("WHERE number = ?", min(number, 2**63 - 1))), None)
 
     def plan(self, number: int) -> bytes | None:
@@ -169,11 +145,12 @@ class Store:
 
     def damaged(self, cause: object) -> StoreError:
         return StoreError(
-            f"the store {self.path} is damaged ({cause})",
-            remedy="the fabric goes on as it is: restore a copy, or move the file away and start the controller with --fabric and --take-over",
+            f"the store {self.path} is damaged ({cause}), and the fabric goes on as it is",
+            remedy="restore a copy, or move the file away and start the controller "
+            "with --fabric and --take-over",
         )
 
-    def _records(self, clause: str, *parameters: int) -> list[Record]:
+    def _records(self, clause: str, *parameters: int) -> list[VersionRecord]:
         with self._transaction() as db:
             return list(map(_record, db.execute(f"SELECT * FROM versions {clause}", parameters)))
 
@@ -189,7 +166,8 @@ class Store:
             raise InputError.of("is not a pecmp store", "give --store another path", str(self.path))
         elif schema != SCHEMA_VERSION:
             raise StoreError(
-                f"the store {self.path} has schema version {schema} and this release reads {SCHEMA_VERSION}",
+                f"the store {self.path} has schema version {schema} "
+                f"and this release reads {SCHEMA_VERSION}",
                 remedy="run the release that wrote it",
             )
         elif (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
@@ -215,26 +193,59 @@ class Store:
             raise self.damaged(error) from error
 
 
+def load_content(store: Store, number: int) -> tuple[VersionRecord, bytes]:
+    record = store.record(number)
+    if record is None:
+        raise InputError.of(f"there is no version {number}", "see `pecmp history`")
+    content = store.plan(number)
+    if content is None:
+        cause = f"the plan of version {number} is no longer kept"
+        raise InputError.of(cause, f"choose one of the last {PLANS_KEPT} that went live")
+    return record, content
+
+
+def load_plan(store: Store, number: int) -> tuple[VersionRecord, Plan]:
+    record, content = load_content(store, number)
+    try:
+        return record, planfile.loads(unpack(content), f"version {number}")
+    except InputError as error:
+        raise store.damaged(f"version {number}: {error.problems[0].cause}") from error
+
+
+@contextmanager
+def exclusive(path: Path, what: str) -> Iterator[None]:
+    """Keeps a second controller off `path`, made if need be, until this one ends or dies."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        cause = f"cannot open {what} ({error.strerror})"
+        raise InputError.of(cause, "check the path and its permissions") from error
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise PecmpError(
+                f"another controller is using {what}", remedy="stop it first"
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
 def _set_position(db: sqlite3.Connection, checkpoint: Checkpoint) -> None:
     numbers = (version.number if version else None for version in (checkpoint.old, checkpoint.new))
     update = "UPDATE controller SET phase = ?, old = ?, new = ?, wave = ?"
     db.execute(update, (checkpoint.phase, *numbers, checkpoint.wave))
 
 
-def _record(row: tuple[Any, ...]) -> Record:
+def _record(row: tuple[Any, ...]) -> VersionRecord:
     number, state, error, bank, digest, compiled, *documents = row
     links_down, waves, origin, auto_drained = map(json.loads, documents)
-    return Record(
-        number,
-        bank,
-        digest,
-        bool(compiled),
-        frozenset(map(tuple, links_down)),
-        tuple(map(tuple, waves)),
-        _origin(origin),
-        state,
-        error,
-        frozenset(map(tuple, auto_drained)),
+    down, own = (frozenset(map(tuple, parts)) for parts in (links_down, auto_drained))
+    waves, origin = tuple(map(tuple, waves)), _origin(origin)
+    return VersionRecord(
+        number, bank, digest, bool(compiled), down, waves, origin, own, state, error
     )
 
 

@@ -1,1 +1,1 @@
-"""The pecmp.v1 gRPC API and its conversion to and from core types."""
+"""The pecmp.v1 gRPC API, in `v1`, and its conversion to and from core types, in `tables`."""

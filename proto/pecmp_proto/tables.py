@@ -1,4 +1,4 @@
-"""Converts node tables to and from their messages."""
+"""Converts node tables to and from their messages, whole or as the difference from another."""
 
 import hashlib
 from functools import lru_cache
@@ -12,7 +12,8 @@ from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
 from pecmp_proto.rotor import decode_rotor, encode_rotor
 from pecmp_proto.v1 import table_pb2 as pb
 
-__all__ = ["cookie_of", "decode_table", "encode_table"]
+_FRESH = -1
+_FIELDS = pb.NodeTable.DESCRIPTOR.fields_by_name
 
 
 def encode_table(table: NodeTable) -> pb.NodeTable:
@@ -57,6 +58,48 @@ def cookie_of(message: pb.NodeTable) -> int:
     """A 64-bit name for the table's content."""
     content = message.SerializeToString(deterministic=True)
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
+
+
+def make_update(table: pb.NodeTable, base: pb.NodeTable | None = None) -> pb.TableUpdate:
+    """Carries only what differs from `base`."""
+    update = pb.TableUpdate(cookie=cookie_of(table), changes=table)
+    if base is None:
+        return update
+    update.base_cookie = cookie_of(base)
+    for field, value in table.ListFields():
+        if value == getattr(base, field.name):
+            update.kept_fields.append(field.name)
+            update.changes.ClearField(field.name)  # type: ignore[arg-type]
+    if update.changes.routes:
+        known = {route.SerializeToString(): index for index, route in enumerate(base.routes)}
+        del update.changes.routes[:]
+        for route in table.routes:
+            source = known.get(route.SerializeToString(), _FRESH)
+            update.route_sources.append(source)
+            if source == _FRESH:
+                update.changes.routes.append(route)
+    return update
+
+
+def apply_update(update: pb.TableUpdate, base: pb.NodeTable | None = None) -> pb.NodeTable:
+    base = base or pb.NodeTable()
+    table = pb.NodeTable()
+    table.CopyFrom(base)
+    for name in set(_FIELDS).difference(update.kept_fields):
+        table.ClearField(name)  # type: ignore[arg-type]
+    table.MergeFrom(update.changes)
+    if update.route_sources:
+        fresh = iter(update.changes.routes)
+        del table.routes[:]
+        try:
+            table.routes.extend(
+                [next(fresh) if i == _FRESH else base.routes[i] for i in update.route_sources]
+            )
+        except (IndexError, StopIteration):
+            raise PecmpError("the table refers to a route that was never sent") from None
+    if cookie_of(table) != update.cookie:
+        raise PecmpError("the table does not match its cookie", remedy="run one release everywhere")
+    return table
 
 
 @lru_cache(maxsize=2)  # all tables of a plan share their selectors

@@ -6,8 +6,6 @@ from typing import Self
 
 from pecmp.errors import InputError
 
-__all__ = ["HostPort"]
-
 
 @dataclass(frozen=True, slots=True)
 class HostPort:

@@ -20,6 +20,10 @@ class DeviceState:
     active: int | None = None
 
 
+def active_label(state: DeviceState) -> BankLabel | None:
+    return None if state.active is None else state.banks[state.active]
+
+
 class Device(Protocol):
     """Two banks of tables, one of them active. Every method may be repeated.
 

@@ -1,18 +1,18 @@
-"""Where the controller is and how the way there is protected."""
+"""Where the controller is, how the way there is protected, and why a call to it failed."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
 import grpc
 
-from pecmp.errors import InputError
+from pecmp.errors import InputError, PecmpError
 from pecmp.text import find_files
 from pecmp_runtime.addresses import HostPort
-from pecmp_runtime.identity import CONTROLLER_NAME, Role
-
-__all__ = ["GRPC_OPTIONS", "MAX_MESSAGE_BYTES", "Endpoint", "Role"]
+from pecmp_runtime.identity import CONTROLLER_NAME
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 _MAX_SOCKET_PATH_BYTES = 107
@@ -36,6 +36,16 @@ _CLIENT_OPTIONS = (
     ("grpc.enable_retries", 0),
     ("grpc.use_local_subchannel_pool", 1),  # or a new channel inherits an old one's backoff
 )
+REMEDY_KEY = "pecmp-remedy-bin"  # in a failed call's trailers; its message ends with the same words
+
+_START_IT = "start it, or check the address"
+_REMEDIES = {
+    "No such file or directory": _START_IT,
+    "Connection refused": _START_IT,
+    "Permission denied": "run as root, or as a member of the socket's group",
+    "certificate is not yet valid": "set this machine's clock",
+}
+_CHECK_TLS = "check that it runs, and that both ends use TLS with one authority or neither does"
 
 
 @dataclass(frozen=True)
@@ -92,3 +102,30 @@ class Endpoint:
         credentials = grpc.ssl_channel_credentials(own.authorities, own.key, own.chain)
         options = (*_CLIENT_OPTIONS, ("grpc.ssl_target_name_override", CONTROLLER_NAME))
         return grpc.aio.secure_channel(self.target, credentials, options)
+
+
+class Unreachable(PecmpError):
+    """The controller did not answer."""
+
+
+@contextmanager
+def explained(address: str) -> Iterator[None]:
+    """Turns a failed call to the controller at `address` into an error for people."""
+    try:
+        yield
+    except grpc.aio.AioRpcError as error:
+        raise _explain(error, address) from None
+
+
+def _explain(error: grpc.aio.AioRpcError, address: str) -> PecmpError:
+    code, details = error.code(), error.details() or ""
+    trailers = dict(tuple(error.trailing_metadata() or ()))
+    remedy = trailers.get(REMEDY_KEY, b"").decode(errors="ignore")
+    if code is grpc.StatusCode.INVALID_ARGUMENT:
+        return InputError.of(details.removesuffix(f"; {remedy}"), remedy or "correct the request")
+    if code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED"):
+        known = next((sign for sign in _REMEDIES if sign in details), "")
+        cause = known or details.rpartition("last error: ")[2]
+        remedy = _REMEDIES.get(known, _CHECK_TLS)
+        return Unreachable(f"no answer from the controller at {address} ({cause})", remedy=remedy)
+    return PecmpError(details.removesuffix(f"; {remedy}"), remedy=remedy or None)

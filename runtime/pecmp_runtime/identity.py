@@ -7,8 +7,6 @@ from urllib.parse import quote, unquote
 
 from pecmp.names import slug
 
-__all__ = ["AUTHORITY_FILE", "CONTROLLER", "CONTROLLER_NAME", "Identity", "Role"]
-
 AUTHORITY_FILE = "ca.pem"
 # Clients check this name instead of the address, so the controller can move.
 CONTROLLER_NAME = "controller.pecmp.invalid"

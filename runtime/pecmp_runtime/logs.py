@@ -4,10 +4,9 @@ import json
 import logging
 import sys
 from datetime import UTC, datetime
+from functools import partialmethod
 
 from pecmp.errors import InputError
-
-__all__ = ["Logger", "configure", "get_logger"]
 
 LEVELS = ("debug", "info", "warning", "error")
 FORMATS = ("auto", "text", "json")
@@ -19,24 +18,17 @@ class Logger:
     def __init__(self, name: str) -> None:
         self._logger = logging.getLogger(name)
 
-    def debug(self, message: str, /, **fields: object) -> None:
-        self._logger.debug(message, extra={"fields": fields})
+    def _log(self, level: int, traceback: bool, message: str, /, **fields: object) -> None:
+        self._logger.log(level, message, exc_info=traceback or None, extra={"fields": fields})
 
-    def info(self, message: str, /, **fields: object) -> None:
-        self._logger.info(message, extra={"fields": fields})
-
-    def warning(self, message: str, /, **fields: object) -> None:
-        self._logger.warning(message, extra={"fields": fields})
-
-    def error(self, message: str, /, **fields: object) -> None:
-        self._logger.error(message, extra={"fields": fields})
-
-    def exception(self, message: str, /, **fields: object) -> None:
-        self._logger.exception(message, extra={"fields": fields})
+    debug = partialmethod(_log, logging.DEBUG, False)
+    info = partialmethod(_log, logging.INFO, False)
+    warning = partialmethod(_log, logging.WARNING, False)
+    error = partialmethod(_log, logging.ERROR, False)
+    exception = partialmethod(_log, logging.ERROR, True)
 
 
-def get_logger(name: str) -> Logger:
-    return Logger(name)
+get_logger = Logger
 
 
 def configure(level: str = "info", style: str = "auto") -> None:

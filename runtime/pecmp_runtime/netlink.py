@@ -14,8 +14,6 @@ from ipaddress import ip_address
 
 from pecmp.packet import Address
 
-__all__ = ["Interface", "Neighbour", "Netlink", "TokenBucket"]
-
 _HEADER = struct.Struct("=IHH8x")  # length, type, flags
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
 _IFINFOMSG = struct.Struct("=4xiI4x")  # index, flags

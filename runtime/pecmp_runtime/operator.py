@@ -1,11 +1,9 @@
 """A client for the controller's operator API."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Iterable, Iterator
-from contextlib import aclosing, contextmanager, suppress
+from collections.abc import AsyncGenerator, Collection, Iterable
+from contextlib import aclosing, suppress
 from typing import Self
-
-import grpc
 
 from pecmp.errors import PecmpError
 from pecmp.plan import Plan
@@ -16,8 +14,7 @@ from pecmp_proto.v1.operator_pb2 import ChangeOptions, DrainTarget, Outcome, Sta
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
 from pecmp_proto.v1.probe_pb2 import Findings, ProbeRequest
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
-from pecmp_runtime.endpoint import Endpoint
-from pecmp_runtime.rpc import Unreachable, explain
+from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 
 __all__ = [
     "ChangeOptions",
@@ -61,7 +58,7 @@ class Operator:
             request.plan = pack(planfile.dumps(source))
         else:
             request.topology = pack(planfile.dumps_topology(source))
-        with self._errors():
+        with explained(self._address):
             return await self._stub.Apply(request)
 
     async def drain(
@@ -80,34 +77,34 @@ class Operator:
     ) -> Outcome:
         """Drains or undrains several things in one rollout."""
         request = pb.DrainRequest(targets=targets, undrain=not drained, options=options)
-        with self._errors():
+        with explained(self._address):
             return await self._stub.Drain(request)
 
     async def rollback(
         self, version: int | None = None, *, options: ChangeOptions | None = None
     ) -> Outcome:
-        with self._errors():
+        with explained(self._address):
             return await self._stub.Rollback(pb.RollbackRequest(version=version, options=options))
 
     async def evict(self, *hosts: str) -> Status:
-        with self._errors():
+        with explained(self._address):
             return await self._stub.Evict(pb.EvictRequest(hosts=hosts))
 
     async def probe(self, *hosts: str, rounds: int = 0, seconds: float = 0) -> Findings:
         """Probes the paths among `hosts`, or among all. Zero stands for the default."""
         request = ProbeRequest(hosts=hosts, rounds=rounds, seconds=seconds)
-        with self._errors():
+        with explained(self._address):
             return await ProbeServiceStub(self._channel).Probe(request)
 
     async def status(self) -> Status:
-        with self._errors():
+        with explained(self._address):
             return await self._stub.GetStatus(pb.GetStatusRequest(), timeout=_READ_TIMEOUT)
 
     async def watch(self) -> AsyncGenerator[Status, None]:
         """Yields the status now and after each change."""
         call = self._stub.WatchStatus(pb.GetStatusRequest())
         try:
-            with self._errors():
+            with explained(self._address):
                 async for status in call:
                     yield status
         finally:
@@ -129,14 +126,14 @@ class Operator:
 
     async def history(self, limit: int = 0) -> pb.History:
         request = pb.GetHistoryRequest(limit=limit)
-        with self._errors():
+        with explained(self._address):
             return await self._stub.GetHistory(request, timeout=_READ_TIMEOUT)
 
     async def plan(self, version: int | None = None) -> Plan:
         """The live plan, or an earlier one."""
         from pecmp import planfile
 
-        with self._errors():
+        with explained(self._address):
             request = pb.GetPlanRequest(version=version)
             answer = await self._stub.GetPlan(request, timeout=_READ_TIMEOUT)
         return planfile.loads(unpack(answer.plan), f"version {answer.version}")
@@ -154,13 +151,6 @@ class Operator:
                     if status and not obstacle:
                         return status
         raise PecmpError(f"the fabric did not converge within {timeout:g} s: {obstacle}")
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except grpc.aio.AioRpcError as error:
-            raise explain(error, self._address) from None
 
 
 def _obstacle(status: Status, wanted: set[str]) -> str:

@@ -14,8 +14,6 @@ from pecmp.text import read_text
 from pecmp_runtime.identity import AUTHORITY_FILE
 from pecmp_runtime.logs import get_logger
 
-__all__ = ["Credentials", "load_credentials", "read_certificates", "read_key"]
-
 log = get_logger(__name__)
 
 _MINUTE = "%Y-%m-%d %H:%M UTC"

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from pecmp.errors import InputError
 from pecmp_runtime.daemon import Daemon, expand
-from pecmp_runtime.endpoint import Endpoint, Role
-from pecmp_runtime.session import connected
+from pecmp_runtime.endpoint import Endpoint
+from pecmp_runtime.identity import Role
+from pecmp_runtime.node.session import connected
 from pecmp_switchemu.metrics import SwitchCollector
 from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
 from pecmp_switchemu.reference.datapath import ScapyDatapath

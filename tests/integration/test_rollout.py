@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from pecmp_controller.phases import Checkpoint
+from pecmp_controller.rollout.phases import Checkpoint
 from pecmp_controller.server import Config, running_controller
 from pecmp_lab.faults import Blackhole, Down
 from pecmp_lab.workloads import Datagrams, RequestResponse
 from pecmp_runtime.device import DeviceState
-from pecmp_runtime.endpoint import Endpoint, Role
-from pecmp_runtime.session import connected
+from pecmp_runtime.endpoint import Endpoint
+from pecmp_runtime.identity import Role
+from pecmp_runtime.node.session import connected
 from pecmp_switchemu.frames import forwarding_version
 from tests.support import FABRICS
 from tests.unit.controller.rig import MemoryDevice

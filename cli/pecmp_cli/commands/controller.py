@@ -61,8 +61,8 @@ def controller(
     """Keep the versions of a fabric, and roll them out to its switches and agents."""
     from functools import partial
 
-    from pecmp_controller.healing.decisions import Limits
-    from pecmp_controller.rollout import Timing
+    from pecmp_controller.healing.auto_drain import Limits
+    from pecmp_controller.rollout.machine import Timing
     from pecmp_controller.server import Config, main
     from pecmp_runtime.daemon import DaemonOptions, run
     from pecmp_runtime.endpoint import Endpoint

@@ -24,7 +24,7 @@ def history(
     as_json: Json = False,
 ) -> None:
     """List versions and refused auto-drains, the newest first: who, why, and what came of it."""
-    from pecmp_proto.plain import to_plain
+    from pecmp_proto.documents import to_plain
 
     endpoint = operating.find_controller(lab, controller, tls, insecure)
     answer = operating.ask(endpoint, lambda op: op.history(limit))

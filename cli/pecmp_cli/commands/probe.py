@@ -38,7 +38,7 @@ def probe(
     as_json: Json = False,
 ) -> None:
     """Probe every path, and name the links and switches that lose packets."""
-    from pecmp_proto.plain import to_plain
+    from pecmp_proto.documents import to_plain
 
     seconds = options.seconds("--duration", duration)
     if not seconds:

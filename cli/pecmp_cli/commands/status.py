@@ -42,7 +42,7 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show the live version, the rollout's phase, and which nodes lag."""
-    from pecmp_proto.plain import to_plain
+    from pecmp_proto.documents import to_plain
 
     endpoint = operating.find_controller(lab, controller, tls, insecure)
     if watch:
@@ -54,7 +54,7 @@ def status(
 
 
 async def _watch(operator: "Operator", as_json: bool) -> None:
-    from pecmp_proto.plain import to_plain
+    from pecmp_proto.documents import to_plain
 
     await operator.status()  # a wrong address is an error, not an outage to sit out
     async for update in operator.follow():

@@ -1,5 +1,5 @@
 """Finding faults with probes, and draining them. docs/healing.md has the rules.
 
-`coverage`, `likelihood`, `localise`, `guards` and `damping` do no I/O. `survey` has agents probe,
-and `loop` acts on what they find.
+Start with `survey`, which has agents probe; `auto_drain` acts on what they find. `coverage`,
+`localise` and `safeguards` do no I/O.
 """

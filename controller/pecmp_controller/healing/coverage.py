@@ -38,7 +38,6 @@ class Hop(NamedTuple):
 class Path:
     selector: int
     hops: tuple[Hop, ...]
-    in_service: bool = True
 
     @property
     def ends(self) -> Pair:
@@ -105,4 +104,4 @@ def _path(topology: Topology, path: HopPath) -> Path:
         Hop.of(node, next(port for port in topology.ports[node] if port.name == name))
         for node, name in zip(path.nodes, path.ports, strict=False)
     )
-    return Path(path.selector, tuple(hops), path.in_service)
+    return Path(path.selector, tuple(hops))

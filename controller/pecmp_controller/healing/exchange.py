@@ -3,15 +3,18 @@
 import asyncio
 import secrets
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any
 
+import grpc
+
+from pecmp.errors import PecmpError
 from pecmp.selectors import SelectorField
-from pecmp_controller.healing.agents import Agent, AgentError
 from pecmp_controller.healing.coverage import Path
 from pecmp_controller.healing.localise import Tally
-from pecmp_controller.release import Release
+from pecmp_controller.rollout.machine import Timing
+from pecmp_controller.versions import Version
 from pecmp_proto.v1 import probe_pb2 as pb
 
 _PROBES_PER_STEP = 256  # from one host, or to one
@@ -21,24 +24,81 @@ _POLL = 0.02
 _LEAST_FLIGHT = 0.05
 
 
-class Pace(NamedTuple):
-    rate: float  # probes a second, over the whole fabric
-    flight: float  # how long a probe can be on its way
-    patience: float  # how long an agent can take to answer
+class AgentError(PecmpError):
+    """An agent did not carry out an order."""
+
+
+class Agent:
+    """The controller's end of the call on which an agent takes probe orders."""
+
+    def __init__(self, node: str) -> None:
+        self.node = node
+        self.silent = False  # since an order timed out; it is left out until it answers
+        self._orders: asyncio.Queue[pb.ProbeOrder] = asyncio.Queue()
+        self._answers: deque[asyncio.Future[pb.ProbeAnswer]] = deque()  # awaited, in turn
+        self._gone = False
+
+    def tell(self, order: pb.ProbeOrder) -> asyncio.Future[pb.ProbeAnswer]:
+        answer: asyncio.Future[pb.ProbeAnswer] = asyncio.get_running_loop().create_future()
+        self._orders.put_nowait(order)
+        self._answers.append(answer)
+        if self._gone:
+            self._hang_up()
+        return answer
+
+    async def ask(self, order: pb.ProbeOrder, patience: float) -> pb.ProbeAnswer:
+        try:
+            async with asyncio.timeout(patience):
+                answer = await self.tell(order)
+        except TimeoutError:
+            self.silent = True
+            raise AgentError(f"no answer in {patience:g} s") from None
+        if answer.error:
+            raise AgentError(" ".join(answer.error[:200].split()))
+        return answer
+
+    async def converse(self, context: "grpc.aio.ServicerContext[Any, Any]") -> None:
+        async def write() -> None:
+            while True:
+                await context.write(await self._orders.get())
+
+        writer = asyncio.create_task(write())
+        try:
+            while isinstance(answer := await context.read(), pb.ProbeAnswer) and self._answers:
+                self.silent = False
+                if not (awaited := self._answers.popleft()).done():
+                    awaited.set_result(answer)
+        finally:
+            self._hang_up()
+            writer.cancel()
+            await asyncio.gather(writer, return_exceptions=True)
+
+    def _hang_up(self) -> None:
+        self._gone = True
+        while self._answers:
+            if not (awaited := self._answers.popleft()).done():
+                awaited.set_result(pb.ProbeAnswer(error="its agent went away"))
 
 
 class Exchange:
     """A host whose agent fails takes its paths out of the evidence; it accuses nobody."""
 
     def __init__(
-        self, release: Release, paths: Sequence[Path], agents: Mapping[str, Agent], pace: Pace
+        self,
+        version: Version,
+        paths: Sequence[Path],
+        agents: Mapping[str, Agent],
+        rate: float,
+        timing: Timing,
     ) -> None:
         self.absent: dict[str, str] = {}  # why, by host
-        self._release, self._paths, self._agents, self._pace = release, paths, agents, pace
+        self._version, self._paths, self._agents = version, paths, agents
+        self._rate = rate  # probes a second, over the whole fabric
+        self._patience = timing.patience
         # A fabric that is given a low rate may take that long over a single round.
-        self._flight = max(pace.flight, len(paths) / pace.rate, _LEAST_FLIGHT)
+        self._flight = max(timing.linger, len(paths) / rate, _LEAST_FLIGHT)
         self._token = secrets.randbits(64)
-        self._by_label = release.plan.selectors.field is SelectorField.FLOW_LABEL
+        self._by_label = version.plan.selectors.field is SelectorField.FLOW_LABEL
         self._sent, self._arrived = [0] * len(paths), [0] * len(paths)
         self._from: dict[str, list[int]] = defaultdict(list)  # numbers of paths, by host
         self._to: dict[str, list[int]] = defaultdict(list)
@@ -52,7 +112,7 @@ class Exchange:
     @property
     def rounds_per_step(self) -> int:
         busiest = max(map(len, (*self._from.values(), *self._to.values())), default=1)
-        allowed = int(self._pace.rate * _STEP_SECONDS) // max(len(self._paths), 1)
+        allowed = int(self._rate * _STEP_SECONDS) // max(len(self._paths), 1)
         return max(1, min(allowed, _PROBES_PER_STEP // busiest))
 
     async def open(self) -> None:
@@ -61,7 +121,7 @@ class Exchange:
             for host, own in self._to.items()
         }
         ports = {host: answer.port for host, answer in (await self._ask(orders)).items()}
-        codes = self._release.plan.selectors.codes[self._release.record.bank]
+        codes = self._version.plan.selectors.codes[self._version.bank]
         for host, own in self._from.items():
             self._targets[host] = [
                 pb.ProbeOrder.Target(
@@ -87,7 +147,7 @@ class Exchange:
             for number in self._from[host]:
                 self._sent[number] += min(answer.counts.get(number, 0), rounds)
         sent = sum(self._sent) - before[0]
-        await asyncio.sleep(started + sent / self._pace.rate - time.monotonic())
+        await asyncio.sleep(started + sent / self._rate - time.monotonic())
         self._quiet_since = time.monotonic()
         await self._await_arrivals(before[1] + _MOST_ARRIVED * self._delivery * sent)
         self._delivery = sum(self._arrived) / max(sum(self._sent), 1)
@@ -126,7 +186,7 @@ class Exchange:
         async def ask(host: str, order: pb.ProbeOrder) -> None:
             order.token = self._token
             try:
-                answers[host] = await self._agents[host].ask(order, self._pace.patience)
+                answers[host] = await self._agents[host].ask(order, self._patience)
             except AgentError as error:
                 self.absent[host] = str(error)
 
@@ -134,5 +194,5 @@ class Exchange:
         return answers
 
     def _address(self, host: str) -> bytes:
-        node = self._release.plan.topology.nodes[host]
+        node = self._version.plan.topology.nodes[host]
         return (node.ipv6 if self._by_label else node.ipv4).packed

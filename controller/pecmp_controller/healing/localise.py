@@ -6,7 +6,8 @@ list of faults, and its score is their gain in likelihood, less a price for each
 finds the best by a quick score, in which a path belongs to the first fault on it. The exact score
 then drops what is superfluous, and finds the parts that could stand in for each fault.
 
-Sets of paths are the bits of an integer, with the worst path lowest.
+Sets of paths are the bits of an integer, with the worst path lowest, and in the search a fault is
+the set of the paths through it. A gain is a log-likelihood ratio against no fault at all.
 """
 
 from collections import defaultdict
@@ -15,12 +16,12 @@ from dataclasses import dataclass
 from functools import reduce
 from heapq import nlargest
 from itertools import combinations
+from math import log, prod
 from operator import or_
 from typing import NamedTuple
 
 from pecmp_controller.drains import Part, switch_part
 from pecmp_controller.healing.coverage import Hop, Path
-from pecmp_controller.healing.likelihood import Sums, gain, joint_gain
 
 FAULT_PRICE = 12.0  # so background loss alone accuses a given part with odds below e^-12
 DOUBT = 7.0  # a part is cleared if another explains the losses e^7, or 1,000, times better
@@ -29,6 +30,8 @@ MAX_FAULTS = 16
 _BEAM = 8
 _SHORTLIST = 24
 _OPTIMISM = 0.9  # how much of the unexplained loss a partial explanation is expected to explain
+BACKGROUND_LOSS = 0.001
+_FITTING_STEPS = 25
 
 
 class Tally(NamedTuple):
@@ -88,7 +91,7 @@ class Fault:
 
 
 def localise(tallies: Iterable[Tally]) -> list[Fault]:
-    worst_first = sorted((t for t in tallies if t.sent), key=lambda t: -gain(t.sent, t.lost))
+    worst_first = sorted((t for t in tallies if t.sent), key=lambda t: -_gain(t.sent, t.lost))
     return _Search(worst_first).faults()
 
 
@@ -100,10 +103,10 @@ class _Explanation(NamedTuple):
 
 class _Search:
     def __init__(self, tallies: Sequence[Tally]) -> None:
-        self._sent = Sums([tally.sent for tally in tallies])
-        self._lost = Sums([tally.lost for tally in tallies])
+        self._sent = _Sums([tally.sent for tally in tallies])
+        self._lost = _Sums([tally.lost for tally in tallies])
         # No explanation gets more from a path than one that fits it exactly.
-        self._ceiling = Sums([int(gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
+        self._ceiling = _Sums([int(_gain(t.sent, t.lost)) + bool(t.lost) for t in tallies])
         self._candidates: dict[int, list[Suspect]] = defaultdict(list)  # by the paths through them
         self._crossing: dict[int, list[int]] = {}  # those of one path, by its bit
         if any(tally.lost for tally in tallies):
@@ -116,7 +119,7 @@ class _Search:
         for position, paths in enumerate(chosen):
             others = chosen[:position] + chosen[position + 1 :]
             own = paths & ~reduce(or_, others, 0) or paths
-            suspects = self._stand_ins(own, others)
+            suspects = self._alternatives(own, others)
             found.append(Fault(suspects, self._sent(own), self._lost(own), own.bit_count()))
         return found
 
@@ -154,7 +157,7 @@ class _Search:
 
     def _extend(self, known: _Explanation, paths: int) -> _Explanation:
         own = paths & ~known.claimed
-        score = known.score + gain(self._sent(own), self._lost(own)) - FAULT_PRICE
+        score = known.score + _gain(self._sent(own), self._lost(own)) - FAULT_PRICE
         return _Explanation(score, known.claimed | paths, (*known.faults, paths))
 
     def _pruned(self, faults: tuple[int, ...]) -> tuple[int, ...]:
@@ -166,7 +169,7 @@ class _Search:
             faults = fewer
         return faults
 
-    def _stand_ins(self, own: int, others: tuple[int, ...]) -> tuple[Suspect, ...]:
+    def _alternatives(self, own: int, others: tuple[int, ...]) -> tuple[Suspect, ...]:
         lost = self._lost(own)
         rivals = (
             one for one in self._candidates if one & own and 2 * self._lost(one & own) >= lost
@@ -182,7 +185,7 @@ class _Search:
         return tuple(suspect for *_, suspect in ranked)
 
     def _joint(self, faults: Sequence[int]) -> float:
-        return joint_gain(faults, self._sent, self._lost)
+        return _joint_gain(faults, self._sent, self._lost)
 
 
 def _crossings(paths: Sequence[Path]) -> dict[Suspect, int]:
@@ -198,3 +201,53 @@ def _crossings(paths: Sequence[Path]) -> dict[Suspect, int]:
         if back := by_hop.get(hop.reversed()):
             through[Suspect.link(hop, both_ways=True)] = crossing | back
     return through
+
+
+class _Sums:
+    """Adds up a number for each of a set of paths, one binary digit at a time."""
+
+    def __init__(self, values: Sequence[int]) -> None:
+        self._planes = [
+            sum(1 << index for index, value in enumerate(values) if value >> digit & 1)
+            for digit in range(max(values, default=0).bit_length())
+        ]
+
+    def __call__(self, paths: int) -> int:
+        return sum((paths & plane).bit_count() << d for d, plane in enumerate(self._planes))
+
+
+def _gain(sent: int, lost: int, loss: float | None = None) -> float:
+    """Of paths that lose the share `loss` or, by default, the share that fits them best."""
+    if loss is None:
+        loss = max(lost / sent if sent else 0, BACKGROUND_LOSS)
+    outcomes = (lost, loss, BACKGROUND_LOSS), (sent - lost, 1 - loss, 1 - BACKGROUND_LOSS)
+    return sum(count * log(max(odds, 1e-300) / usual) for count, odds, usual in outcomes if count)
+
+
+def _joint_gain(faults: Sequence[int], sent: _Sums, lost: _Sums) -> float:
+    """Of faults whose losses add up where they share a path, fitted by expectation maximisation."""
+    cells = [(members, sent(paths), lost(paths)) for members, paths in _overlaps(faults)]
+    totals = list(map(sent, faults))
+    shares = [lost(paths) / total for paths, total in zip(faults, totals, strict=True)]
+
+    def loss(members: tuple[int, ...]) -> float:
+        return 1 - (1 - BACKGROUND_LOSS) * prod(1 - shares[member] for member in members)
+
+    for _ in range(_FITTING_STEPS):
+        blame = [0.0] * len(faults)
+        for members, _, missing in cells:
+            each = missing / loss(members)
+            for member in members:
+                blame[member] += each * shares[member]
+        shares[:] = (own / total for own, total in zip(blame, totals, strict=True))
+    return sum(_gain(count, missing, loss(members)) for members, count, missing in cells)
+
+
+def _overlaps(faults: Sequence[int]) -> list[tuple[tuple[int, ...], int]]:
+    """The faults' paths, split by which of the faults they cross."""
+    cells: list[tuple[tuple[int, ...], int]] = [((), -1)]
+    for number, fault in enumerate(faults):
+        inside = [((*members, number), paths & fault) for members, paths in cells]
+        outside = [(members, paths & ~fault) for members, paths in cells]
+        cells = [cell for cell in inside + outside if cell[1]]
+    return [cell for cell in cells if cell[0]]

@@ -9,7 +9,7 @@ from prometheus_client.samples import Sample
 
 from pecmp.topology import Link, Topology
 from pecmp_controller.drains import link_name
-from pecmp_proto.plain import to_plain
+from pecmp_proto.documents import to_plain
 from pecmp_proto.v1.operator_pb2 import HistoryEntry, NodeStatus, Status
 
 _SUSPECTS = "pecmp_controller_suspect_info"

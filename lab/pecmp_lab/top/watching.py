@@ -14,8 +14,8 @@ from pecmp_lab.metrics import scrape
 from pecmp_lab.monitor import scraped_daemons
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.top.overview import Overview, Reading, summarise
+from pecmp_runtime.daemon import tls_context
 from pecmp_runtime.endpoint import Endpoint
-from pecmp_runtime.metrics import tls_context
 from pecmp_runtime.operator import Operator
 
 _PATIENCE = 3.0  # one hung daemon must not freeze the view of the others

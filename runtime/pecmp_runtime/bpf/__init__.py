@@ -6,10 +6,8 @@ closes it when collected. Attached programs and their maps outlive the process.
 
 from pecmp_runtime.bpf import cgroup, tc
 from pecmp_runtime.bpf.library import BpfError, libbpf_version
-from pecmp_runtime.bpf.maps import Map
-from pecmp_runtime.bpf.objects import Object, load
-from pecmp_runtime.bpf.programs import Program, RunResult, SkbContext
-from pecmp_runtime.bpf.ring import RingBuffer
+from pecmp_runtime.bpf.maps import Map, RingBuffer
+from pecmp_runtime.bpf.objects import Object, Program, RunResult, SkbContext, load
 
 __all__ = [
     "BpfError",

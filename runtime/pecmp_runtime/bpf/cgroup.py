@@ -9,7 +9,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from pecmp_runtime.bpf.library import BpfError, Options, check, failure, libbpf
-from pecmp_runtime.bpf.programs import Program
+from pecmp_runtime.bpf.objects import Program
 
 _ALLOW_MULTI, _REPLACE = 2, 4
 _WITH_INHERITED = 1

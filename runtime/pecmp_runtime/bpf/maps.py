@@ -1,17 +1,19 @@
-"""BPF maps. Keys and values are bytes; their layout is the caller's business."""
+"""BPF maps and ring buffers. Keys and values are bytes; their layout is the caller's business."""
 
 import ctypes
 import errno
 import mmap
+import weakref
 from collections.abc import Collection, Iterator, Mapping
 from ctypes import byref, c_char, c_uint32, create_string_buffer
 from typing import Self
 
-from pecmp_runtime.bpf.library import Descriptor, Options, check, libbpf
+from pecmp_runtime.bpf.library import Descriptor, Options, SampleCallback, check, failure, libbpf
 
 _PER_CPU_TYPES = (5, 6, 10)  # hash, array, LRU hash
 _ENOTSUPP = 524  # the kernel's own, which `errno` lacks
 _BATCH = 4096
+_ENOUGH = -4096  # below every errno; libbpf stops at it, with the record consumed
 
 
 class _Info(ctypes.Structure):
@@ -140,6 +142,41 @@ class Map(Descriptor):
         if wrong := set(map(len, parts)) - {size}:
             raise ValueError(f"{what} of BPF map {self.name} have {size} bytes, not {min(wrong)}")
         return b"".join(parts)
+
+
+class RingBuffer:
+    """Readable when records wait: `loop.add_reader(ring, ...)`, then `ring.read()`."""
+
+    def __init__(self, ring: Map, batch: int = 1024) -> None:
+        self._map = ring
+        records: list[bytes] = []
+
+        def keep(_context: int, data: int, size: int) -> int:
+            records.append(ctypes.string_at(data, size))
+            return _ENOUGH if len(records) >= batch else 0
+
+        self._records = records
+        self._callback = SampleCallback(keep)
+        self._handle = libbpf().ring_buffer__new(ring.fd, self._callback, None, None)
+        if not self._handle:
+            raise failure(f"open ring buffer {ring.name}", ctypes.get_errno())
+        self._finalizer = weakref.finalize(self, libbpf().ring_buffer__free, self._handle)
+
+    def fileno(self) -> int:
+        return self._map.fd
+
+    def read(self) -> list[bytes]:
+        """Up to `batch` records, oldest first, so that a flood cannot hold the caller."""
+        if not self._finalizer.alive:
+            raise ValueError("the ring buffer is closed")
+        result = libbpf().ring_buffer__consume(self._handle)
+        check(result, f"read ring buffer {self._map.name}", allow=(-_ENOUGH,))
+        records = self._records.copy()
+        self._records.clear()
+        return records
+
+    def close(self) -> None:
+        self._finalizer()
 
 
 def _split(data: bytes, size: int) -> list[bytes]:

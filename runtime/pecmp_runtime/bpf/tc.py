@@ -8,7 +8,7 @@ from ctypes import byref, c_int, c_uint32
 from enum import IntEnum
 
 from pecmp_runtime.bpf.library import Options, check, libbpf
-from pecmp_runtime.bpf.programs import Program
+from pecmp_runtime.bpf.objects import Program
 
 PRIORITY = 100  # of datapaths and agents; a lab's faults come before them
 

@@ -18,8 +18,6 @@ from pecmp_runtime.events.broker import Broker
 from pecmp_runtime.events.form import Event
 from pecmp_runtime.logs import get_logger
 
-__all__ = ["BrokerError", "Publisher", "Subscriber"]
-
 log = get_logger(__name__)
 
 QUEUED_EVENTS = 10_000

@@ -7,12 +7,13 @@ from prometheus_client import CollectorRegistry
 
 from pecmp.errors import PecmpError
 from pecmp.formats import load_fabric
-from pecmp_controller.rollout import Timing
+from pecmp_controller.rollout.machine import Timing
 from pecmp_controller.server import Config, running_controller
 from pecmp_runtime.device import DeviceState
-from pecmp_runtime.endpoint import Endpoint, Role
+from pecmp_runtime.endpoint import Endpoint
+from pecmp_runtime.identity import Role
+from pecmp_runtime.node.session import connected
 from pecmp_runtime.operator import Operator
-from pecmp_runtime.session import connected
 from tests.support import FABRICS
 
 PATIENT = Timing(patience=120, linger=0)
@@ -98,10 +99,10 @@ class Rig:
 
     def be(self, timing):
         """Short timeouts only for the step that must hit one, so that load fails no other."""
-        self.controller.conductor.rollout.timing = timing
+        self.controller.coordinator.rollout.timing = timing
 
     def lose_patience(self):
-        self.controller.conductor.rollout.deadline = 0
+        self.controller.coordinator.rollout.deadline = 0
         self.sessions["tor1"].report_carrier(["x"])  # any news makes it look at the clock
 
     async def until(self, condition):

@@ -10,10 +10,11 @@ import random
 from collections import Counter
 
 from pecmp.errors import PecmpError
-from pecmp_controller.phases import Checkpoint, Phase, Version
-from pecmp_controller.rollout import Rollout, Standing, Timing
+from pecmp_controller.rollout.machine import Membership, Rollout, Timing
+from pecmp_controller.rollout.phases import Checkpoint, Phase
+from pecmp_controller.versions import Origin, Version
 from pecmp_runtime.device import DeviceState
-from pecmp_runtime.follower import Commit, Directive, Follower, Free, Stage
+from pecmp_runtime.node.follower import Commit, Directive, Follower, Free, Stage
 
 HOSTS, SWITCHES = ("h1", "h2"), ("s1", "s2", "s3")
 FLIGHT_TIME = 1.0
@@ -26,6 +27,12 @@ class Violation(AssertionError):
 def require(condition, complaint):
     if not condition:
         raise Violation(complaint)
+
+
+def bare_version(number, bank=0, waves=(), cookies=None, hosts=frozenset(), in_service=frozenset()):
+    """Without a plan, which neither the protocol nor the store looks at."""
+    row = number, bank, "digest", True, frozenset(), waves, Origin("apply", "admin")
+    return Version(*row, plan=None, tables={}, cookies=cookies, hosts=hosts, in_service=in_service)
 
 
 class Node:
@@ -69,10 +76,10 @@ class World:
         self.random = random.Random(seed)
         self.now, self.calm = 0.0, False
         self.nodes = {name: Node(name, self.follower_class()) for name in HOSTS + SWITCHES}
-        self.stored, self.standings, self.election = Checkpoint(), {}, 0
+        self.stored, self.memberships, self.election = Checkpoint(), {}, 0
         self.versions, self.decided = {}, set()
         self.in_flight = {}  # (host, bank, version) -> when its last packet arrives
-        self.forsaken = set()  # evicted hosts, and switches that a wave went on without
+        self.given_up = set()  # evicted hosts, and switches that a wave went on without
         self.echoes = []  # what replaced controllers last said
         self.seen = Counter()
         self.rollout = None
@@ -115,14 +122,14 @@ class World:
     def check(self):
         for host in HOSTS:
             node = self.nodes[host]
-            if node.active is not None and host not in self.forsaken:
+            if node.active is not None and host not in self.given_up:
                 require(node.version in self.decided, "marked before the decision")
                 self.in_flight[host, node.active, node.version] = self.now + FLIGHT_TIME
         for (host, bank, number), arrival in list(self.in_flight.items()):
-            if arrival <= self.now or host in self.forsaken:
+            if arrival <= self.now or host in self.given_up:
                 del self.in_flight[host, bank, number]
                 continue
-            for switch in self.versions[number].carriers:
+            for switch in self.versions[number].in_service:
                 label = self.nodes[switch].banks[bank]
                 found = label and label.version == number
                 require(found or not self.nodes[switch].filled, "a packet met two versions")
@@ -133,10 +140,10 @@ class World:
             require(node.version in self.decided or not self.stored.old, "moved too soon")
         earlier = set()
         for wave in version.waves:
-            for other in map(self.nodes.get, earlier - self.forsaken if node.name in wave else ()):
+            for other in map(self.nodes.get, earlier - self.given_up if node.name in wave else ()):
                 moved = other.version >= node.version or not (other.filled and node.filled)
                 require(moved, "moved before an earlier wave")
-            earlier |= wave & version.carriers
+            earlier |= wave & version.in_service
 
     # The nodes
 
@@ -179,18 +186,18 @@ class World:
     def drive(self):
         if checkpoint := self.rollout.due(self.now):
             if self.chance(0.03):  # the disk is full
-                self.rollout.fail("disk full")
+                self.rollout.fail(PecmpError("disk full"))
                 if not checkpoint.must_be_stored:
                     self.enter(checkpoint)
             else:
                 self.store(checkpoint)
                 self.restart_controller() if self.chance(0.03) else self.enter(checkpoint)
         if enrolments := self.rollout.enrolments():
-            self.forsaken -= enrolments.keys()
-            self.set_standings(enrolments)
+            self.given_up -= enrolments.keys()
+            self.set_memberships(enrolments)
 
     def apply(self):
-        carriers = frozenset(self.random.sample(SWITCHES, self.random.choice((2, 3, 3))))
+        in_service = frozenset(self.random.sample(SWITCHES, self.random.choice((2, 3, 3))))
         if self.rollout.phase is not Phase.IDLE:
             return
         number, live = len(self.versions) + 1, self.rollout.checkpoint.live
@@ -198,7 +205,7 @@ class World:
         order = self.random.sample(SWITCHES, 3)
         waves = (frozenset(order[:1]), frozenset(order[1:])) if live and self.chance(0.3) else ()
         bank = 1 - live.bank if live else 0
-        version = Version(number, bank, cookies, frozenset(HOSTS), carriers, waves)
+        version = bare_version(number, bank, waves, cookies, frozenset(HOSTS), in_service)
         self.versions[number] = version
         checkpoint = self.rollout.begin(version)
         self.store(checkpoint)
@@ -215,10 +222,10 @@ class World:
         for node in self.nodes.values():
             self.direct(node)
 
-    def set_standings(self, standings):
-        self.standings.update(standings)
-        self.rollout.set_standings(standings, self.now)
-        for host in standings:
+    def set_memberships(self, memberships):
+        self.memberships.update(memberships)
+        self.rollout.set_memberships(memberships, self.now)
+        for host in memberships:
             self.direct(self.nodes[host])
 
     def direct(self, node):
@@ -238,7 +245,7 @@ class World:
             self.seen["killed in", self.stored.phase] += 1
             self.echoes.append((self.election, self.rollout.checkpoint))
         self.election += 1
-        self.rollout = self.rollout_class(self.stored, self.standings, self.timing, self.now)
+        self.rollout = self.rollout_class(self.stored, self.memberships, self.timing, self.now)
         self.store(self.rollout.checkpoint)
         for node in self.nodes.values():
             node.session = node.work = None
@@ -276,8 +283,8 @@ class World:
         if self.rollout.blocked and self.rollout.phase is Phase.AWAITING_HOSTS:
             hosts = sorted(self.rollout.waiting)
             self.seen["evicted"] += 1
-            self.forsaken.update(hosts)
-            self.set_standings(dict.fromkeys(hosts, Standing.EVICTED))
+            self.given_up.update(hosts)
+            self.set_memberships(dict.fromkeys(hosts, Membership.EVICTED))
 
     def echo(self):
         """A replaced controller reaches a node that has obeyed a later one."""

@@ -8,9 +8,10 @@ import pytest
 
 from pecmp.errors import PecmpError
 from pecmp_controller.certs import issue_all, node_identities
+from pecmp_controller.changes.operations import StaleChange
 from pecmp_controller.drains import switch_part
-from pecmp_controller.operations import Overtaken
-from pecmp_controller.store import REFUSALS_KEPT, Origin
+from pecmp_controller.store import REFUSALS_KEPT
+from pecmp_controller.versions import Origin
 from pecmp_proto.v1.probe_pb2 import ProbeAnswer
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.identity import Identity, Role
@@ -20,7 +21,7 @@ from tests.unit.controller.rig import fabric
 
 async def heal(rig, switch, drained, surveyed=None):
     origin = Origin(f"auto-{'drain' if drained else 'restore'} {switch}", "controller")
-    surveyed = surveyed or rig.controller.conductor.live
+    surveyed = surveyed or rig.controller.coordinator.live
     parts = frozenset([switch_part(switch)])
     await rig.controller.operations.heal(surveyed, parts, drained, origin)
 
@@ -72,9 +73,9 @@ async def test_a_rollback_undoes_the_operators_change_and_hands_over_no_drain(ri
 
 
 async def test_evidence_from_an_earlier_version_drains_nothing(rig):
-    surveyed = rig.controller.conductor.live
+    surveyed = rig.controller.coordinator.live
     await rig.operator.drain("leaf2")
-    with pytest.raises(Overtaken):
+    with pytest.raises(StaleChange):
         await heal(rig, "leaf1", True, surveyed)
     assert await drains(rig) == {"leaf2": "operator"}
     assert rig.metric("last_change_successful") == 1
@@ -82,7 +83,7 @@ async def test_evidence_from_an_earlier_version_drains_nothing(rig):
 
 async def test_only_the_latest_refusals_are_kept(rig, monkeypatch):
     monkeypatch.setattr("pecmp_controller.store.REFUSALS_KEPT", 2)
-    store = rig.controller.conductor.store
+    store = rig.controller.coordinator.store
     for number in range(3):
         store.add_refusal(1, Origin(f"auto-drain {number}", "controller"))
     actions = [entry.action for entry in (await rig.operator.history(REFUSALS_KEPT)).refusals]

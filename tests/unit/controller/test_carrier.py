@@ -1,7 +1,7 @@
 from collections import Counter
 
-from pecmp_controller import carrier
-from pecmp_controller.carrier import HOLD_DOWN, CarrierView
+from pecmp_controller.coordination import carrier
+from pecmp_controller.coordination.carrier import HOLD_DOWN, CarrierView
 from tests.unit.controller.rig import fabric
 
 LINK = frozenset({("leaf2", "to-tor1")})

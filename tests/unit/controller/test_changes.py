@@ -12,7 +12,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
 from pecmp.table import Matrix
-from pecmp_controller import operations, planning
+from pecmp_controller.changes import operations, planning
 from pecmp_runtime.operator import ChangeOptions, DrainTarget
 from tests.support import FABRICS
 from tests.unit.controller.rig import fabric

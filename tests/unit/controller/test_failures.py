@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_controller import planning
-from pecmp_controller.phases import Phase
+from pecmp_controller.changes import planning
+from pecmp_controller.rollout.phases import Phase
 from pecmp_controller.server import Config, running_controller
 from pecmp_controller.store import StoreError
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
@@ -141,8 +141,8 @@ async def test_switches_move_in_waves_and_a_silent_one_holds_up_the_next(rig, mo
 
 
 async def test_a_stale_controller_is_fenced_off(rig):
-    conductor = rig.controller.conductor
-    conductor.election_id -= 1  # as if the nodes had since obeyed another
+    coordinator = rig.controller.coordinator
+    coordinator.election_id -= 1  # as if the nodes had since obeyed another
     with pytest.raises(PecmpError, match=r"aborted.*has been replaced by another"):
         await rig.operator.drain("leaf1")
     assert all(device.labels[1] is None for device in rig.devices.values())
@@ -179,7 +179,7 @@ async def test_a_second_controller_refuses_to_start(rig, folder):
 
 
 def fail_writes(rig, monkeypatch, first_phase):
-    store, failing = rig.controller.conductor.store, False
+    store, failing = rig.controller.coordinator.store, False
     advance = store.advance
 
     def failing_advance(checkpoint):

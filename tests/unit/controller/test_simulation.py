@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
-from pecmp_controller.phases import Phase
-from pecmp_controller.rollout import Rollout, Timing
-from pecmp_runtime.follower import Follower
+from pecmp_controller.rollout.machine import Rollout, Timing
+from pecmp_controller.rollout.phases import Phase
+from pecmp_runtime.node.follower import Follower
 from tests.unit.controller.simulation import Violation, World
 
 SCHEDULES, EVENTS = 2000, 400
@@ -38,7 +38,7 @@ def not_waiting_in(phase):
 
 
 class Forgetful(Rollout):
-    def __init__(self, stored, standings, timing, now):
+    def __init__(self, stored, memberships, timing, now):
         super().__init__(stored, {}, timing, now)
 
 

@@ -5,10 +5,11 @@ import pytest
 
 from pecmp.errors import InputError
 from pecmp_controller import store as store_module
-from pecmp_controller.conductor import Conductor
-from pecmp_controller.phases import Checkpoint, Phase, Version
-from pecmp_controller.rollout import Timing
-from pecmp_controller.store import Origin, Record, Store, StoreError
+from pecmp_controller.coordination.coordinator import Coordinator
+from pecmp_controller.rollout.machine import Timing
+from pecmp_controller.rollout.phases import Checkpoint, Phase
+from pecmp_controller.store import Store, StoreError
+from tests.unit.controller.simulation import bare_version
 
 
 @pytest.fixture
@@ -25,7 +26,7 @@ def execute(path, statement):
 
 def recover(path):
     with closing(Store(path)) as store:
-        return Conductor(store, Timing())
+        return Coordinator(store, Timing())
 
 
 DAMAGE = {
@@ -73,9 +74,8 @@ def test_old_plans_are_dropped_but_their_history_stays(tmp_path, monkeypatch):
     monkeypatch.setattr(store_module, "PLANS_KEPT", 3)
     with closing(Store(tmp_path / "store.db")) as store:
         for number in range(1, 8):
-            record = Record(number, 0, "digest", True, frozenset(), (), Origin("apply", "admin"))
-            store.begin(Checkpoint(Phase.STAGING), record, b"plan")
-            new = Version(number, 0, {}, frozenset(), frozenset())
+            new = bare_version(number)
+            store.begin(Checkpoint(Phase.STAGING), new, b"plan")
             store.advance(Checkpoint(Phase.MOVING_HOSTS if number < 5 else Phase.ABORTING, new=new))
         assert [number for number in range(1, 8) if store.plan(number)] == [3, 4, 7]
         assert len(store.history(99)) == 7

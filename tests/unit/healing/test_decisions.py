@@ -5,9 +5,9 @@ import pytest
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric
 from pecmp_controller.drains import link_key, part_names, set_parts_drained, switch_part
-from pecmp_controller.healing.damping import MAX_HOLD, Probation, Stalls
-from pecmp_controller.healing.guards import clean_probes, judge
+from pecmp_controller.healing.auto_drain import Stalls
 from pecmp_controller.healing.localise import Fault, Suspect, localise
+from pecmp_controller.healing.safeguards import MAX_HOLD, Probation, clean_probes, judge
 from tests.support import FABRICS
 from tests.unit.healing.surveys import fabric, survey
 

@@ -7,7 +7,7 @@ import pytest
 
 from pecmp.errors import PecmpError
 from pecmp_agent.probing import HostProber
-from pecmp_runtime.probe_orders import ProbeTarget
+from pecmp_runtime.node.probe_orders import ProbeTarget
 
 HERE = ip_address("127.0.0.1")
 

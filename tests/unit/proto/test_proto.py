@@ -7,10 +7,8 @@ import pytest
 from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError, PecmpError
 from pecmp.formats import load_fabric
-from pecmp_proto.delta import apply_update, make_update
-from pecmp_proto.documents import pack, unpack
-from pecmp_proto.plain import to_plain
-from pecmp_proto.tables import decode_table, encode_table
+from pecmp_proto.documents import pack, to_plain, unpack
+from pecmp_proto.tables import apply_update, decode_table, encode_table, make_update
 from pecmp_proto.v1 import operator_pb2
 from tests.support import FABRICS, ROOT
 

@@ -4,7 +4,7 @@ import pytest
 
 from pecmp.errors import PecmpError
 from pecmp_runtime.device import BankLabel, DeviceState
-from pecmp_runtime.follower import Commit, Directive, Follower, Stage
+from pecmp_runtime.node.follower import Commit, Directive, Follower, Stage
 
 
 def state(first, second, active):

@@ -27,7 +27,9 @@ from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from typing import Self
 
-from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp.errors import PecmpError
+from pecmp_controller.versions import Version
+from pecmp_runtime.device import DeviceState
 
 
 class Phase(StrEnum):
@@ -86,21 +88,6 @@ TRANSITIONS: Mapping[Phase, Mapping[Event, Phase]] = {
 _UNDECIDED = (Phase.IDLE, Phase.STAGING, Phase.ABORTING)
 
 
-@dataclass(frozen=True, eq=False)
-class Version:
-    """As much of a plan as the protocol needs."""
-
-    number: int
-    bank: int
-    cookies: Mapping[str, int]  # of every node's table
-    hosts: frozenset[str]
-    carriers: frozenset[str]  # the switches in service
-    waves: tuple[frozenset[str], ...] = ()  # a switch that is in none moves with the first
-
-    def label(self, node: str) -> BankLabel | None:
-        return BankLabel(self.number, self.cookies[node]) if node in self.cookies else None
-
-
 @dataclass(frozen=True)
 class Checkpoint:
     """Where the rollout stands: all that must survive a crash."""
@@ -109,7 +96,7 @@ class Checkpoint:
     old: Version | None = None
     new: Version | None = None
     wave: int = 0
-    error: str = ""  # why it is aborting
+    error: PecmpError | None = None  # why it is aborting
 
     @property
     def live(self) -> Version | None:
@@ -117,15 +104,23 @@ class Checkpoint:
         return self.old if self.phase in _UNDECIDED else self.new
 
     @property
-    def later_waves(self) -> tuple[frozenset[str], ...]:
-        return self.new.waves[self.wave + 1 :] if self.new else ()
+    def versions(self) -> dict[int, Version]:
+        """Those in play, by number."""
+        return {version.number: version for version in (self.old, self.new) if version}
+
+    @property
+    def has_later_wave(self) -> bool:
+        return self.new is not None and self.wave + 1 < len(self.new.waves)
 
     @property
     def must_be_stored(self) -> bool:
         """A restart from the checkpoint before an abort or an end comes to the same thing."""
         return self.phase not in (Phase.ABORTING, Phase.IDLE)
 
-    def after(self, event: Event, error: str = "") -> Self:
+    def in_later_wave(self, switch: str) -> bool:
+        return self.new is not None and self.new.wave_of.get(switch, 0) > self.wave
+
+    def after(self, event: Event, error: PecmpError | None = None) -> Self:
         phase = TRANSITIONS[self.phase][event]
         if phase is Phase.IDLE:
             return type(self)(phase, old=self.live)
@@ -143,7 +138,7 @@ class Checkpoint:
         stays = (
             self.phase is Phase.STAGING
             or (self.phase is Phase.MOVING_HOSTS and not is_host)
-            or (not is_host and any(node in wave for wave in self.later_waves))
+            or (not is_host and self.in_later_wave(node))
         )
         active = held[0] if stays else held[-1]
         if stays and is_host and active is new:

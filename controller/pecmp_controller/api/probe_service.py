@@ -3,17 +3,15 @@
 import asyncio
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_controller.access import WRITERS, Access, Context, check_speaker
-from pecmp_controller.healing.agents import Agent
-from pecmp_controller.healing.findings import describe
-from pecmp_controller.healing.survey import THOROUGH_ROUNDS, THOROUGH_SECONDS, Surveyor
+from pecmp_controller.api.access import WRITERS, Access, Context, check_identity, first_message
+from pecmp_controller.healing.exchange import Agent
+from pecmp_controller.healing.survey import THOROUGH_ROUNDS, THOROUGH_SECONDS, Surveyor, describe
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceServicer
 from pecmp_runtime.identity import Role
 
 MAX_ROUNDS = 100_000
 MAX_SECONDS = 600
-_HELLO_TIMEOUT = 60.0
 
 
 class ProbeService(ProbeServiceServicer):
@@ -39,14 +37,10 @@ class ProbeService(ProbeServiceServicer):
 
     async def TakeOrders(self, request_iterator: object, context: Context) -> None:  # type: ignore[override]
         async with self._access.call(context, (Role.AGENT,)) as identity:
-            try:
-                async with asyncio.timeout(_HELLO_TIMEOUT):
-                    hello = await context.read()
-            except TimeoutError:
-                hello = None
+            hello = await first_message(context.read())
             if not (isinstance(hello, pb.ProbeAnswer) and hello.node):
                 raise InputError.of("the call names no node", "first send the node's name")
-            check_speaker(identity, hello.node, Role.AGENT)
+            check_identity(identity, hello.node, Role.AGENT)
             agents = self._surveyor.agents
             agent = agents[hello.node] = Agent(hello.node)
             try:

@@ -9,22 +9,20 @@ from ipaddress import ip_address
 from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
-from pecmp_controller.access import NODES, Access, Context, check_speaker
-from pecmp_controller.conductor import Conductor
-from pecmp_controller.metrics import Metrics
-from pecmp_controller.peer import Peer
+from pecmp_controller.api.access import NODES, Access, Context, check_identity, first_message
+from pecmp_controller.coordination.coordinator import Coordinator, ServerSession
+from pecmp_controller.coordination.metrics import Metrics
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceServicer
 from pecmp_runtime.identity import Role
-from pecmp_runtime.wire import decode_state
+from pecmp_runtime.node.follower import decode_state
 
 MAX_NODE_MESSAGE_BYTES = 64 * 2**10
-_HELLO_TIMEOUT = 60.0
 
 
 class NodeService(NodeServiceServicer):
-    def __init__(self, conductor: Conductor, access: Access, metrics: Metrics) -> None:
-        self._conductor = conductor
+    def __init__(self, coordinator: Coordinator, access: Access, metrics: Metrics) -> None:
+        self._coordinator = coordinator
         self._access = access
         self._metrics = metrics
 
@@ -33,54 +31,54 @@ class NodeService(NodeServiceServicer):
     ) -> None:
         async with self._access.call(context, NODES) as identity:
             hello = await _read_hello(context)
-            peer = Peer(hello.node, hello.kind == pb.NODE_KIND_HOST, hello.cookies)
-            check_speaker(identity, peer.node, Role.AGENT if peer.is_host else Role.SWITCH)
-            self._check_kind(peer)
-            self._conductor.attach(peer, decode_state(hello.state))
-            listener = asyncio.create_task(self._listen(peer, context))
+            session = ServerSession(hello.node, hello.kind == pb.NODE_KIND_HOST, hello.cookies)
+            check_identity(identity, session.node, Role.AGENT if session.is_host else Role.SWITCH)
+            self._check_kind(session)
+            self._coordinator.attach(session, decode_state(hello.state))
+            listener = asyncio.create_task(self._listen(session, context))
             try:
-                await self._direct(peer, context)
+                await self._direct(session, context)
                 if not listener.done():
                     raise PecmpError(
-                        f"another daemon has connected as {peer.node}", remedy="stop one"
+                        f"another daemon has connected as {session.node}", remedy="stop one"
                     )
                 await listener
             finally:
                 listener.cancel()
-                self._conductor.detach(peer)
+                self._coordinator.detach(session)
 
     async def ListHopPaths(
         self, request: pb.ListHopPathsRequest, context: Context
     ) -> pb.ListHopPathsResponse:
         async with self._access.call(context, (Role.AGENT,)) as identity:
-            check_speaker(identity, request.node, Role.AGENT)
-            release = self._conductor.releases.get(request.version)
-            if release is None:
+            check_identity(identity, request.node, Role.AGENT)
+            version = self._coordinator.rollout.checkpoint.versions.get(request.version)
+            if version is None:
                 raise PecmpError(
                     f"version {request.version} is no longer in use", remedy="ask again"
                 )
-            return await asyncio.to_thread(_list_hop_paths, release.plan, request)
+            return await asyncio.to_thread(_list_hop_paths, version.plan, request)
 
-    async def _direct(self, peer: Peer, context: Context) -> None:
-        while not peer.closed:
-            self._check_kind(peer)  # a later plan may name a node that was a stranger
-            directive = self._conductor.directive(peer.node)
-            if message := peer.message(directive, self._conductor.releases):
+    async def _direct(self, session: ServerSession, context: Context) -> None:
+        while not session.closed:
+            self._check_kind(session)  # a later plan may name a node that was in none
+            if directive := self._coordinator.directive(session):
+                message = pb.ControllerMessage(directive=directive)
                 self._metrics.sent_bytes.inc(message.ByteSize())
                 await context.write(message)
-            await peer.wait()
+            await session.wait()
 
-    async def _listen(self, peer: Peer, context: Context) -> None:
+    async def _listen(self, session: ServerSession, context: Context) -> None:
         try:
             while message := await _read(context):
-                self._conductor.receive(peer, message)
+                self._coordinator.receive(session, message)
         finally:
-            peer.close()
+            session.close()
 
-    def _check_kind(self, peer: Peer) -> None:
-        if self._conductor.rollout.is_host(peer.node) not in (None, peer.is_host):
-            kind, daemon = ("switch", "switchemu") if peer.is_host else ("host", "agent")
-            raise PecmpError(f"{peer.node} is a {kind}", remedy=f"run `pecmp {daemon}` for it")
+    def _check_kind(self, session: ServerSession) -> None:
+        if self._coordinator.rollout.is_host(session.node) not in (None, session.is_host):
+            kind, daemon = ("switch", "switchemu") if session.is_host else ("host", "agent")
+            raise PecmpError(f"{session.node} is a {kind}", remedy=f"run `pecmp {daemon}` for it")
 
 
 async def _read(context: Context) -> pb.NodeMessage | None:
@@ -94,11 +92,7 @@ async def _read(context: Context) -> pb.NodeMessage | None:
 
 
 async def _read_hello(context: Context) -> pb.Hello:
-    try:
-        async with asyncio.timeout(_HELLO_TIMEOUT):
-            message = await _read(context)
-    except TimeoutError:
-        message = None
+    message = await first_message(_read(context))
     if not (message and message.hello.node and message.hello.kind):
         raise InputError.of("the session has no hello", "first send the node's name and kind")
     return message.hello

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pecmp.errors import PecmpError
-from pecmp_runtime.device import BankLabel, DeviceState
-
-__all__ = ["Commit", "Directive", "Follower", "Free", "Stage", "Step", "active_label"]
+from pecmp.selectors import BANKS
+from pecmp_proto.v1 import node_pb2 as pb
+from pecmp_runtime.device import BankLabel, DeviceState, active_label
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,10 +39,6 @@ class Free:
 
 
 Step = Stage | Commit | Free
-
-
-def active_label(state: DeviceState) -> BankLabel | None:
-    return None if state.active is None else state.banks[state.active]
 
 
 class Follower:
@@ -86,7 +82,8 @@ class Follower:
         election_id, sequence = self._latest
         if directive.election_id < election_id:
             raise PecmpError(
-                f"this controller (election id {directive.election_id}) has been replaced by another ({election_id})",
+                f"this controller (election id {directive.election_id}) "
+                f"has been replaced by another ({election_id})",
                 remedy="stop one of them",
             )
         if directive.election_id == election_id and directive.sequence < sequence:
@@ -100,3 +97,18 @@ class Follower:
             )
         self._latest = directive.election_id, directive.sequence
         return True
+
+
+def encode_state(state: DeviceState) -> pb.DeviceState:
+    banks = (
+        pb.BankLabel(version=label.version, cookie=label.cookie) if label else pb.BankLabel()
+        for label in state.banks
+    )
+    return pb.DeviceState(banks=banks, active=state.active)
+
+
+def decode_state(message: pb.DeviceState) -> DeviceState:
+    if len(message.banks) != len(BANKS) or message.active not in BANKS:
+        raise PecmpError("a device has exactly two banks, 0 and 1")
+    first, second = (BankLabel(b.version, b.cookie) if b.version else None for b in message.banks)
+    return DeviceState((first, second), message.active if message.HasField("active") else None)

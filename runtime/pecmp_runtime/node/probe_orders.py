@@ -12,7 +12,7 @@ from pecmp.errors import PecmpError
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession
+from pecmp_runtime.node.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession
 
 log = get_logger(__name__)
 

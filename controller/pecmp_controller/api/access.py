@@ -1,27 +1,28 @@
 """Who may make which call, and how errors reach the caller."""
 
-from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager
-from typing import Any, TypeAlias
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Collection
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeAlias, TypeVar
 
 import grpc
 
 from pecmp.errors import InputError, PecmpError
+from pecmp_runtime.endpoint import REMEDY_KEY
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.rpc import REMEDY_KEY
 
 log = get_logger(__name__)
 
+T = TypeVar("T")
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
 WRITERS = (Role.OPERATOR,)
 READERS = (Role.OPERATOR, Role.VIEWER)
 NODES = (Role.SWITCH, Role.AGENT)
-_MAX_DETAILS_BYTES, _MAX_REMEDY_BYTES = (
-    2000,
-    600,
-)  # escaped, they still fit gRPC's 8 KiB of trailers
+# Escaped, these still fit gRPC's 8 KiB of trailers.
+_MAX_DETAILS_BYTES, _MAX_REMEDY_BYTES = 2000, 600
+_HELLO_TIMEOUT = 60.0
 
 
 class Denied(PecmpError):
@@ -62,9 +63,17 @@ class Access:
         return identities[0]
 
 
-def check_speaker(identity: Identity | None, node: str, role: Role) -> None:
+def check_identity(identity: Identity | None, node: str, role: Role) -> None:
     if identity and identity != Identity(role, node):
         raise Denied(f"{identity} may not speak for {role} {node}")
+
+
+async def first_message(read: Awaitable[T]) -> T | None:
+    """None if the caller does not introduce itself in time."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_HELLO_TIMEOUT):
+            return await read
+    return None
 
 
 async def _abort(context: Context, code: grpc.StatusCode, error: PecmpError) -> None:

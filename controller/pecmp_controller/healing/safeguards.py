@@ -1,7 +1,7 @@
-"""What the evidence of a survey allows: which faults may be drained, and what may come back."""
+"""What may be drained, and what may come back, given a survey. Times are passed in, in seconds."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from pecmp.topology import Link, Topology
@@ -10,6 +10,7 @@ from pecmp_controller.healing.coverage import Pair
 from pecmp_controller.healing.localise import Fault, Tally
 
 MIN_LOSS = 0.01  # less is reported, but not worth the capacity
+MAX_HOLD = 3600.0
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,49 @@ class Verdict:
     fault: Fault
     parts: frozenset[Part]  # to drain
     refusal: str = ""
+
+
+@dataclass
+class _Hold:
+    seconds: float
+    clean_since: float | None = None
+    restored_at: float | None = None
+
+
+class Probation:
+    """A drained part must stay clean for a while: twice as long each time that it relapses."""
+
+    def __init__(self, hold: float) -> None:
+        self._first_hold = hold
+        self._holds: dict[Part, _Hold] = {}
+
+    def drained(self, parts: Iterable[Part], now: float) -> None:
+        for part in parts:
+            last = self._holds.get(part)
+            hold = self._first_hold
+            if last and last.restored_at is not None and now - last.restored_at < MAX_HOLD:
+                hold = max(min(2 * last.seconds, MAX_HOLD), hold)
+            self._holds[part] = _Hold(hold)
+
+    def restored(self, parts: Iterable[Part], now: float) -> None:
+        for part in parts:
+            self._hold(part).restored_at = now
+
+    def failed(self, part: Part) -> None:
+        self._hold(part).clean_since = None
+
+    def passed(self, part: Part, start: float, end: float) -> bool:
+        """Notes a clean survey, and says whether the part has now been clean for long enough."""
+        hold = self._hold(part)
+        if hold.clean_since is None:
+            hold.clean_since = start
+        return end - hold.clean_since >= hold.seconds
+
+    def hold(self, part: Part) -> float:
+        return self._hold(part).seconds
+
+    def _hold(self, part: Part) -> _Hold:
+        return self._holds.setdefault(part, _Hold(self._first_hold))
 
 
 def judge(

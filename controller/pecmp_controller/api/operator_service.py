@@ -1,4 +1,4 @@
-"""Serves operators."""
+"""Serves operators: their changes, and the fabric as the controller sees it."""
 
 import asyncio
 import time
@@ -8,17 +8,20 @@ from dataclasses import asdict
 from pecmp import planfile
 from pecmp.errors import InputError
 from pecmp.plan import Plan
-from pecmp.topology import Topology
-from pecmp_controller.access import READERS, WRITERS, Access, Context
-from pecmp_controller.conductor import Conductor
-from pecmp_controller.drains import Target
-from pecmp_controller.operations import Operations, require_live
-from pecmp_controller.release import load_content
-from pecmp_controller.status import build_status
-from pecmp_controller.store import Origin
+from pecmp.topology import Node, Topology
+from pecmp_controller.api.access import READERS, WRITERS, Access, Context
+from pecmp_controller.changes.operations import Operations, require_live
+from pecmp_controller.coordination.coordinator import Coordinator
+from pecmp_controller.drains import Target, drained_names, link_key, link_name, part_names
+from pecmp_controller.rollout.machine import Membership
+from pecmp_controller.rollout.phases import Phase
+from pecmp_controller.store import load_content
+from pecmp_controller.versions import Origin, Version
 from pecmp_proto.documents import unpack
+from pecmp_proto.v1 import node_pb2
 from pecmp_proto.v1 import operator_pb2 as pb
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceServicer
+from pecmp_runtime.device import active_label
 from pecmp_runtime.identity import Identity
 
 MAX_HISTORY = 1000
@@ -29,8 +32,8 @@ _WATCH_SHARE = 0.1  # of the controller's time, at most, for one watcher
 
 
 class OperatorService(OperatorServiceServicer):
-    def __init__(self, conductor: Conductor, operations: Operations, access: Access) -> None:
-        self._conductor = conductor
+    def __init__(self, coordinator: Coordinator, operations: Operations, access: Access) -> None:
+        self._coordinator = coordinator
         self._operations = operations
         self._access = access
 
@@ -65,11 +68,11 @@ class OperatorService(OperatorServiceServicer):
     async def Evict(self, request: pb.EvictRequest, context: Context) -> pb.Status:
         async with self._access.call(context, WRITERS):
             await self._operations.evict(request.hosts)
-            return build_status(self._conductor)
+            return _status(self._coordinator)
 
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.Status:
         async with self._access.call(context, READERS):
-            return build_status(self._conductor)
+            return _status(self._coordinator)
 
     async def WatchStatus(
         self, request: pb.GetStatusRequest, context: Context
@@ -77,42 +80,33 @@ class OperatorService(OperatorServiceServicer):
         async with self._access.call(context, READERS):
             last = None
             while True:
-                news, started = self._conductor.news(), time.monotonic()
-                status = build_status(self._conductor)
+                change, started = self._coordinator.next_change(), time.monotonic()
+                status = _status(self._coordinator)
                 pause = max(_WATCH_INTERVAL, (time.monotonic() - started) / _WATCH_SHARE)
                 if status != last:
                     yield status
                     last = status
                 await asyncio.sleep(pause)
-                await news.wait()
+                await change.wait()
 
     async def GetHistory(self, request: pb.GetHistoryRequest, context: Context) -> pb.History:
         async with self._access.call(context, READERS):
             limit = min(request.limit or MAX_HISTORY, MAX_HISTORY)
-            records = await asyncio.to_thread(self._conductor.store.history, limit)
-            refusals = await asyncio.to_thread(self._conductor.store.refusals, limit)
-            return pb.History(
-                refusals=(
-                    pb.HistoryEntry(version=version, state="refused", **asdict(origin))
-                    for version, origin in refusals
-                ),
-                versions=(
-                    pb.HistoryEntry(
-                        version=r.number,
-                        state=r.state,
-                        digest=r.digest,
-                        error=r.error,
-                        **asdict(r.origin),
-                    )
-                    for r in records
-                ),
-            )
+            records = await asyncio.to_thread(self._coordinator.store.history, limit)
+            refusals = await asyncio.to_thread(self._coordinator.store.refusals, limit)
+            history = pb.History()
+            for number, origin in refusals:
+                history.refusals.add(version=number, state="refused", **asdict(origin))
+            for r in records:
+                fate = {"state": r.state, "digest": r.digest, "error": r.error}
+                history.versions.add(version=r.number, **fate, **asdict(r.origin))
+            return history
 
     async def GetPlan(self, request: pb.GetPlanRequest, context: Context) -> pb.GetPlanResponse:
         async with self._access.call(context, READERS):
-            live = require_live(self._conductor.live)
-            number = request.version if request.HasField("version") else live.record.number
-            _, content = await asyncio.to_thread(load_content, self._conductor.store, number)
+            live = require_live(self._coordinator.live)
+            number = request.version if request.HasField("version") else live.number
+            _, content = await asyncio.to_thread(load_content, self._coordinator.store, number)
             return pb.GetPlanResponse(version=number, plan=content)
 
 
@@ -130,3 +124,47 @@ def _origin(action: str, identity: Identity | None, options: pb.ChangeOptions) -
         raise InputError.of(cause, "shorten them")
     author = identity.name if identity else "anonymous"
     return Origin(action, author, options.reason, tuple(options.evidence))
+
+
+def _status(coordinator: Coordinator) -> pb.Status:
+    rollout, live = coordinator.rollout, coordinator.live
+    new = rollout.checkpoint.new
+    status = pb.Status(
+        phase=pb.Phase.Value(f"PHASE_{rollout.phase.name}"),
+        staging_version=new.number if new and rollout.phase is Phase.STAGING else None,
+        election_id=coordinator.election_id,
+        waiting_for=sorted(rollout.waiting),
+        lagging=sorted(rollout.lagging_hosts),
+        strangers=sorted(node for node in coordinator.sessions if rollout.is_host(node) is None),
+        problems=map(str, coordinator.problems.values()),
+    )
+    if live is None:
+        return status
+    topology = live.intent
+    status.version, status.bank, status.fabric = live.number, live.bank, topology.name
+    status.nodes.extend(_node_status(coordinator, live, node) for node in topology.nodes.values())
+    status.drained.extend(drained_names(topology))
+    status.auto_drained.extend(part_names(topology, live.auto_drained))
+    if down := live.links_down:
+        status.links_down.extend(link_name(x) for x in topology.links if link_key(x) in down)
+    in_sync = all(node.in_sync for node in status.nodes if node.expected)
+    status.converged = in_sync and rollout.phase is Phase.IDLE
+    return status
+
+
+def _node_status(coordinator: Coordinator, live: Version, node: Node) -> pb.NodeStatus:
+    rollout = coordinator.rollout
+    view = rollout.view(node.name)
+    label = active_label(view.state)
+    return pb.NodeStatus(
+        name=node.name,
+        kind=node_pb2.NODE_KIND_HOST if node.is_host else node_pb2.NODE_KIND_SWITCH,
+        connected=view.connected,
+        version=label.version if label else None,
+        in_sync=rollout.in_sync(node.name),
+        drained=node.drained,
+        expected=rollout.is_expected(live, node.name),
+        evicted=rollout.memberships.get(node.name) is Membership.EVICTED,
+        ports_down=coordinator.carrier.ports_down(node.name),
+        error=view.error,
+    )

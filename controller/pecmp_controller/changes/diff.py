@@ -1,7 +1,8 @@
-"""How one release differs from another, for people."""
+"""How one version differs from another, for people."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from itertools import islice
 from typing import Any
 
 from pecmp.cost import table_cost
@@ -9,20 +10,32 @@ from pecmp.packet import Prefix
 from pecmp.table import NodeTable
 from pecmp.topology import Topology
 from pecmp_controller.drains import link_name
-from pecmp_controller.release import Release
+from pecmp_controller.versions import Version
 from pecmp_proto.v1 import node_pb2
 from pecmp_proto.v1 import operator_pb2 as pb
 
+_MAX_CHANGES_LISTED = 1000
 _MAX_VALUE_LENGTH = 60
 _LISTED_APART = {"hosts", "switches", "links", "subnets"}
 
 
-def changed_nodes(old: Release | None, new: Release) -> list[str]:
-    before = old.version.cookies if old else {}
-    return [node for node, cookie in new.version.cookies.items() if before.get(node) != cookie]
+def describe_change(old: Version | None, new: Version, in_detail: bool) -> pb.Outcome:
+    before = old.cookies if old else {}
+    nodes = [node for node, cookie in new.cookies.items() if before.get(node) != cookie]
+    changes = _topology_changes(old.intent if old else None, new.intent)
+    listed = list(islice(changes, _MAX_CHANGES_LISTED))
+    if more := sum(1 for _ in changes):
+        listed.append(f"and {more} more")
+    return pb.Outcome(
+        changed=True,
+        changes=listed,
+        tables=[_table_diff(old, new, node) for node in nodes] if in_detail else [],
+        tables_changed=len(nodes),
+        notes=new.plan.notes,
+    )
 
 
-def topology_changes(old: Topology | None, new: Topology) -> Iterator[str]:
+def _topology_changes(old: Topology | None, new: Topology) -> Iterator[str]:
     """Lines that start with +, - or ~."""
     if old is None:
         counts = f"{len(new.hosts)} hosts, {len(new.switches)} switches, {len(new.links)} links"
@@ -41,15 +54,15 @@ def topology_changes(old: Topology | None, new: Topology) -> Iterator[str]:
             yield f"~ {name}: {', '.join(_differences('', before[name], part))}"
 
 
-def table_diff(old: Release | None, new: Release, node: str) -> pb.TableDiff:
+def _table_diff(old: Version | None, new: Version, node: str) -> pb.TableDiff:
     had = old if old and node in old.tables else None
     before, after = _routes(had.plan.table(node)) if had else {}, _routes(new.plan.table(node))
-    is_host = node in new.version.hosts
+    is_host = node in new.hosts
 
-    def cost(release: Release | None) -> pb.TableCost | None:
-        if release is None or is_host:
+    def cost(version: Version | None) -> pb.TableCost | None:
+        if version is None or is_host:
             return None
-        used = table_cost(release.plan, node)
+        used = table_cost(version.plan, node)
         return pb.TableCost(groups=used.groups, members=used.members)
 
     return pb.TableDiff(

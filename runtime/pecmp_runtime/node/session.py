@@ -11,21 +11,25 @@ import grpc
 
 from pecmp.errors import PecmpError
 from pecmp.paths import HopPath
-from pecmp_proto.delta import apply_update
-from pecmp_proto.tables import decode_table
+from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
 from pecmp_runtime.device import Device, DeviceState
-from pecmp_runtime.endpoint import Endpoint
-from pecmp_runtime.follower import Commit, Directive, Follower, Free, Stage, Step
+from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.rpc import Unreachable, explain
+from pecmp_runtime.node.follower import (
+    Commit,
+    Directive,
+    Follower,
+    Free,
+    Stage,
+    Step,
+    decode_state,
+    encode_state,
+)
 from pecmp_runtime.validation import validate_table
-from pecmp_runtime.wire import decode_state, encode_state
-
-__all__ = ["HopPaths", "NodeSession", "connected"]
 
 log = get_logger(__name__)
 
@@ -107,10 +111,8 @@ class NodeSession:
             destination=destination,
             include_drained=include_drained,
         )
-        try:
+        with explained(self._address):
             answer = await self._stub.ListHopPaths(request, timeout=_CALL_TIMEOUT)
-        except grpc.aio.AioRpcError as error:
-            raise explain(error, self._address) from None
         paths = [
             HopPath(path.selector, tuple(path.nodes), tuple(path.ports), path.in_service)
             for path in answer.paths
@@ -122,10 +124,9 @@ class NodeSession:
         backoff, last_cause = FIRST_BACKOFF, ""
         while True:
             try:
-                await self._converse()
+                with explained(self._address):
+                    await self._converse()
                 cause: Exception = Unreachable("the controller ended the session")
-            except grpc.aio.AioRpcError as error:
-                cause = explain(error, self._address)
             except PecmpError as error:
                 cause = error
             except Exception as error:  # a bug here must not cut the node off for good

@@ -4,8 +4,7 @@ import math
 from collections.abc import Collection, Iterator
 
 from pecmp.topology import Link, Topology, WeightPolicy
-from pecmp_controller.drains import link_key
-from pecmp_controller.store import LinkKey
+from pecmp_controller.drains import LinkKey, link_key
 
 HOLD_DOWN = 2.0  # seconds that a port must be back, so that a flapping link costs one rollout
 

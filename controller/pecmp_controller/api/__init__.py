@@ -1,0 +1,1 @@
+"""The gRPC services of `pecmp.v1`, a module each. Every call first passes `access`."""
