@@ -80,4 +80,4 @@ async def _abort(context: Context, code: grpc.StatusCode, error: PecmpError) -> 
     remedy = (error.remedy or "").encode(errors="replace")[:_MAX_REMEDY_BYTES]
     cause = error.cause.encode(errors="replace")[: _MAX_DETAILS_BYTES - len(remedy)]
     details = b"; ".join(filter(None, (cause, remedy))).decode(errors="ignore")
-    await context.abort(code, details, [(REMEDY_KEY, remedy)])
+    await context.abort(code, details, ((REMEDY_KEY, remedy),))
