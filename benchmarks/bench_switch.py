@@ -38,12 +38,11 @@ from pecmp_lab import running_lab
 from pecmp_lab.netlink import route_socket
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel
-from pecmp_switchemu.counters import Counters
+from pecmp_switchemu.datapath import Counters
 from pecmp_switchemu.frames import Frame
 from pecmp_switchemu.ports import Port
-from pecmp_switchemu.reference.pipeline import Pipeline
+from pecmp_switchemu.reference.pipeline import Bank, Configuration, Pipeline
 from pecmp_switchemu.reference.scapy_codec import ScapyCodec
-from pecmp_switchemu.reference.state import Bank, Configuration
 from pecmp_switchemu.switch import open_switch
 
 ROUNDS = 21

@@ -11,9 +11,7 @@ from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint, Role
 from pecmp_runtime.session import connected
 from pecmp_switchemu.metrics import SwitchCollector
-from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
-from pecmp_switchemu.reference.datapath import ScapyDatapath
-from pecmp_switchemu.rotor.metrics import RotorCollector
+from pecmp_switchemu.ports import DEFAULT_ECN_THRESHOLD
 from pecmp_switchemu.switch import Switch, open_switch
 
 __all__ = ["SwitchOptions", "serve"]
@@ -45,9 +43,6 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
             opening = open_switch(node, namespace, options.datapath, options.ecn_threshold)
             switches[node] = await stack.enter_async_context(opening)
         daemon.registry.register(SwitchCollector(list(switches.values()), options.datapath))
-        paths = (switch.datapath for switch in switches.values())
-        rotors = [path.rotor for path in paths if isinstance(path, ScapyDatapath)]
-        daemon.registry.register(RotorCollector(rotors))
         async with connected(options.controller, Role.SWITCH, switches) as sessions:
             for node, switch in switches.items():
                 switch.report_carrier_to(sessions[node].report_carrier)

@@ -1,12 +1,48 @@
-"""What a switch asks of its datapath."""
+"""What a switch asks of its datapath, and what every datapath counts."""
 
+from collections import Counter
 from collections.abc import Mapping
-from typing import Protocol
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Protocol, Self
 
 from pecmp.table import NodeTable
 from pecmp_runtime.device import BankLabel, DeviceState
-from pecmp_switchemu.counters import Counters
 from pecmp_switchemu.ports import Port
+
+# Selectors from here up share one counter. Only flow labels reach so far.
+COUNTED_ROWS = 64
+
+
+class Drop(StrEnum):
+    MALFORMED = "malformed"
+    NOT_FOR_US = "not_for_us"  # another station's MAC address, or a VLAN tag
+    NO_LIVE_PORT = "no_live_port"
+    TTL_EXPIRED = "ttl_expired"
+    NO_ROUTE = "no_route"
+    TOO_BIG = "too_big"
+    OVERLOAD = "overload"  # the daemon fell behind
+    SEND_FAILED = "send_failed"
+
+
+@dataclass(slots=True)
+class Counters:
+    """A GSO frame counts as the packets that it stands for."""
+
+    packets: Counter[str] = field(default_factory=Counter)  # sent, by port
+    bytes: Counter[str] = field(default_factory=Counter)
+    marks: Counter[str] = field(default_factory=Counter)
+    queue_bytes: Counter[str] = field(default_factory=Counter)
+    rows: Counter[int] = field(default_factory=Counter)  # packets, by selector
+    drops: Counter[Drop] = field(default_factory=Counter)
+    icmp_sent: int = 0
+    icmp_limited: int = 0
+    punts: int = 0  # frames that the BPF program left to the daemon
+
+    def copy(self) -> Self:
+        """Safe while another thread counts: copying a dict is one step for the interpreter."""
+        values = (getattr(self, name) for name in self.__slots__)
+        return type(self)(*(v.copy() if isinstance(v, Counter) else v for v in values))  # type: ignore[arg-type]
 
 
 class Datapath(Protocol):

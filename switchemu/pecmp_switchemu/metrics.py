@@ -1,17 +1,23 @@
 """The switches' Prometheus metrics, read from the datapaths at each scrape."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from pecmp.table import NodeTable
-from pecmp_switchemu.counters import COUNTED_ROWS, Drop
+from pecmp_runtime.follower import active_label
+from pecmp_switchemu.datapath import COUNTED_ROWS, Drop
+from pecmp_switchemu.reference.datapath import ScapyDatapath
+from pecmp_switchemu.rotor import tor
 from pecmp_switchemu.switch import Switch
 
+# By the name after the prefix: the help text, and the labels after `node`.
+_Families = dict[str, tuple[str, tuple[str, ...]]]
+_Sample = tuple[str, tuple[str, ...], float]
+
 _PORT = ("port", "peer")
-# The name after `pecmp_switch_`, the help text, and the labels after `node`.
-_FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
+_SWITCH_FAMILIES: _Families = {
     "info": ("The switch's datapath.", ("datapath",)),
     "version": ("The version of the active bank; 0 before the first commit.", ()),
     "table_prefixes": ("Prefixes in a bank.", ("bank",)),
@@ -27,8 +33,17 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "icmp_errors_total": ("ICMP errors that were due.", ("outcome",)),
     "punts_total": ("Frames that the BPF program left to the daemon.", ()),
 }
-
-_Sample = tuple[str, tuple[str, ...], int]
+_ROTOR_FAMILIES: _Families = {
+    "delivered_packets_total": ("Packets that reached this ToR.", ("bucket", "hops")),
+    "delivered_bytes_total": ("Bytes that reached this ToR.", ("bucket", "hops")),
+    "waited_slices_total": ("Slice changes that they spent on the way.", ("bucket",)),
+    "reroutes_total": ("Packets given a new path here.", ("reason",)),
+    "drops_total": ("Packets dropped here.", ("reason",)),
+    "backup_packets_total": ("Packets sent round a failure.", ()),
+    "sent_packets_total": ("Packets sent into a circuit.", ()),
+    "late_seconds_total": ("How much later than due the emulator sent them, summed.", ()),
+    "failed_circuits": ("Circuits of a cycle known to have failed.", ()),
+}
 
 
 class SwitchCollector(Collector):
@@ -37,24 +52,34 @@ class SwitchCollector(Collector):
         self._datapath = datapath
 
     def collect(self) -> Iterator[Metric]:
-        families = {name: _family(name, *rest) for name, rest in _FAMILIES.items()}
-        for switch in self._switches:
-            families["info"].add_metric((switch.node, self._datapath), 1)
-            for name, labels, value in (*_table_samples(switch), *_traffic_samples(switch)):
-                families[name].add_metric((switch.node, *labels), value)
-        yield from families.values()
+        info: _Sample = "info", (self._datapath,), 1
+        switches = {
+            s.node: (info, *_table_samples(s), *_traffic_samples(s)) for s in self._switches
+        }
+        yield from _metrics("pecmp_switch", _SWITCH_FAMILIES, switches)
+        nodes = (s.datapath.rotor for s in self._switches if isinstance(s.datapath, ScapyDatapath))
+        if rotors := {node.name: _rotor_samples(node.counters) for node in nodes if node.optics}:
+            yield from _metrics("pecmp_rotor", _ROTOR_FAMILIES, rotors)
 
 
-def _family(
-    name: str, text: str, labels: tuple[str, ...]
-) -> CounterMetricFamily | GaugeMetricFamily:
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    return kind(f"pecmp_switch_{name}", text, labels=("node", *labels))
+def _metrics(
+    prefix: str, families: _Families, samples: Mapping[str, Iterable[_Sample]]
+) -> Iterable[Metric]:
+    metrics = {
+        name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+            f"{prefix}_{name}", text, labels=("node", *labels)
+        )
+        for name, (text, labels) in families.items()
+    }
+    for node, own in samples.items():
+        for name, labels, value in own:
+            metrics[name].add_metric((node, *labels), value)
+    return metrics.values()
 
 
 def _table_samples(switch: Switch) -> Iterator[_Sample]:
     state = switch.state()
-    active = None if state.active is None else state.banks[state.active]
+    active = active_label(state)
     yield "version", (), active.version if active else 0
     for bank, table in enumerate(switch.tables):
         if table or not state.banks[bank]:  # an adopted bank's size is not known yet
@@ -90,3 +115,20 @@ def _traffic_samples(switch: Switch) -> Iterator[_Sample]:
     yield "icmp_errors_total", ("sent",), counters.icmp_sent
     yield "icmp_errors_total", ("rate_limited",), counters.icmp_limited
     yield "punts_total", (), counters.punts
+
+
+def _rotor_samples(counters: tor.Counters) -> Iterator[_Sample]:
+    """Runs in the metrics thread, so it copies each Counter before it walks it."""
+    for unit, counts in ("packets", counters.packets), ("bytes", counters.bytes):
+        for (bucket, hops), count in dict(counts).items():
+            yield f"delivered_{unit}_total", (str(bucket), str(hops)), count
+    for bucket, count in dict(counters.waited).items():
+        yield "waited_slices_total", (str(bucket),), count
+    for cause in tor.Reroute:
+        yield "reroutes_total", (cause,), counters.reroutes[cause]
+    for reason in tor.Drop:
+        yield "drops_total", (reason,), counters.drops[reason]
+    yield "backup_packets_total", (), counters.backups
+    yield "sent_packets_total", (), counters.sent
+    yield "late_seconds_total", (), counters.late_ns / 1e9
+    yield "failed_circuits", (), counters.failed_circuits

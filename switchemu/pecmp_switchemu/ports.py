@@ -4,13 +4,55 @@ import asyncio
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 from pecmp.packet import Address
 from pecmp.table import TablePort
 from pecmp_runtime.netlink import Interface, Neighbour, Netlink, TokenBucket
-from pecmp_switchemu.queues import QueueModel, imagined_bucket
+
+DEFAULT_ECN_THRESHOLD = 0.001
+MIN_THRESHOLD_FRAMES = 4  # on a slow link, a threshold in time would mark a lone burst
+
+_UNSHAPED_LIMIT_SECONDS = 0.1
 
 _Neighbours = Mapping[tuple[int, Address], Neighbour]
+
+
+@dataclass(frozen=True, slots=True)
+class QueueModel:
+    """A port's queue, by which a datapath decides when to mark CE.
+
+    A datapath cannot see the qdisc behind it. But a token bucket is predictable: one number, the
+    time at which it will have sent all that it was given, tells how long its queue is. Times are
+    in nanoseconds of work owed, which includes the bucket's burst.
+    """
+
+    picoseconds_per_byte: int
+    burst: int  # up to here, nothing waits
+    mark_above: int
+    full: int  # beyond here, the qdisc drops
+
+    @classmethod
+    def of(cls, bucket: TokenBucket, threshold: float, mtu: int) -> Self:
+        per_byte = max(1, round(8e12 / bucket.rate))
+        waiting = max(round(threshold * 1e9), MIN_THRESHOLD_FRAMES * mtu * per_byte // 1000)
+        burst = bucket.burst_ns
+        return cls(per_byte, burst, burst + waiting, burst + bucket.limit * per_byte // 1000)
+
+    def enqueue(self, busy_until: int, now: int, size: int) -> tuple[int, bool]:
+        """The new `busy_until`, and whether these bytes found the queue above its threshold."""
+        owed = max(busy_until - now, 0)
+        cost = size * self.picoseconds_per_byte // 1000
+        return now + min(owed + cost, self.full), owed > self.mark_above
+
+    def depth(self, busy_until: int, now: int) -> int:
+        """In bytes."""
+        return max(busy_until - now - self.burst, 0) * 1000 // self.picoseconds_per_byte
+
+
+def _assumed_bucket(speed: int) -> TokenBucket:
+    """For a port that has a speed but no shaper, such as a real NIC."""
+    return TokenBucket(speed, 0, round(speed / 8 * _UNSHAPED_LIMIT_SECONDS))
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +96,7 @@ class PortWatcher:
             self._specs = dict(specs)
             self.refresh()
 
-    async def resolved(self, names: Iterable[str], patience: float) -> None:
+    async def resolved(self, names: Iterable[str], timeout: float) -> None:
         """Waits until those of these ports that have carrier know their peer, or gives up."""
         names = list(names)
 
@@ -63,7 +105,7 @@ class PortWatcher:
 
         if waiting():
             with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(timeout):
                     while waiting():
                         self._refreshed.clear()
                         await self._refreshed.wait()
@@ -102,7 +144,7 @@ class PortWatcher:
             now = neighbours.get(key)
             if now and now.mac and (mac is None or now != self._neighbours.get(key)):
                 mac = now.mac
-        bucket = buckets.get(index) or (imagined_bucket(spec.speed) if spec.speed else None)
+        bucket = buckets.get(index) or (_assumed_bucket(spec.speed) if spec.speed else None)
         queue = QueueModel.of(bucket, self._ecn_threshold, mtu) if bucket else None
         return Port(spec, index, interface.carrier, mtu, mac, queue)
 

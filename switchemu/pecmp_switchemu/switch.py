@@ -14,15 +14,14 @@ from pecmp_runtime.logs import get_logger
 from pecmp_runtime.netlink import Netlink
 from pecmp_switchemu.bpf.datapath import BpfDatapath, remove_program
 from pecmp_switchemu.datapath import Datapath
-from pecmp_switchemu.ports import Port, PortWatcher
-from pecmp_switchemu.queues import DEFAULT_ECN_THRESHOLD
+from pecmp_switchemu.ports import DEFAULT_ECN_THRESHOLD, Port, PortWatcher
 from pecmp_switchemu.reference.datapath import ScapyDatapath
 
 __all__ = ["Switch", "open_switch"]
 
 log = get_logger(__name__)
 
-NEIGHBOUR_PATIENCE = 1.0  # seconds that staging waits for the peers of new ports
+NEIGHBOUR_TIMEOUT = 1.0  # seconds that staging waits for the peers of new ports
 
 
 class Switch:
@@ -59,7 +58,7 @@ class Switch:
         new = {port.name: port for port in table.ports if port.name not in self.ports}
         try:
             self._watcher.watch({name: port.spec for name, port in self.ports.items()} | new)
-            await self._watcher.resolved(new, NEIGHBOUR_PATIENCE)
+            await self._watcher.resolved(new, NEIGHBOUR_TIMEOUT)
             self.datapath.write(bank, label, table)
             self.tables[bank] = table
         finally:

@@ -1,4 +1,7 @@
-"""The BPF datapath: a tc program on every port, which forwards without the daemon."""
+"""The BPF datapath: a tc program on every port, which forwards without the daemon.
+
+Start at `datapath.bpf.c`. `datapath.py` loads it and fills its maps with what `image.py` encodes.
+"""
 
 from pathlib import Path
 

@@ -1,25 +1,26 @@
 """Loads, fills and adopts the BPF program. All that it needs to forward is in its maps."""
 
 import errno
+import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from ctypes import sizeof
+from ipaddress import IPv4Address, IPv6Address
 
 from pecmp.errors import PecmpError
-from pecmp.table import NodeTable
+from pecmp.table import NodeTable, TablePort
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf import tc
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
-from pecmp_switchemu.bpf import OBJECT, layout
+from pecmp_switchemu.bpf import OBJECT, structs
 from pecmp_switchemu.bpf.image import encode
-from pecmp_switchemu.bpf.layout import CELL, LAYOUT, MAX_PORTS, NO_BANK
-from pecmp_switchemu.bpf.port_slots import PortSlots
 from pecmp_switchemu.bpf.slow_path import SlowPath
-from pecmp_switchemu.counters import Counters, Drop
+from pecmp_switchemu.bpf.structs import CELL, LAYOUT, MAX_PORTS, NO_BANK
+from pecmp_switchemu.datapath import Counters, Drop
 from pecmp_switchemu.frames import source_mac
-from pecmp_switchemu.ports import Port
+from pecmp_switchemu.ports import Port, QueueModel
 
 log = get_logger(__name__)
 
@@ -27,6 +28,7 @@ MAX_BANK_BYTES = 64 << 20
 
 _PROGRAM = "pecmp_switch"
 _ONLY_KEY = bytes(4)
+_UNSHAPED = QueueModel(0, 0, 0, 0)
 
 
 class BpfDatapath:
@@ -41,10 +43,10 @@ class BpfDatapath:
             log.warning("another release's tables are installed; starting empty", node=node)
             maps = {}
         self._load(maps)
-        self._state = layout.State.from_buffer(self._maps["state"].memory())
+        self._state = structs.State.from_buffer(self._maps["state"].memory())
         if not maps:
             self._state.active, self._state.layout = NO_BANK, LAYOUT
-        self._ports = PortSlots(self._state)
+        self._ports = _PortSlots(self._state)
         self._attached: set[int] = set()
         self._attach(found)  # this release's code takes over, between two packets
         self.slow_path = SlowPath(namespace)
@@ -65,7 +67,8 @@ class BpfDatapath:
     def check(self, table: NodeTable) -> None:
         if table.rotor:
             raise PecmpError(
-                f"{self._node} is part of a rotor network, and the BPF datapath cannot hold packets until their slice",
+                f"{self._node} is part of a rotor network, and the BPF datapath cannot hold"
+                " packets until their slice",
                 remedy="use --datapath scapy",
             )
         needed = len(self._ports.slots.keys() | {port.name for port in table.ports})
@@ -109,7 +112,7 @@ class BpfDatapath:
     def counters(self) -> Counters:
         total, slots, now = self.slow_path.counters(), self._ports.slots, time.monotonic_ns()
         for value in self._maps["counters"].lookup_per_cpu(_ONLY_KEY):
-            counted = layout.Counters.from_buffer_copy(value)
+            counted = structs.Counters.from_buffer_copy(value)
             total.punts += counted.punts
             for reason in (Drop.MALFORMED, Drop.NOT_FOR_US, Drop.NO_LIVE_PORT):
                 total.drops[reason] += getattr(counted, reason)
@@ -145,7 +148,8 @@ class BpfDatapath:
         """The first cell of a place for `size` of them, clear of the other bank."""
         if size * CELL > MAX_BANK_BYTES:
             raise PecmpError(
-                f"the table of {self._node} takes {size * CELL >> 20} MiB, and a bank holds {MAX_BANK_BYTES >> 20}",
+                f"the table of {self._node} takes {size * CELL >> 20} MiB,"
+                f" and a bank holds {MAX_BANK_BYTES >> 20}",
                 remedy="use fewer routes or hop selectors",
             )
         other = self._state.banks[1 - bank]
@@ -188,11 +192,68 @@ def _detach(namespace: str | None, ifindexes: Iterable[int]) -> None:
 
 def _is_our_layout(maps: dict[str, bpf.Map]) -> bool:
     state = maps.get("state")
-    if state is None or state.value_size != sizeof(layout.State):
+    if state is None or state.value_size != sizeof(structs.State):
         return False
-    return bool(layout.State.from_buffer_copy(state.memory()).layout == LAYOUT)
+    return bool(structs.State.from_buffer_copy(state.memory()).layout == LAYOUT)
 
 
 def _shared_maps(maps: Mapping[str, bpf.Map]) -> dict[str, bpf.Map]:
     """Without the program's constants."""
     return {name: found for name, found in maps.items() if "." not in name}
+
+
+class _PortSlots:
+    """The program's array of ports. A port keeps its slot, and its counters, across versions."""
+
+    def __init__(self, state: structs.State) -> None:
+        self._entries = state.ports
+        # Replaced and never changed, since other threads read it.
+        self.slots = {os.fsdecode(e.name): slot for slot, e in enumerate(state.ports) if e.in_use}
+
+    def read(self) -> Iterator[Port]:
+        for name, slot in self.slots.items():
+            entry = self._entries[slot]
+            addresses = IPv4Address(bytes(entry.peer_ipv4)), IPv6Address(bytes(entry.peer_ipv6))
+            spec = TablePort(name, "", *addresses, entry.table_mtu, entry.speed or None)
+            mac = bytes(entry.peer_mac) if any(entry.peer_mac) else None
+            yield Port(spec, entry.ifindex, bool(entry.carrier), entry.mtu, mac, _queue(entry))
+
+    def write(self, port: Port) -> None:
+        """Packets may be reading the entry, so it is live only while all its fields are right."""
+        spec, queue = port.spec, port.queue or _UNSHAPED
+        if spec.name not in self.slots:
+            self.slots = self.slots | {spec.name: self._free_slot()}
+        entry = self._entries[self.slots[spec.name]]
+        entry.live &= port.live
+        entry.ifindex, entry.mtu, entry.carrier = port.ifindex, port.mtu, port.carrier
+        entry.peer_mac[:] = port.peer_mac or bytes(6)
+        entry.queue.burst, entry.queue.full = queue.burst, queue.full
+        entry.queue.mark_above = queue.mark_above
+        entry.queue.picoseconds_per_byte = queue.picoseconds_per_byte
+        entry.name, entry.table_mtu, entry.speed = os.fsencode(spec.name), spec.mtu, spec.speed or 0
+        entry.peer_ipv4[:], entry.peer_ipv6[:] = spec.peer_ipv4.packed, spec.peer_ipv6.packed
+        entry.in_use, entry.live = True, port.live
+
+    def keep_only(self, names: Collection[str]) -> None:
+        for name in self.slots.keys() - names:
+            entry = self._entries[self.slots[name]]
+            entry.live = entry.in_use = False
+        self.slots = {name: slot for name, slot in self.slots.items() if name in names}
+
+    def queue_bytes(self, slot: int, now: int) -> int:
+        entry = self._entries[slot]
+        queue = _queue(entry)
+        return queue.depth(entry.queue.busy_until, now) if queue else 0
+
+    def _free_slot(self) -> int:
+        """One that was never used, if there is one, so that its counters start at zero."""
+        fresh = (slot for slot, entry in enumerate(self._entries) if not entry.name)
+        vacant = (slot for slot, entry in enumerate(self._entries) if not entry.in_use)
+        slot = next(fresh, None)
+        return next(vacant) if slot is None else slot
+
+
+def _queue(entry: structs.Port) -> QueueModel | None:
+    queue = entry.queue
+    model = QueueModel(queue.picoseconds_per_byte, queue.burst, queue.mark_above, queue.full)
+    return model if model.picoseconds_per_byte else None

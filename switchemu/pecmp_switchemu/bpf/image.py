@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from pecmp.selectors import SelectorField
 from pecmp.table import Group, Matrix, NodeTable
-from pecmp_switchemu.bpf import layout
-from pecmp_switchemu.bpf.layout import CELL, TRIE_NODE
+from pecmp_switchemu.bpf import structs
+from pecmp_switchemu.bpf.structs import CELL, TRIE_NODE
 
 _NODE = struct.Struct("=IIQQ")
 _ROW = struct.Struct("=IHH")
@@ -25,7 +25,7 @@ Block = tuple[int, int, int]
 
 @dataclass(frozen=True, slots=True)
 class Image:
-    header: layout.Bank  # without its label and its place
+    header: structs.Bank  # without its label and its place
     cells: bytes
 
 
@@ -39,7 +39,7 @@ def encode(table: NodeTable, bank: int, port_slots: Sequence[int]) -> Image:
             first = int(prefix.network_address) << _KEY_BITS - prefix.max_prefixlen
             blocks[prefix.version].append((first, prefix.prefixlen, matrix))
 
-    header = layout.Bank(ipv4_routes=cells.trie(blocks[4]), ipv6_routes=cells.trie(blocks[6]))
+    header = structs.Bank(ipv4_routes=cells.trie(blocks[4]), ipv6_routes=cells.trie(blocks[6]))
     header.ipv4[:], header.ipv6[:] = table.ipv4.packed, table.ipv6.packed
     header.hash[:] = table.hash.pack()
     codes = [(code, selector) for selector, code in enumerate(table.selectors.codes[bank]) if code]

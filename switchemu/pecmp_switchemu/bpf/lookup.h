@@ -1,7 +1,7 @@
 /* From a packet to its bank, row and port, as pecmp.forwarding has it. */
 #pragma once
 
-#include "layout.h"
+#include "maps.h"
 
 #define KEY_BYTES 16
 #define CELL_OF(field) (offsetof(struct node, field) / sizeof(__u64))

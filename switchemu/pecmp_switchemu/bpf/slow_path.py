@@ -8,11 +8,10 @@ import socket
 import struct
 
 from pecmp.packet import Address
-from pecmp_switchemu.counters import Drop
+from pecmp_switchemu.datapath import Drop
 from pecmp_switchemu.frames import Frame
-from pecmp_switchemu.reference.codec import ERROR_TTL, IpFields
 from pecmp_switchemu.reference.datapath import SoftwarePath
-from pecmp_switchemu.reference.headers import internet_checksum, with_checksum
+from pecmp_switchemu.reference.headers import ERROR_TTL, IpFields, internet_checksum, with_checksum
 from pecmp_switchemu.reference.icmp import ICMP, ICMPV6
 
 _IPV4 = struct.Struct("!BBH2xHBB2x")  # up to the addresses

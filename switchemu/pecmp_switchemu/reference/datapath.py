@@ -2,23 +2,35 @@
 
 import asyncio
 import socket
+import struct
+import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
 from pecmp.ucmp.limits import check_emulable
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
-from pecmp_switchemu.counters import Counters, Drop
-from pecmp_switchemu.frames import Frame, frame_of
+from pecmp_switchemu.datapath import Counters, Drop
+from pecmp_switchemu.frames import ETHERNET, ETHERTYPES, Frame, Offload, frame_of
 from pecmp_switchemu.ports import Port
-from pecmp_switchemu.reference.codec import Codec
-from pecmp_switchemu.reference.pipeline import Elsewhere, Pipeline
-from pecmp_switchemu.reference.state import Bank, Configuration
-from pecmp_switchemu.reference.wire import Wire
+from pecmp_switchemu.reference.headers import Codec
+from pecmp_switchemu.reference.pipeline import Bank, Configuration, Elsewhere, Pipeline
 from pecmp_switchemu.rotor.node import RotorNode
+
+_OFFLOAD = struct.Struct("=BBHHHH")
+_SOL_PACKET, _PACKET_STATISTICS, _PACKET_VNET_HDR = 263, 6, 15
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_RECEIVE_BUFFER = 1 << 20
+_SEND_BUFFER = 1 << 26  # frames that wait in a shaper count against it
+_LARGEST = _OFFLOAD.size + ETHERNET + 40 + 65535
+_BATCH = 32  # frames read before other switches get their turn
+
+_closers = ThreadPoolExecutor(64, "close")  # each close waits out an RCU grace period
 
 
 class SoftwarePath(ABC):
@@ -31,7 +43,7 @@ class SoftwarePath(ABC):
         self._counters = Counters()
         self._pipeline = Pipeline(codec, self._counters, elsewhere)
         with netns.entered(namespace):
-            self._wire = Wire(self.receive)
+            self._sockets = _PacketSockets(self.receive)
 
     @abstractmethod
     def receive(self, interface: str, packet_type: int, frame: Frame) -> None: ...
@@ -54,11 +66,11 @@ class SoftwarePath(ABC):
 
     def counters(self) -> Counters:
         counters = self._counters.copy()
-        counters.drops[Drop.OVERLOAD] += self._wire.overflows()
+        counters.drops[Drop.OVERLOAD] += self._sockets.overflows()
         return counters
 
     async def close(self) -> None:
-        await self._wire.close()
+        await self._sockets.close()
 
     def _fill(self, number: int, bank: Bank | None) -> None:
         first, second = self.config.banks
@@ -69,7 +81,7 @@ class SoftwarePath(ABC):
 
     def _forward(self, frame: Frame) -> None:
         for port, output in self.process(frame, time.monotonic_ns()):
-            if not self._wire.send(port, output):
+            if not self._sockets.send(port, output):
                 self._counters.drops[Drop.SEND_FAILED] += 1
 
 
@@ -116,3 +128,66 @@ class ScapyDatapath(SoftwarePath):
     def _configure(self, config: Configuration) -> None:
         super()._configure(config)
         self.rotor.install([bank.table if bank else None for bank in config.banks], config.active)
+
+
+class _PacketSockets:
+    """Made inside the namespace. They receive after tc ingress, so filters there apply."""
+
+    def __init__(self, receive: Callable[[str, int, Frame], None]) -> None:
+        """`receive` gets the interface, the packet type and the frame."""
+        self._receive = receive
+        self._sockets = {kind: _open(kind) for kind in ETHERTYPES.values()}
+        self._overflows = 0
+        self._overflows_lock = threading.Lock()
+        for sock in self._sockets.values():
+            asyncio.get_running_loop().add_reader(sock, self._read, sock)
+
+    def send(self, interface: str, frame: Frame) -> bool:
+        """False if the port's queue is full or the port has just gone."""
+        kind = frame.data[12:ETHERNET]
+        message = _OFFLOAD.pack(*frame.offload) + frame.data
+        try:
+            self._sockets[kind].sendto(message, (interface, int.from_bytes(kind)))
+        except OSError:
+            return False
+        return True
+
+    def overflows(self) -> int:
+        """How many frames found no room in the sockets."""
+        with self._overflows_lock:
+            for sock in self._sockets.values():  # reading resets the kernel's count
+                _, lost = struct.unpack("=II", sock.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
+                self._overflows += lost
+            return self._overflows
+
+    async def close(self) -> None:
+        with self._overflows_lock:
+            sockets, self._sockets = self._sockets.values(), {}
+        loop = asyncio.get_running_loop()
+        for sock in sockets:
+            loop.remove_reader(sock)
+        await asyncio.gather(*(loop.run_in_executor(_closers, sock.close) for sock in sockets))
+
+    def _read(self, sock: socket.socket) -> None:
+        for _ in range(_BATCH):
+            try:
+                message, (interface, _, packet_type, *_) = sock.recvfrom(_LARGEST)
+            except OSError:  # nothing more, or a kind of GSO that a packet socket cannot describe
+                return
+            offload = Offload._make(_OFFLOAD.unpack_from(message))
+            self._receive(interface, packet_type, Frame(message[_OFFLOAD.size :], offload))
+
+
+def _open(ethertype: bytes) -> socket.socket:
+    try:
+        protocol = socket.htons(int.from_bytes(ethertype))
+        sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
+        sock.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER)
+    except PermissionError as error:
+        raise PecmpError(
+            "cannot open a packet socket",
+            remedy="run as root, or with CAP_NET_RAW and CAP_NET_ADMIN",
+        ) from error
+    return sock

@@ -1,18 +1,21 @@
 """Reading and rewriting a frame's IP header.
 
-The codec dissects that header and nothing behind it, and once only for a run of like packets. A
+A `Codec` dissects that header and nothing behind it, and once only for a run of like packets. A
 rewrite changes the bytes in place, since building a packet anew is most of Scapy's cost.
 """
 
 import struct
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_network
+from typing import NamedTuple, Protocol
 
 from pecmp.packet import TCP, UDP, Address, Packet
+from pecmp_switchemu.datapath import Drop
 from pecmp_switchemu.frames import ETHERNET, ETHERTYPES
-from pecmp_switchemu.reference.codec import Codec, IpFields
 
+ERROR_TTL = 64
 IPV4_HEADER, IPV6_HEADER = 20, 40
 MAX_EXTENSION_HEADERS = 8
 ECN_CE = 3
@@ -27,6 +30,31 @@ _UNROUTABLE = tuple(
     )
 )
 _REMEMBERED = 4096
+
+
+class IpFields(NamedTuple):
+    version: int
+    tos: int  # DSCP and ECN
+    length: int  # with the header
+    ttl: int
+    protocol: int
+    flow_label: int = 0
+    dont_fragment: bool = True
+    more_fragments: bool = False
+    fragment_offset: int = 0
+
+
+class Codec(Hashable, Protocol):
+    """What the pipeline leaves to a packet library."""
+
+    def ipv4(self, header: bytes) -> IpFields:
+        """Reads the 20 bytes before any options."""
+
+    def ipv6(self, header: bytes) -> IpFields:
+        """Reads the 40 bytes before any extensions."""
+
+    def error(self, reason: Drop, src: Address, dst: Address, mtu: int, quote: bytes) -> bytes:
+        """An IP packet with the ICMP error for an expired TTL, no route, or too big."""
 
 
 class MalformedError(ValueError):

@@ -7,8 +7,8 @@ conf.route_autoload = conf.route6_autoload = False  # or the layers read the mac
 from scapy.layers import inet, inet6  # noqa: E402
 
 from pecmp.packet import Address  # noqa: E402
-from pecmp_switchemu.counters import Drop  # noqa: E402
-from pecmp_switchemu.reference.codec import ERROR_TTL, IpFields  # noqa: E402
+from pecmp_switchemu.datapath import Drop  # noqa: E402
+from pecmp_switchemu.reference.headers import ERROR_TTL, IpFields  # noqa: E402
 
 
 class ScapyCodec:

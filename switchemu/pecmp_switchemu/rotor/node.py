@@ -10,9 +10,8 @@ from pecmp.packet import Packet
 from pecmp.table import NodeTable
 from pecmp.ucmp.model import Optics
 from pecmp_runtime.netns import entered
-from pecmp_switchemu.rotor.counters import Counters, Drop
-from pecmp_switchemu.rotor.tor import Tor, far_end
-from pecmp_switchemu.rotor.wire import ETHER_TYPE
+from pecmp_switchemu.rotor.encapsulation import ETHER_TYPE
+from pecmp_switchemu.rotor.tor import Counters, Drop, Tor, far_end
 
 _BROADCAST = b"\xff" * 6  # a circuit has one far end, so frames need no address
 _MAX_FRAME = 16384

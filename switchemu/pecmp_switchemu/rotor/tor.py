@@ -3,7 +3,10 @@
 import heapq
 import random
 import struct
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import lru_cache, partial
 from itertools import count
 
@@ -12,15 +15,42 @@ from pecmp.packet import Address, Packet
 from pecmp.table import NodeTable
 from pecmp.ucmp.lookup import candidates
 from pecmp.ucmp.model import Hop, Optics, RotorTable
-from pecmp_switchemu.rotor import wire
-from pecmp_switchemu.rotor.counters import Counters, Drop, Reroute
+from pecmp_switchemu.rotor import encapsulation
+from pecmp_switchemu.rotor.encapsulation import Kind, Parcel
 from pecmp_switchemu.rotor.health import Health
-from pecmp_switchemu.rotor.wire import Kind, Parcel
 
 MAX_REROUTES = 5
 MAX_HELD_BYTES = 64 * 2**20
 _REMEMBERED_ADDRESSES = 1024
 _MEMORY_NS = 10**10  # how late a frame may be and still be charged to its circuit
+
+
+class Reroute(StrEnum):
+    MISSED = "missed"  # the circuit's slice was over or full
+    FAILED = "failed"  # the circuit has failed, or led elsewhere
+
+
+class Drop(StrEnum):
+    REROUTE_LIMIT = "reroute_limit"
+    NO_PATH = "no_path"
+    BUFFER = "buffer"
+    MALFORMED = "malformed"
+    LINK = "link"
+
+
+@dataclass
+class Counters:
+    """What a ToR or a circuit switch counts."""
+
+    packets: Counter[tuple[int, int]] = field(default_factory=Counter)  # by bucket and hops
+    bytes: Counter[tuple[int, int]] = field(default_factory=Counter)
+    waited: Counter[int] = field(default_factory=Counter)  # by bucket
+    reroutes: Counter[Reroute] = field(default_factory=Counter)
+    drops: Counter[Drop] = field(default_factory=Counter)
+    backups: int = 0
+    sent: int = 0
+    late_ns: int = 0
+    failed_circuits: int = 0
 
 
 def slice_of(optics: Optics, time: int) -> int:
@@ -30,7 +60,7 @@ def slice_of(optics: Optics, time: int) -> int:
 
 def far_end(optics: Optics, uplink: int, tor: int, frame: bytes) -> int:
     """All that a circuit switch does: the ToR to which a frame from `tor` goes."""
-    return optics.schedule.peer(slice_of(optics, wire.unframe(frame)[1]), tor, uplink)
+    return optics.schedule.peer(slice_of(optics, encapsulation.unframe(frame)[1]), tor, uplink)
 
 
 def _rack_of(table: RotorTable, address: Address) -> int | None:
@@ -81,12 +111,12 @@ class Tor:
     def receive(self, uplink: int, frame: bytes, now: int) -> bytes | None:
         """Takes a frame from a circuit, and returns its IP packet if that is for this rack."""
         try:
-            kind, time, body = wire.unframe(frame)
+            kind, time, body = encapsulation.unframe(frame)
             self._health.hear(slice_of(self.optics, time), uplink, now)
             if kind is Kind.BEACON:
                 self._health.learn(body)
                 return None
-            parcel = wire.unpack(body)
+            parcel = encapsulation.unpack(body)
             self._check(parcel, time, now)
         except (ValueError, struct.error):
             self._counters.drops[Drop.MALFORMED] += 1
@@ -97,8 +127,8 @@ class Tor:
             self._counters.bytes[parcel.bucket, parcel.hops] += len(parcel.packet)
             self._counters.waited[parcel.bucket] += slice_of(self.optics, time) - parcel.entered
             return parcel.packet
-        astray = parcel.route[0].tor != self._number  # while the schedule is being replaced
-        parcel.route = () if astray else parcel.route[1:]
+        misrouted = parcel.route[0].tor != self._number  # while the schedule is being replaced
+        parcel.route = () if misrouted else parcel.route[1:]
         self._forward(parcel, time)
         return None
 
@@ -125,7 +155,8 @@ class Tor:
             for uplink in range(schedule.uplinks):
                 if schedule.peer(slice_, self._number, uplink) != self._number:
                     beacon = self._health.expect(slice_, uplink, now)
-                    yield uplink, wire.frame(Kind.BEACON, slice_ * self.optics.slice_ns + 1, beacon)
+                    time = slice_ * self.optics.slice_ns + 1
+                    yield uplink, encapsulation.frame(Kind.BEACON, time, beacon)
         self._next_slice = current + 1
         self._counters.failed_circuits = len(self._health.failed) // 2
         if current % 256 == 0:
@@ -169,10 +200,8 @@ class Tor:
                 return
             else:
                 # Any earlier slice could give it the very circuit that it has just missed.
-                cause, start = (
-                    Reroute.MISSED,
-                    max(start, parcel.entered + parcel.route[0].offset + 1),
-                )
+                start = max(start, parcel.entered + parcel.route[0].offset + 1)
+                cause = Reroute.MISSED
             if parcel.reroutes >= MAX_REROUTES:
                 self._counters.drops[Drop.REROUTE_LIMIT] += 1
                 return
@@ -194,7 +223,7 @@ class Tor:
             self._counters.drops[Drop.BUFFER] += 1
             return True
         self._busy_until[slice_, hop.uplink] = ends
-        frame = wire.frame(Kind.PARCEL, ends, wire.pack(parcel))
+        frame = encapsulation.frame(Kind.PARCEL, ends, encapsulation.pack(parcel))
         self._held_bytes += len(frame)
         heapq.heappush(self._held, (ends, next(self._serial), hop.uplink, frame))
         return True

@@ -19,7 +19,7 @@ from scapy.layers.inet6 import (
 from pecmp.forwarding import forward_by_table
 from pecmp.hashing import HashFunction, HashSpec
 from pecmp.packet import Packet
-from pecmp_switchemu.counters import Drop
+from pecmp_switchemu.datapath import Drop
 from pecmp_switchemu.frames import forwarding_version
 from tests.unit.switch import rig
 from tests.unit.switch.rig import EXACT, FAR, NARROW, NEAR, NOWHERE, SENDER, SWITCH, TABLE, frame

@@ -7,7 +7,7 @@ from scapy.utils import checksum
 
 from pecmp_runtime.netlink import TokenBucket
 from pecmp_switchemu.frames import Offload
-from pecmp_switchemu.queues import QueueModel
+from pecmp_switchemu.ports import QueueModel
 from pecmp_switchemu.reference import icmp
 from tests.unit.switch.rig import EXACT, NARROW, NARROW_MTU, NEAR, frame
 from tests.unit.switch.test_cases import ip, of_length, one_hop_on

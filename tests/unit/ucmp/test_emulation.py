@@ -17,10 +17,9 @@ from pecmp.compiler import compile_fabric
 from pecmp.formats import parse_fabric
 from pecmp.packet import Packet
 from pecmp.ucmp.model import MAX_HOPS, SOURCE_ROUTE_BYTES, Hop
-from pecmp_switchemu.rotor import wire
-from pecmp_switchemu.rotor.counters import Counters, Drop, Reroute
+from pecmp_switchemu.rotor import encapsulation
 from pecmp_switchemu.rotor.health import SILENT_CYCLES
-from pecmp_switchemu.rotor.tor import MAX_REROUTES, Tor, far_end, slice_of
+from pecmp_switchemu.rotor.tor import MAX_REROUTES, Counters, Drop, Reroute, Tor, far_end, slice_of
 from tests.unit.ucmp.reference import brute_force_groups
 
 SLICE = 20 * 10**6
@@ -68,9 +67,9 @@ class Network:
 
     def _arrive(self, tor, uplink, frame):
         if data := self.tors[tor].receive(uplink, frame, self.now):
-            _, time, body = wire.unframe(frame)
+            _, time, body = encapsulation.unframe(frame)
             self.arrivals.append(
-                (tor, data, wire.unpack(body).hops + 1, slice_of(self.optics, time))
+                (tor, data, encapsulation.unpack(body).hops + 1, slice_of(self.optics, time))
             )
 
     def total(self, name):
@@ -170,7 +169,9 @@ def test_flows_share_tied_paths(plan):
     network, uplinks = Network(plan), Counter()
     for port in range(40):
         network.send(0, destination, port=port)
-    uplinks.update(u for u, frame in network.tors[0].due(SLICE - 1) if frame[0] == wire.Kind.PARCEL)
+    uplinks.update(
+        u for u, frame in network.tors[0].due(SLICE - 1) if frame[0] == encapsulation.Kind.PARCEL
+    )
     assert uplinks.keys() == {0, 1}
 
 
@@ -240,23 +241,24 @@ def test_an_address_outside_the_other_racks_is_left_to_the_switch(plan):
     assert not tor.send(b"E", Packet(own, own + 2**24), 0)
 
 
-PARCEL = wire.Parcel(b"E", 0, 7, 5, 0, 1, route=(Hop(0, 0, 0), Hop(1, 1, 5)))
+PARCEL = encapsulation.Parcel(b"E", 0, 7, 5, 0, 1, route=(Hop(0, 0, 0), Hop(1, 1, 5)))
 
 
 def test_the_longest_source_route_fits_the_links():
     parcel = replace(PARCEL, route=(Hop(2**20, 63, 1023),) * MAX_HOPS)
-    frame = wire.frame(wire.Kind.PARCEL, 2**63, wire.pack(parcel))
+    frame = encapsulation.frame(encapsulation.Kind.PARCEL, 2**63, encapsulation.pack(parcel))
     assert len(frame) - len(parcel.packet) <= SOURCE_ROUTE_BYTES
-    assert wire.unpack(wire.unframe(frame)[2]) == parcel
+    assert encapsulation.unpack(encapsulation.unframe(frame)[2]) == parcel
 
 
 @given(st.integers(0, 45), st.binary(max_size=4), st.integers(0, 50))
 def test_a_damaged_frame_is_forwarded_or_counted(plan, at, patch, length):
-    frame = wire.frame(wire.Kind.PARCEL, 1, wire.pack(PARCEL))
+    frame = encapsulation.frame(encapsulation.Kind.PARCEL, 1, encapsulation.pack(PARCEL))
     frame = (frame[:at] + patch + frame[at + len(patch) :])[:length]
     network = Network(plan)
     delivered = network.tors[0].receive(0, frame, 1)
-    held = sum(f[0] == wire.Kind.PARCEL for _, f in network.tors[0].due(2**62))
+    held = sum(f[0] == encapsulation.Kind.PARCEL for _, f in network.tors[0].due(2**62))
     assert (
-        bool(delivered) + held + network.total("drops").total() == 1 or frame[0] == wire.Kind.BEACON
+        bool(delivered) + held + network.total("drops").total() == 1
+        or frame[0] == encapsulation.Kind.BEACON
     )

@@ -1,4 +1,4 @@
-/* The maps that the program shares with its daemon. layout.py mirrors them. */
+/* The maps that the program shares with its daemon. structs.py mirrors them. */
 #pragma once
 
 #include <pecmp/hash.h>
@@ -43,7 +43,7 @@ struct bank {
 	__u64 version, cookie;
 };
 
-/* queues.py explains it. */
+/* QueueModel, in ports.py, explains it. */
 struct queue {
 	__u64 picoseconds_per_byte; /* 0 if the port is not shaped */
 	__u64 burst, mark_above, full;

@@ -1,8 +1,8 @@
-"""The structures of layout.h, which says what their fields mean."""
+"""The structures of maps.h, which says what their fields mean."""
 
 from ctypes import Structure, c_char, c_uint8, c_uint32, c_uint64
 
-from pecmp_switchemu.counters import COUNTED_ROWS
+from pecmp_switchemu.datapath import COUNTED_ROWS
 
 LAYOUT = 1  # raise it at any change here or in image.py; other layouts are not adopted
 MAX_PORTS = 256
