@@ -8,9 +8,9 @@ from os import PathLike
 from typing import Any, Protocol
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_agent import wire
+from pecmp_agent.api import protocol
+from pecmp_agent.api.protocol import AgentUnavailable
 from pecmp_agent.events import Cause, Event, EventKind, EventPage
-from pecmp_agent.wire import AgentUnavailable
 from pecmp_runtime import netns as namespaces
 
 __all__ = ["AgentClient", "AgentUnavailable", "ConnectionInfo", "Socket"]
@@ -62,33 +62,32 @@ class AgentClient:
     def call(self, operation: str, sock: Socket | None = None, **arguments: object) -> Any:
         if sock is not None and sock.fileno() < 0:
             raise InputError.of("the socket is closed", "pass an open one")
-        request = {"version": wire.VERSION, "operation": operation, "arguments": arguments}
+        request = {"version": protocol.VERSION, "operation": operation, "arguments": arguments}
         reply = json.loads(self._exchange(json.dumps(request).encode(), sock))
         if "remedy" in reply:
             raise InputError.of(reply["error"], reply["remedy"])
         if "error" in reply:
-            raise (AgentUnavailable if reply.get("retry") else PecmpError)(reply["error"])
+            cause, remedy = reply.get("fields", (reply["error"], None))  # older agents send none
+            raise (AgentUnavailable if reply.get("retry") else PecmpError)(cause, remedy=remedy)
         return reply["result"]
 
     def _exchange(self, request: bytes, sock: Socket | None) -> bytes:
         with namespaces.entered(self._netns):
-            connection = wire.new_socket()
+            connection = protocol.new_socket()
         with connection:
             connection.settimeout(TIMEOUT_SECONDS)
             try:
-                connection.connect(wire.ADDRESS)
-                _check_owner(wire.peer_uid(connection))
+                connection.connect(protocol.ADDRESS)
+                _check_owner(protocol.peer_uid(connection))
                 socket.send_fds(connection, [request], [sock.fileno()] if sock else [])
-                reply = connection.recv(wire.MAX_REPLY_BYTES)
+                reply = connection.recv(protocol.MAX_REPLY_BYTES)
             except OSError as error:
                 cause = error.strerror or "timed out"
                 raise AgentUnavailable(
                     f"no agent answers ({cause})", remedy="start `pecmp agent`"
                 ) from error
         if not reply:
-            raise AgentUnavailable(
-                "the agent hung up", remedy="it is busy or restarting, so try again"
-            )
+            raise AgentUnavailable("the agent hung up (busy or restarting)", remedy="try again")
         return reply
 
 

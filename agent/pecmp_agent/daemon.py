@@ -4,20 +4,19 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from pecmp.errors import InputError
-from pecmp_agent import programs
+from pecmp_agent.api.server import claim, serve_requests
+from pecmp_agent.bpf import programs
+from pecmp_agent.healing.probing import HostProber
 from pecmp_agent.host import BpfHost, Host, open_host
 from pecmp_agent.metrics import AgentCollector
-from pecmp_agent.operations import perform
-from pecmp_agent.reporting import report
-from pecmp_agent.server import claim, serve_requests
 from pecmp_agent.settings import Settings
 from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint, Role
 from pecmp_runtime.events import Broker
+from pecmp_runtime.probe_orders import take_orders
 from pecmp_runtime.session import connected
 
 
@@ -60,14 +59,20 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
                 hosts[node] = await stack.enter_async_context(opening)
         daemon.registry.register(AgentCollector(list(hosts.values())))
         sessions = await stack.enter_async_context(connected(options.controller, Role.AGENT, hosts))
+        # Without BPF a host has no events, and cannot pick a NIC for a probe.
+        with_bpf = [host for host in hosts.values() if isinstance(host, BpfHost)]
         async with asyncio.TaskGroup() as group:
             for node, host in hosts.items():
-                if isinstance(host, BpfHost):
-                    host.steering.source = sessions[node].hop_paths
-                group.create_task(serve_requests(listeners[node], partial(perform, host)))
-            places = {node: options.place(node)[0] for node in hosts}
-            for work in report(hosts, sessions, places, options.probe_port, options.broker, daemon):
-                group.create_task(work)
+                group.create_task(serve_requests(listeners[node], host))
+            for host in with_bpf:
+                host.steerings.source = sessions[host.node].hop_paths
+                namespace, _ = options.place(host.node)
+                prober = HostProber(namespace, host.datapath.leave_unmarked, options.probe_port)
+                group.create_task(take_orders(sessions[host.node], prober))
+            if options.broker and with_bpf:
+                from pecmp_agent.healing.publishing import publish_events  # loads the MQTT library
+
+                group.create_task(publish_events(options.broker, with_bpf, daemon.registry))
             await daemon.serve()
 
 

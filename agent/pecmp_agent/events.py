@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from itertools import islice
 
-from pecmp_agent import layout
-from pecmp_agent.policy import NO_ROW
+from pecmp_agent.bpf import structs
+from pecmp_agent.bpf.policy import NO_ROW
 
 __all__ = ["Cause", "Event", "EventKind", "EventLog", "EventPage"]
 
@@ -57,7 +57,7 @@ class Event:
 
     @classmethod
     def decode(cls, node: str, record: bytes) -> "Event":
-        raw = layout.Event.from_buffer_copy(record)
+        raw = structs.Event.from_buffer_copy(record)
         ends = raw.tuple
         return cls(
             node,
@@ -65,9 +65,9 @@ class Event:
             _CAUSES[raw.cause],
             raw.time / 1e9,
             ends.protocol,
-            str(layout.unpack_address(ends.local, ends.ipv6)),
+            str(structs.unpack_address(ends.local, ends.ipv6)),
             ends.local_port,
-            str(layout.unpack_address(ends.remote, ends.ipv6)),
+            str(structs.unpack_address(ends.remote, ends.ipv6)),
             ends.remote_port,
             None if raw.old_row == NO_ROW else raw.old_row,
             raw.new_row,

@@ -8,13 +8,12 @@ from pathlib import Path
 
 from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
-from pecmp_agent.datapath import Datapath
-from pecmp_agent.encoding import check_table
+from pecmp_agent.bpf.datapath import Datapath
+from pecmp_agent.bpf.encoding import check_table
+from pecmp_agent.bpf.programs import Programs
 from pecmp_agent.events import EventKind, EventLog
-from pecmp_agent.intents import Intent, Mode
-from pecmp_agent.programs import Programs
-from pecmp_agent.settings import Settings
-from pecmp_agent.steering import Steering
+from pecmp_agent.settings import Mode, Settings, Steering
+from pecmp_agent.steering import SteeringTable
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
@@ -68,7 +67,7 @@ class BpfHost(Host):
     def __init__(self, node: str, datapath: Datapath, netlink: Netlink, settings: Settings) -> None:
         super().__init__(node)
         self.datapath = datapath
-        self.steering = Steering(node, datapath, settings.rules)
+        self.steerings = SteeringTable(node, datapath, settings.rules)
         self.events = EventLog(node)
         self._netlink = netlink
         self._ring = bpf.RingBuffer(datapath.maps["events"], _EVENTS_AT_ONCE)
@@ -89,7 +88,7 @@ class BpfHost(Host):
         loop.add_reader(self._netlink, self._follow_interfaces)
         try:
             self._follow_interfaces()
-            await self.steering.retry_forever()
+            await self.steerings.retry_forever()
         finally:
             loop.remove_reader(self._ring)
             loop.remove_reader(self._netlink)
@@ -103,25 +102,25 @@ class BpfHost(Host):
             page = self.events.read(cursor, self.events.end)
             cursor = page.cursor
             peers = {event.remote for event in page.events if event.kind is EventKind.SUBFLOW}
-            wanted = {Intent(Mode.SUBFLOW, peer) for peer in peers}
-            for intent in wanted and wanted.difference(self.steering.intents):
+            wanted = {Steering(Mode.SUBFLOW, peer) for peer in peers}
+            for steering in wanted and wanted.difference(self.steerings.all):
                 try:
-                    await self.steering.add(intent)
+                    await self.steerings.add(steering)
                 except PecmpError as error:
                     log.debug("subflows stay hashed", node=self.node, cause=str(error))
 
     async def _write(self, bank: int, label: BankLabel | None, table: NodeTable | None) -> None:
         self.tables[bank] = None
         if label is None or table is None:
-            await self.steering.free(bank)
+            await self.steerings.free(bank)
             self.datapath.clear(bank)
             return
         check_table(table)
         if label != self.state().banks[bank]:
             self.datapath.fill(bank, table)
-        await self.steering.stage(bank, label.version, table)
+        await self.steerings.stage(bank, label.version, table)
         interfaces = self._netlink.interfaces()
-        self.datapath.seal(bank, label, table, interfaces)
+        self.datapath.finish(bank, label, table, interfaces)
         self.datapath.note_carrier(interfaces)
         self.tables[bank] = table
         for name in sorted({port.name for port in table.ports} - interfaces.keys()):
@@ -129,14 +128,14 @@ class BpfHost(Host):
 
     def _activate(self, bank: int) -> None:
         self.datapath.activate(bank)
-        self.steering.report_lost()
+        self.steerings.report_lost()
 
     def _follow_interfaces(self) -> None:
         self._netlink.discard_events()
         interfaces = self._netlink.interfaces()
         for bank, label in enumerate(self.state().banks):
             if label and (table := self.tables[bank]):
-                self.datapath.seal(bank, label, table, interfaces)
+                self.datapath.finish(bank, label, table, interfaces)
         self.datapath.note_carrier(interfaces)
 
 

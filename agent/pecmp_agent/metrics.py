@@ -1,7 +1,6 @@
 """The agents' Prometheus metrics. The kernel counts, so they miss nothing while no daemon runs."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 
 from prometheus_client.core import (
@@ -12,12 +11,12 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from pecmp_agent import layout
+from pecmp_agent.bpf import structs
 from pecmp_agent.events import Cause
 from pecmp_agent.host import BpfHost, Host
 from pecmp_runtime.follower import active_label
 
-# The name after `pecmp_agent_`, the help text, and the labels after `node`.
+_Family = CounterMetricFamily | GaugeMetricFamily
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "version": ("The version of the active bank; 0 before the first commit.", ()),
     "connections": ("Open TCP connections under protection.", ()),
@@ -30,7 +29,17 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "events_dropped_total": ("Events that found the kernel's queue full.", ()),
     "steerings": ("Pins, sprays and MPTCP peers, by whether a path exists.", ("state",)),
 }
-_BOUNDS = (*(str(2**power / 1000) for power in range(layout.RECOVERY_BUCKETS - 1)), "+Inf")
+_BOUNDS = (*(str(2**power / 1000) for power in range(structs.RECOVERY_BUCKETS - 1)), "+Inf")
+
+
+def new_families(table: Mapping[str, tuple[str, tuple[str, ...]]]) -> dict[str, _Family]:
+    """From each name after `pecmp_agent_`, with its help text and its labels after `node`."""
+    return {
+        name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+            f"pecmp_agent_{name}", text, labels=("node", *labels)
+        )
+        for name, (text, labels) in table.items()
+    }
 
 
 class AgentCollector(Collector):
@@ -38,12 +47,7 @@ class AgentCollector(Collector):
         self._hosts = hosts
 
     def collect(self) -> Iterator[Metric]:
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                f"pecmp_agent_{name}", text, labels=("node", *labels)
-            )
-            for name, (text, labels) in _FAMILIES.items()
-        }
+        families = new_families(_FAMILIES)
         recovery = HistogramMetricFamily(
             "pecmp_agent_recovery_seconds",
             "From a connection's last progress to the first answer after its re-path.",
@@ -62,19 +66,17 @@ class AgentCollector(Collector):
 
 
 def _samples(
-    host: BpfHost, counters: layout.Counters
+    host: BpfHost, counters: structs.Counters
 ) -> Iterator[tuple[str, tuple[str, ...], int]]:
-    moves = Counter(dict(zip(Cause, counters.moves, strict=True)))
+    moves = dict(zip(Cause, counters.moves, strict=True))
     yield "connections", (), counters.opened - counters.closed
     yield "connections_opened_total", (), counters.opened
     yield "timeouts_total", (), counters.timeouts
     yield "flows_hit_total", (), counters.flows_hit
-    yield from (
-        ("repaths_total", (c,), moves[c]) for c in Cause if c not in (Cause.NONE, Cause.PEER)
-    )
-    yield "follows_total", (), moves[Cause.PEER]
+    yield "follows_total", (), moves.pop(Cause.PEER)
+    yield from (("repaths_total", (c,), count) for c, count in moves.items() if c is not Cause.NONE)
     yield "recoveries_total", (), sum(counters.recoveries)
     yield "events_dropped_total", (), counters.events_dropped
-    lost = len(host.steering.lost())
-    yield "steerings", ("ok",), len(host.steering.intents) - lost
+    lost = len(host.steerings.lost())
+    yield "steerings", ("ok",), len(host.steerings.all) - lost
     yield "steerings", ("lost",), lost

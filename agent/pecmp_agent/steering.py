@@ -2,16 +2,19 @@
 
 import asyncio
 import json
-from collections.abc import Awaitable, Callable, Iterable
+import zlib
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise, product
 from typing import TYPE_CHECKING
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.table import NodeTable
-from pecmp_agent import layout, wire
-from pecmp_agent.datapath import Datapath
-from pecmp_agent.encoding import Entries, encode_steering
-from pecmp_agent.intents import Intent, Mode, choose
+from pecmp_agent.bpf import structs
+from pecmp_agent.bpf.datapath import Datapath
+from pecmp_agent.bpf.encoding import Entries, encode_steering
+from pecmp_agent.settings import Mode, Steering
 from pecmp_runtime.logs import get_logger
 
 if TYPE_CHECKING:
@@ -26,58 +29,94 @@ PathSource = Callable[[int, str], Awaitable["HopPaths"]]
 RETRY_SECONDS = 2.0
 
 
+class NoTable(PecmpError):
+    """A caller may try again later."""
+
+    def __init__(self, node: str) -> None:
+        super().__init__(f"the agent of {node} has not heard from its controller yet")
+
+
+def choose(steering: Steering, paths: Sequence["HopPath"]) -> list["HopPath"]:
+    """The paths to use, in the order of use. Empty if none fits."""
+    fitting = [
+        path
+        for path in paths
+        if set(steering.via) <= set(path.nodes) and steering.ports in ((), path.ports)
+    ]
+    if steering.mode in (Mode.SPRAY, Mode.SUBFLOW):
+        return spread(fitting)
+    # By a hash of the names, so that a pin stays put when other paths go or selectors change.
+    return sorted(fitting, key=lambda p: zlib.crc32(repr((p.nodes, p.ports)).encode()))[:1]
+
+
+def spread(paths: Sequence["HopPath"]) -> list["HopPath"]:
+    """Orders paths so that each shares as little as it can with those before it."""
+    uses: Counter[object] = Counter()
+    left = [(path, _parts(path)) for path in paths]
+    ordered: list[HopPath] = []
+    last: set[object] = set()
+    while left and len(ordered) < structs.MAX_HOPS:
+        best = min(left, key=lambda one: (sum(uses[part] for part in one[1]), len(one[1] & last)))
+        left.remove(best)
+        ordered.append(best[0])
+        uses.update(last := best[1])
+    return ordered
+
+
+def _parts(path: "HopPath") -> set[object]:
+    return {*path.nodes, *zip(pairwise(path.nodes), path.ports, strict=True)}
+
+
 @dataclass
 class _Bank:
     number: int
     version: int
     table: NodeTable
     known: dict[str, "HopPaths"] = field(default_factory=dict)  # by destination
-    chosen: dict[Intent, list["HopPath"]] = field(default_factory=dict)
+    chosen: dict[Steering, list["HopPath"]] = field(default_factory=dict)
 
 
-class Steering:
-    """Equal intents share a number. Applications' intents are stored in a map, for a restart."""
+class SteeringTable:
+    """Equal steerings share an id. Those of applications are stored in a map, for a restart."""
 
-    def __init__(self, node: str, datapath: Datapath, rules: Iterable[Intent]) -> None:
+    def __init__(self, node: str, datapath: Datapath, rules: Iterable[Steering]) -> None:
         self.source: PathSource | None = None
         self._node = node
         self._datapath = datapath
-        self._stored = datapath.maps["intents"]
-        self._numbers = {_load(v): int.from_bytes(k, "little") for k, v in self._stored.items()}
+        self._stored = datapath.maps[structs.STORED_STEERINGS]
+        self._ids = {_load(v): int.from_bytes(k, "little") for k, v in self._stored.items()}
         self._rules = [rule for rule in rules if rule.destination != node]
         self._banks: dict[int, _Bank] = {}
         self._lock = asyncio.Lock()
 
     @property
-    def intents(self) -> list[Intent]:
-        return [*self._rules, *self._numbers]
+    def all(self) -> list[Steering]:
+        return [*self._rules, *self._ids]
 
-    def paths_of(self, intent: Intent) -> list["HopPath"]:
+    def paths_of(self, steering: Steering) -> list["HopPath"]:
         """What it uses under the active version; nothing if its path is lost."""
-        return self._active().chosen.get(intent, [])
+        return self._active().chosen.get(steering, [])
 
     async def paths_to(self, destination: str) -> list["HopPath"]:
         return (await self._look_up(self._active(), destination)).paths
 
-    async def add(self, intent: Intent) -> int:
-        """The number for a socket's order. Refuses an intent that no path meets."""
+    async def add(self, steering: Steering) -> int:
+        """Returns the id for a socket's options. Refuses a steering that no path meets."""
         async with self._lock:
-            paths = await self.paths_to(intent.destination)
-            if not choose(intent, paths):
-                raise _no_path(intent, paths)
-            if intent not in self._numbers:
-                self._store(intent)
-            for bank in list(self._banks.values()):
-                if intent not in bank.chosen and (entries := await self._resolve(bank, intent)):
-                    self._datapath.maps["steering"].update_batch(entries)
-            return self._numbers[intent]
+            paths = await self.paths_to(steering.destination)
+            if not choose(steering, paths):
+                raise _no_path(steering, paths)
+            if steering not in self._ids:
+                self._store(steering)
+            await self._install([steering])
+            return self._ids[steering]
 
     async def stage(self, number: int, version: int, table: NodeTable) -> None:
         async with self._lock:
             bank = _Bank(number, version, table)
             entries: Entries = {}
-            for intent in self.intents:
-                entries |= await self._resolve(bank, intent)
+            for steering in self.all:
+                entries |= await self._resolve(bank, steering)
             self._datapath.replace("steering", number, entries)
             self._banks[number] = bank
 
@@ -86,30 +125,32 @@ class Steering:
             self._banks.pop(number, None)
 
     def report_lost(self) -> None:
-        for intent in self.lost():
+        for steering in self.lost():
             log.warning(
-                "no path; using ordinary rows", node=self._node, **{intent.mode: str(intent)}
+                "no path; using ordinary rows", node=self._node, **{steering.mode: str(steering)}
             )
 
-    def lost(self) -> list[Intent]:
+    def lost(self) -> list[Steering]:
         active = self._datapath.state().active
         bank = None if active is None else self._banks.get(active)
-        return [intent for intent in self.intents if bank and not bank.chosen.get(intent)]
+        return [steering for steering in self.all if bank and not bank.chosen.get(steering)]
 
     async def retry_forever(self) -> None:
         """Makes up for look-ups that failed because the controller was away."""
         while True:
             await asyncio.sleep(RETRY_SECONDS)
             async with self._lock:
-                for bank in self._banks.values():
-                    for intent in [one for one in self.intents if one not in bank.chosen]:
-                        if entries := await self._resolve(bank, intent):
-                            self._datapath.maps["steering"].update_batch(entries)
+                await self._install(self.all)
+
+    async def _install(self, steerings: Sequence[Steering]) -> None:
+        for bank, steering in product(self._banks.values(), steerings):
+            if steering not in bank.chosen and (entries := await self._resolve(bank, steering)):
+                self._datapath.maps["steering"].update_batch(entries)
 
     def _active(self) -> _Bank:
         active = self._datapath.state().active
         if active is None or active not in self._banks:
-            raise wire.no_table(self._node)
+            raise NoTable(self._node)
         return self._banks[active]
 
     async def _look_up(self, bank: _Bank, destination: str) -> "HopPaths":
@@ -118,40 +159,42 @@ class Steering:
             bank.known[destination] = await self.source(bank.version, destination)
         return bank.known[destination]
 
-    async def _resolve(self, bank: _Bank, intent: Intent) -> Entries:
+    async def _resolve(self, bank: _Bank, steering: Steering) -> Entries:
         try:
-            found = await self._look_up(bank, intent.destination)
+            found = await self._look_up(bank, steering.destination)
         except PecmpError as error:
-            log.debug("no paths", node=self._node, to=intent.destination, cause=str(error))
+            log.debug("no paths", node=self._node, to=steering.destination, cause=str(error))
             return {}
-        bank.chosen[intent] = paths = choose(intent, found.paths)
+        bank.chosen[steering] = paths = choose(steering, found.paths)
         codes = bank.table.selectors.codes[bank.number]
         hops = [(path.selector, codes[path.selector]) for path in paths]
-        number = layout.SUBFLOW_INTENT if intent.mode is Mode.SUBFLOW else self._numbers.get(intent)
+        is_subflow = steering.mode is Mode.SUBFLOW
+        steering_id = structs.SUBFLOW_STEERING_ID if is_subflow else self._ids.get(steering, 0)
         addresses = (found.ipv4, found.ipv6) if paths else ()
-        return encode_steering(bank.number, number or 0, intent, addresses, hops)
+        return encode_steering(bank.number, steering_id, steering, addresses, hops)
 
-    def _store(self, intent: Intent) -> None:
-        record = json.dumps([intent.mode, intent.destination, intent.via, intent.ports]).encode()
+    def _store(self, steering: Steering) -> None:
+        fields = steering.mode, steering.destination, steering.via, steering.ports
+        record = json.dumps(fields).encode()
         if len(record) > self._stored.value_size:
             raise InputError.of("the path's names are too long", "name fewer switches")
-        if len(self._numbers) >= self._stored.max_entries:
+        if len(self._ids) >= self._stored.max_entries:
             raise PecmpError(
-                f"{self._node} is at its limit of {len(self._numbers)} different pins and sprays"
+                f"{self._node} is at its limit of {len(self._ids)} different pins and sprays"
             )
-        number = len(self._numbers) + 1
-        self._stored.update(layout.index(number), record.ljust(self._stored.value_size))
-        self._numbers[intent] = number
+        steering_id = len(self._ids) + 1
+        self._stored.update(structs.index(steering_id), record.ljust(self._stored.value_size))
+        self._ids[steering] = steering_id
 
 
-def _load(record: bytes) -> Intent:
+def _load(record: bytes) -> Steering:
     mode, destination, via, ports = json.loads(record)
-    return Intent(Mode(mode), destination, tuple(via), tuple(ports))
+    return Steering(Mode(mode), destination, tuple(via), tuple(ports))
 
 
-def _no_path(intent: Intent, paths: list["HopPath"]) -> InputError:
+def _no_path(steering: Steering, paths: list["HopPath"]) -> InputError:
     switches = list(dict.fromkeys(node for path in paths for node in path.nodes[1:-1]))
-    remedy = f"the paths cross {', '.join(switches[:16])}"
+    remedy = f"name others: the paths cross {', '.join(switches[:16])}"
     return InputError.of(
-        f"no path in service leads {intent}", remedy if paths else "set policy.hop in the fabric"
+        f"no path in service leads {steering}", remedy if paths else "set policy.hop in the fabric"
     )

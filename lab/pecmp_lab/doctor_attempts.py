@@ -97,7 +97,7 @@ def switch_program() -> str:
 
 def agent_programs(cgroup: Path | None) -> str:
     """Below the cgroup, so that none of its sockets meets them."""
-    from pecmp_agent.programs import Programs, check_hooks
+    from pecmp_agent.bpf.programs import Programs, check_hooks
 
     cgroup = cgroup or cgroups.own_cgroup()
     check_hooks(cgroup)
@@ -112,7 +112,7 @@ def agent_programs(cgroup: Path | None) -> str:
 
 
 def mptcp_program() -> str:
-    from pecmp_agent.programs import OBJECT
+    from pecmp_agent.bpf.programs import OBJECT
     from pecmp_runtime import bpf
 
     try:

@@ -7,7 +7,7 @@ import pytest
 
 from pecmp.compiler import compile_fabric
 from pecmp.topology import OffsetScheme
-from pecmp_agent import layout
+from pecmp_agent.bpf import structs
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
 from pecmp_lab.sightings import flow_of
@@ -123,10 +123,11 @@ async def test_failover_goes_on_while_events_overflow(start_lab):
     lab = await start_lab(LEAF_SPINE, **CALM)
     maps, sender = egress_program(lab["h1"]).maps(), lab["h1"].socket(type=socket.SOCK_DGRAM)
     flood = 20_000
-    AgentClient(lab["h1"].netns).call("release", sender)  # gives it an order, to be rewritten
+    AgentClient(lab["h1"].netns).call("release", sender)  # gives it options, to be rewritten
     lab.daemons["agent"].pause()
     for number in range(flood):
-        maps["orders"].update(layout.index(sender.fileno()), bytes(layout.Order(0, number + 1)))
+        options = structs.SocketOptions(repaths=number + 1)
+        maps[structs.OPTIONS_BY_SOCKET].update(structs.index(sender.fileno()), bytes(options))
         sender.sendto(b"", (lab["h2"].ipv4, 9))
     pair = await escaped(lab)
     lab.daemons["agent"].resume()

@@ -194,7 +194,7 @@ for name in "pecmp_agent", "pecmp_runtime", "pecmp_proto":
         print(importlib.import_module(module.name).__name__)
 """
     loaded = run(SYSTEM_PYTHON, "-IBS", "-c", script, root / CODE).stdout.split()
-    assert {"pecmp_agent.probing", "pecmp_runtime.tls", "pecmp_proto.rotor"} <= set(loaded)
+    assert {"pecmp_agent.healing.probing", "pecmp_runtime.tls", "pecmp_proto.rotor"} <= set(loaded)
 
 
 @pytest.mark.needs("mosquitto", "mosquitto_passwd")

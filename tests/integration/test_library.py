@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_agent import wire
+from pecmp_agent.api import protocol
 from pecmp_agent.client import AgentClient
 from pecmp_agent.library import Agent, AgentUnavailable, AsyncAgent, PathLost, Watchdog
 from pecmp_lab import Blackhole
@@ -146,7 +146,9 @@ async def test_mistakes_are_explained(lab, agent):
     udp = lab["h1"].socket(type=socket.SOCK_DGRAM)
     with pytest.raises(InputError, match="not connected; connect it, or pass `to`"):
         agent.pin(udp, "leaf1")
-    with pytest.raises(InputError, match="to h2 via leaf9; the paths cross tor1, leaf1"):
+    with pytest.raises(
+        InputError, match="to h2 via leaf9; name others: the paths cross tor1, leaf1"
+    ):
         agent.pin(udp, "leaf9", to="h2")
     with pytest.raises(PecmpError, match="h9"):
         agent.spray(udp, to="h9")
@@ -171,8 +173,8 @@ async def test_mistakes_are_explained(lab, agent):
     ids=range(6),
 )
 async def test_a_malformed_request_gets_an_error_with_a_remedy(lab, request_):
-    with netns.entered(lab["h1"].netns), wire.new_socket() as connection:
-        connection.connect(wire.ADDRESS)
+    with netns.entered(lab["h1"].netns), protocol.new_socket() as connection:
+        connection.connect(protocol.ADDRESS)
         connection.send(request_)
         assert json.loads(connection.recv(4096)).keys() == {"error", "remedy"}
 

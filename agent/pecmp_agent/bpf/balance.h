@@ -14,9 +14,9 @@
 
 #define BUSY_ROUNDS 12
 #define IDLE_ROUNDS 3
-#define GRACE_PER_SEGMENT 4 /* twice the rounds that CUBIC needs to regain one */
-#define GENTLE_LEVELS 2
-#define MAX_LEVEL 12 /* the wait is 2^level times PLB's */
+#define REGROWTH_PER_SEGMENT 4 /* twice the rounds that CUBIC needs to regain one */
+#define GENTLE_BACKOFF 2
+#define MAX_BACKOFF 12 /* the wait is 2^backoff times PLB's */
 #define CALM_WAITS 8 /* so many waits without congestion forgive earlier moves */
 
 /* Whether the round was congested. */
@@ -24,34 +24,34 @@ INLINE bool count_round(struct balance *balance, const struct bpf_tcp_sock *tcp)
 {
 	__u32 delivered = tcp->delivered - balance->delivered;
 	__u32 marked = tcp->delivered_ce - balance->delivered_ce;
-	__u32 ceded = balance->window > tcp->snd_ssthresh ? balance->window - tcp->snd_ssthresh : 0;
+	__u32 cwnd_cut = balance->cwnd > tcp->snd_ssthresh ? balance->cwnd - tcp->snd_ssthresh : 0;
 
 	balance->delivered += delivered;
 	balance->delivered_ce += marked;
-	balance->window = tcp->snd_cwnd;
+	balance->cwnd = tcp->snd_cwnd;
 	if (marked && 2 * marked >= delivered) {
-		if (!balance->congested++)
+		if (!balance->congested_rounds++)
 			balance->jitter = bpf_get_prandom_u32() % 256;
-		balance->calm = 0;
-		if (balance->grace < GRACE_PER_SEGMENT * ceded)
-			balance->grace = GRACE_PER_SEGMENT * ceded;
+		balance->calm_rounds = 0;
+		if (balance->regrowth_rounds < REGROWTH_PER_SEGMENT * cwnd_cut)
+			balance->regrowth_rounds = REGROWTH_PER_SEGMENT * cwnd_cut;
 		return true;
 	}
-	if (balance->grace) {
-		balance->grace--;
+	if (balance->regrowth_rounds) {
+		balance->regrowth_rounds--;
 	} else {
-		balance->congested = 0;
-		if (++balance->calm > CALM_WAITS * BUSY_ROUNDS << balance->level)
-			balance->level = 0;
+		balance->congested_rounds = 0;
+		if (++balance->calm_rounds > CALM_WAITS * BUSY_ROUNDS << balance->backoff)
+			balance->backoff = 0;
 	}
 	return false;
 }
 
 INLINE bool is_due(const struct balance *balance, bool idle)
 {
-	__u32 rounds = (idle ? IDLE_ROUNDS : BUSY_ROUNDS) << balance->level;
+	__u32 rounds = (idle ? IDLE_ROUNDS : BUSY_ROUNDS) << balance->backoff;
 
-	return balance->congested >= rounds + rounds * balance->jitter / 128 &&
+	return balance->congested_rounds >= rounds + rounds * balance->jitter / 128 &&
 	       bpf_ktime_get_ns() >= balance->paused_until;
 }
 
@@ -67,14 +67,14 @@ INLINE void on_round(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct conne
 	/* Never in a round without marks: it may be the first since the other flow left. */
 	if (!count_round(balance, tcp) || !is_due(balance, !tcp->packets_out))
 		return;
-	balance->congested = 0;
-	if (balance->level < MAX_LEVEL)
-		balance->level += balance->level < GENTLE_LEVELS ? 1 : 2;
+	balance->congested_rounds = 0;
+	if (balance->backoff < MAX_BACKOFF)
+		balance->backoff += balance->backoff < GENTLE_BACKOFF ? 1 : 2;
 	if (bank->rows > 1) {
 		repath(connection, bank, CONGESTION, false, 0);
 	} else {
 		/* Without offset rows only chance is left: a new flow label, as in PLB. */
 		ops->sk_txhash = bpf_get_prandom_u32() ?: 1;
-		report_move(&connection->course, &connection->tuple, CONGESTION, 0);
+		report_move(&connection->path, &connection->tuple, CONGESTION, 0);
 	}
 }

@@ -3,15 +3,15 @@
 
 #include "nic.h"
 #include "repath.h"
-#include "segment.h"
 #include "steering.h"
+#include "tcp.h"
 
 #define NEXT_FILTER TC_ACT_UNSPEC
 #define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
 /* Linux answers probes at most twice a second, so a shorter silence means nothing. */
-#define PROBE_PATIENCE SECOND
+#define PROBE_TIMEOUT SECOND
 
-struct departure {
+struct egress_packet {
 	struct flow flow;
 	struct tuple tuple;
 	struct route route;
@@ -25,7 +25,7 @@ INLINE __u32 tcp_offset(const struct flow *flow)
 	return flow->l4_offset & 0x7fff;
 }
 
-GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
+GLOBAL int parse_egress(struct __sk_buff *skb, struct egress_packet *packet)
 {
 	if (!packet || parse_frame(skb, &packet->flow) != PARSE_OK)
 		return false;
@@ -51,7 +51,7 @@ GLOBAL int read_departure(struct __sk_buff *skb, struct departure *packet)
 }
 
 /* With nothing deemed lost, only a tail-loss probe repeats data or exceeds the window. */
-INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct departure *packet)
+INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct egress_packet *packet)
 {
 	if (tcp->lost_out || tcp->sacked_out || tcp->retrans_out || packet->flags & TCP_SYN)
 		return false;
@@ -59,9 +59,9 @@ INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct departure
 }
 
 /* Probes have no callback, so they are recognised here, in time to take the new row. */
-INLINE void watch_segment(const struct __sk_buff *skb, struct connection *connection,
-			  const struct bank *bank, const struct settings *set,
-			  const struct bpf_tcp_sock *tcp, const struct departure *packet)
+INLINE void on_tcp_send(const struct __sk_buff *skb, struct connection *connection,
+			const struct bank *bank, const struct settings *set,
+			const struct bpf_tcp_sock *tcp, const struct egress_packet *packet)
 {
 	enum cause cause = NO_CAUSE;
 
@@ -70,7 +70,7 @@ INLINE void watch_segment(const struct __sk_buff *skb, struct connection *connec
 		connection->sent_at = skb->tstamp ?: bpf_ktime_get_ns();
 		if (packet->seq == tcp->snd_una && packet->seq == tcp->snd_nxt)
 			connection->waiting_since = connection->sent_at;
-		else if (unlikely(set->loss_probe) && !connection->strikes &&
+		else if (unlikely(set->loss_probe) && !connection->consecutive_timeouts &&
 			 is_loss_probe(tcp, packet))
 			cause = LOSS_PROBE;
 	} else if (unlikely(packet->seq == tcp->snd_una - 1 && packet->flags == TCP_ACK)) {
@@ -78,73 +78,74 @@ INLINE void watch_segment(const struct __sk_buff *skb, struct connection *connec
 
 		if (!connection->probed_at)
 			connection->probed_at = connection->waiting_since = now;
-		else if (now - connection->probed_at > PROBE_PATIENCE)
+		else if (now - connection->probed_at > PROBE_TIMEOUT)
 			cause = SILENCE;
 	}
 	if (unlikely(cause))
 		on_stall(connection, bank, cause, tcp->snd_una);
 }
 
-/* A SYN-ACK, or the last words of a closed connection. Returns the row, or -1. */
-GLOBAL int row_of_stray(const struct bank *bank, const struct departure *packet)
+/* A SYN-ACK, or what a closed connection still sends. Returns the row, or -1. */
+GLOBAL int row_of_minisock(const struct bank *bank, const struct egress_packet *packet)
 {
-	struct stray *stray = packet ? bpf_map_lookup_elem(&strays, ON_STACK(&packet->tuple)) : NULL;
+	struct minisock *minisock =
+		packet ? bpf_map_lookup_elem(&minisocks, ON_STACK(&packet->tuple)) : NULL;
 
-	if (!bank || !stray)
+	if (!bank || !minisock)
 		return -1;
-	struct course *course = &stray->course;
+	struct path_state *path = &minisock->path;
 
-	update_course(course, bank, &packet->tuple);
-	if (stray->handshake && packet->flags & TCP_SYN) {
-		struct choices choices = choices_of(course, bank);
+	update_path(path, bank, &packet->tuple);
+	if (minisock->handshake && packet->flags & TCP_SYN) {
+		struct choices choices = choices_of(path, bank);
 
-		/* No SYN called for this one, so the timer did. */
-		if (!stray->answer_due && move(&course->end, &choices) == MOVED)
-			report_move(course, &packet->tuple, TIMEOUT, course->end.fled);
-		stray->answer_due = false;
+		/* This SYN-ACK answers no SYN, so its timer has expired. */
+		if (!minisock->syn_unanswered && move(&path->end, &choices) == MOVED)
+			report_move(path, &packet->tuple, TIMEOUT, path->end.previous_row);
+		minisock->syn_unanswered = false;
 	}
-	return course->end.row;
+	return path->end.row;
 }
 
 /* A socket that the cgroup did not bring in gets its state at its first packet that needs it. */
-INLINE struct connection *adopt(struct bpf_sock *sk, const struct bank *bank,
-				const struct departure *packet)
+INLINE struct connection *track_socket(struct bpf_sock *sk, const struct bank *bank,
+				       const struct egress_packet *packet)
 {
-	struct course course = {};
+	struct path_state path = {};
 
-	if (!begin_course(&course, bank, &packet->tuple))
+	if (!init_path(&path, bank, &packet->tuple))
 		return NULL;
 	struct connection *connection =
 		bpf_sk_storage_get(&connections, sk, NULL, BPF_SK_STORAGE_GET_F_CREATE);
 
 	if (connection) {
-		connection->course = course;
+		connection->path = path;
 		connection->tuple = packet->tuple;
 	}
 	return connection;
 }
 
 /* A tunnel's packet carries the inner socket, and a datagram socket has many peers. */
-INLINE bool is_its_own(const struct connection *connection, const struct departure *packet)
+INLINE bool belongs_to(const struct connection *connection, const struct egress_packet *packet)
 {
 	return connection->tuple.protocol == packet->tuple.protocol;
 }
 
-INLINE enum marking steer(const struct bank *bank, struct departure *packet,
-			  struct connection *connection, const struct order *order)
+INLINE enum marking steer(const struct bank *bank, struct egress_packet *packet,
+			  struct connection *connection, const struct socket_options *options)
 {
 	const struct live *now = ONLY(live);
-	__u32 intent = order ? order->intent : 0;
+	__u32 steering_id = options ? options->steering_id : 0;
 
-	if (connection && !intent && connection->subflow)
-		intent = SUBFLOW_INTENT;
-	if (connection && connection->released)
-		intent = 0;
-	if (likely(!intent && (!now || !now->rules)))
+	if (connection && !steering_id && connection->subflow)
+		steering_id = SUBFLOW_STEERING_ID;
+	if (connection && connection->unpinned)
+		steering_id = 0;
+	if (likely(!steering_id && (!now || !now->has_rules)))
 		return BY_ROW;
 	struct hop hop = {};
-	enum marking marking = connection ? find_hop(bank->number, &packet->tuple, intent,
-						     &connection->turn, &hop)
+	enum marking marking = connection ? find_hop(bank->number, &packet->tuple, steering_id,
+						     &connection->hop_index, &hop)
 					  : find_hop(bank->number, &packet->tuple, 0, NULL, &hop);
 
 	/* The fragments of a datagram stay together. */
@@ -155,7 +156,7 @@ INLINE enum marking steer(const struct bank *bank, struct departure *packet,
 }
 
 /* Its TCP timestamp, or 0. */
-GLOBAL __u32 stamp_of(struct __sk_buff *skb, const struct departure *packet)
+GLOBAL __u32 tsval_of(struct __sk_buff *skb, const struct egress_packet *packet)
 {
 	if (!packet)
 		return 0;
@@ -165,19 +166,19 @@ GLOBAL __u32 stamp_of(struct __sk_buff *skb, const struct departure *packet)
 }
 
 INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connection,
-			       const struct bank *bank, const struct departure *packet,
-			       const struct order *order)
+			       const struct bank *bank, const struct egress_packet *packet,
+			       const struct socket_options *options)
 {
-	if (unlikely(order && order->repaths != connection->repaths_asked)) {
-		connection->repaths_asked = order->repaths;
+	if (unlikely(options && options->repaths != connection->repaths_asked)) {
+		connection->repaths_asked = options->repaths;
 		if (!packet->flow.fragment)
 			connection->tuple = packet->tuple;
 		repath(connection, bank, APPLICATION, false, 0);
 	}
-	if (unlikely(awaits_stamp(&connection->course.end)))
-		connection->course.end.since = stamp_of(skb, packet);
+	if (unlikely(needs_first_tsval(&connection->path.end)))
+		connection->path.end.first_tsval = tsval_of(skb, packet);
 	if (likely(!bank->aging_count))
-		return connection->course.end.row;
+		return connection->path.end.row;
 	__u64 sent = connection->bytes_sent;
 
 	connection->bytes_sent += skb->len;
@@ -185,13 +186,14 @@ INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connect
 }
 
 /* By helpers, since a program that can write directly has every TCP packet checked for sharing. */
-GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 labels, __u32 code)
+GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 flow_labels, __u32 code)
 {
 	const __be32 *first = frame_at(skb, ETH_HLEN, sizeof(*first));
 
 	if (!flow || !first)
 		return 0;
-	__u32 shift = labels ? 0 : flow->ipv6 ? 22 : 18, mask = labels ? FLOW_LABEL_MASK : 0x3f;
+	__u32 shift = flow_labels ? 0 : flow->ipv6 ? 22 : 18;
+	__u32 mask = flow_labels ? FLOW_LABEL_MASK : 0x3f;
 	__be32 old = *first, new = (old & bpf_htonl(~(mask << shift))) | bpf_htonl(code << shift);
 
 	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), 0))
@@ -199,55 +201,55 @@ GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 labels, __
 	if (!flow->ipv6)
 		bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct ipv4_header, checksum), old,
 				    new, sizeof(new));
-	if (labels)
+	if (flow_labels)
 		flow->flow_label = code;
 	return 0;
 }
 
 /* Whether the selector's field is not ours to write. */
-INLINE bool is_taken(const struct settings *set, const struct bank *bank, const struct flow *flow,
-		     const struct order *order)
+INLINE bool is_off_limits(const struct settings *set, const struct bank *bank,
+			  const struct flow *flow, const struct socket_options *options)
 {
-	if (order && order->verbatim)
+	if (options && options->marks_itself)
 		return true;
-	return bank->labels ? !flow->ipv6 : flow->tos >> 2 && !set->override_dscp;
+	return bank->flow_labels ? !flow->ipv6 : flow->tos >> 2 && !set->override_dscp;
 }
 
 /* Leaves the packet's selector in `packet->hop`. False if the fabric does not carry it. */
 INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct bank *bank,
-		 struct departure *packet)
+		 struct egress_packet *packet)
 {
 	struct flow *flow = &packet->flow;
 	const struct live *now = ONLY(live);
 	struct bpf_sock *sk = skb->sk;
 	struct connection *connection = NULL;
-	const struct order *order = NULL;
+	const struct socket_options *options = NULL;
 	bool tcp = flow->protocol == IPPROTO_TCP;
 
 	if (sk && (sk = bpf_sk_fullsock(sk))) {
 		connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
-		if (unlikely(now && now->orders))
-			order = bpf_sk_storage_get(&orders, sk, NULL, 0);
+		if (unlikely(now && now->has_options))
+			options = bpf_sk_storage_get(&options_by_socket, sk, NULL, 0);
 		if (unlikely(!connection) &&
-		    (order || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
-			       in_scope(set, &packet->tuple))))
-			connection = adopt(sk, bank, packet);
-		if (connection && !is_its_own(connection, packet))
+		    (options || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
+				 in_scope(set, &packet->tuple))))
+			connection = track_socket(sk, bank, packet);
+		if (connection && !belongs_to(connection, packet))
 			connection = NULL;
 	}
 	if (connection)
 		update_connection(connection, bank);
 	if (likely(connection && tcp))
-		packet->route = connection->course.route;
+		packet->route = connection->path.route;
 	else
 		find_route(bank->number, &packet->tuple, &packet->route);
 	if (!packet->route.exists)
 		return false;
 
-	__u32 present = bank->labels ? flow->flow_label : flow->tos >> 2;
-	enum marking marking = is_taken(set, bank, flow, order)
+	__u32 present = bank->flow_labels ? flow->flow_label : flow->tos >> 2;
+	enum marking marking = is_off_limits(set, bank, flow, options)
 				       ? BY_APPLICATION
-				       : steer(bank, packet, connection, order);
+				       : steer(bank, packet, connection, options);
 
 	if (connection)
 		connection->marking = marking;
@@ -259,19 +261,19 @@ INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct
 	}
 	const struct bpf_tcp_sock *state = sk && tcp ? bpf_tcp_sock(sk) : NULL;
 
-	if (connection && connection->watched && state)
-		watch_segment(skb, connection, bank, set, state, packet);
+	if (connection && connection->protected && state)
+		on_tcp_send(skb, connection, bank, set, state, packet);
 	int row = -1;
 
 	if (marking == BY_ROW && connection)
-		row = row_of_connection(skb, connection, bank, packet, order);
+		row = row_of_connection(skb, connection, bank, packet, options);
 	else if (marking == BY_ROW && tcp && packet->length <= 1)
-		row = row_of_stray(bank, packet);
+		row = row_of_minisock(bank, packet);
 	if (row >= 0)
 		packet->hop = (struct hop){row, bank->codes[row_index(row)]};
 	/* Ordinary traffic keeps its field, unless that would pass for a selector. */
 	if (packet->hop.code != present && (row >= 0 || marking != BY_ROW || decode(present) > 0))
-		write_code(skb, flow, bank->labels, packet->hop.code);
+		write_code(skb, flow, bank->flow_labels, packet->hop.code);
 	return true;
 }
 
@@ -280,16 +282,16 @@ int pecmp_egress(struct __sk_buff *skb)
 {
 	const struct settings *set = ONLY(settings);
 	const struct bank *bank = active_bank();
-	struct departure packet = {};
+	struct egress_packet packet = {};
 
 	/* A restarted daemon finds its maps through this program, so it has to name them all. */
-	asm volatile("" ::"r"(&intents));
+	asm volatile("" ::"r"(&stored_steerings));
 	asm volatile("" ::"r"(&subflows));
 	if (unlikely(skb->tc_index == REDIRECTED)) {
 		skb->tc_index = 0;
 		return NEXT_FILTER;
 	}
-	if (!set || !bank || !read_departure(skb, &packet) || !mark(skb, set, bank, &packet))
+	if (!set || !bank || !parse_egress(skb, &packet) || !mark(skb, set, bank, &packet))
 		return NEXT_FILTER;
 	if (likely(bank->port_count < 2))
 		return NEXT_FILTER;

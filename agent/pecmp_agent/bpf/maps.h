@@ -1,4 +1,4 @@
-/* All state. pecmp_agent.layout mirrors it; raise its LAYOUT when a structure changes. */
+/* All state. structs.py mirrors it; raise its LAYOUT when a structure changes. */
 #pragma once
 
 #include <pecmp/hash.h>
@@ -10,6 +10,8 @@
 #define MAX_HOPS 256
 #define RECOVERY_BUCKETS 16 /* up to 1 ms, 2 ms, 4 ms and so on; the last has no bound */
 #define SECOND 1000000000ull
+#define AF_INET 2
+#define AF_INET6 10
 
 HELPER(long, spin_lock, struct bpf_spin_lock *lock);
 HELPER(long, spin_unlock, struct bpf_spin_lock *lock);
@@ -34,8 +36,8 @@ struct settings {
 struct live {
 	__u32 active; /* 1 + the bank, or 0 before the first commit */
 	__u32 down[2]; /* by bank, a bit for each port without carrier */
-	__u32 rules;   /* whether any traffic is steered by a rule */
-	__u32 orders;  /* whether any socket has ever had one */
+	__u32 has_rules; /* some traffic is steered by a rule */
+	__u32 has_options; /* some socket has had socket_options */
 };
 
 struct port {
@@ -60,7 +62,7 @@ struct bank {
 	__u8 rows;
 	__u8 port_count;
 	__u8 aging_count;
-	bool labels; /* selectors travel in the flow label */
+	bool flow_labels; /* they carry the selectors, and DSCP does not */
 };
 
 #define SCOPE 2 /* stands in the place of a bank for the prefixes that are in scope */
@@ -91,22 +93,22 @@ struct group {
 	__u8 ports[MAX_SLOTS];
 };
 
-/* An application's wishes for one socket. */
-struct order {
-	__u32 intent; /* which steering applies, or 0 */
-	__u32 repaths; /* how often it has asked for one */
-	bool verbatim; /* it writes selectors itself */
+/* What an application has asked for one socket. */
+struct socket_options {
+	__u32 steering_id; /* of its pin or spray, or 0 */
+	__u32 repaths; /* how often it has asked for a re-path */
+	bool marks_itself; /* so its selectors are left as they are */
 };
 
 /* How a connection's last packet got its marking. */
 enum marking { BY_ROW, BY_APPLICATION, BY_PIN, BY_SOFT_PIN, BY_SPRAY, BY_SUBFLOW };
 
-#define SUBFLOW_INTENT 0xffffffff
+#define SUBFLOW_STEERING_ID 0xffffffff
 
-/* A socket's order names an intent; a rule has intent 0, and 0 for any protocol or port. */
+/* A socket's steering is found by its id. A rule has id 0, and 0 for any protocol or port. */
 struct steering_key {
 	__be32 destination[4];
-	__u32 intent;
+	__u32 steering_id;
 	__u16 port;
 	__u8 protocol;
 	__u8 bank_and_family;
@@ -116,10 +118,11 @@ struct hop {
 	__u32 selector, code;
 };
 
+/* The hop rows of a pin, a spray or the subflows to one host, in one bank. */
 struct steering {
 	__u32 marking;
 	__u32 count;
-	__u32 turn;
+	__u32 hop_index;
 	struct hop hops[MAX_HOPS];
 };
 
@@ -134,8 +137,8 @@ struct tuple {
 	__u16 ipv6;
 };
 
-/* The part of a connection that must also exist before and after its socket does. */
-struct course {
+/* A connection's row and route, which must also exist before and after its socket does. */
+struct path_state {
 	struct end end;
 	__u64 cookie; /* of the table that `route` and the rows come from */
 	struct route route;
@@ -144,22 +147,22 @@ struct course {
 	__u32 follows;
 };
 
-/* A handshake that has no socket yet, or a closed connection that may still owe an ACK. */
-struct stray {
-	struct course course;
+/* As Linux calls a connection without a full socket: in its handshake, or in TIME_WAIT. */
+struct minisock {
+	struct path_state path;
 	__u32 syn_seq;
 	bool handshake;
-	bool answer_due;
+	bool syn_unanswered;
 };
 
 struct balance {
 	__u64 paused_until;
-	__u32 delivered, delivered_ce, window;
-	__u32 congested, calm, grace, jitter, level;
+	__u32 delivered, delivered_ce, cwnd; /* at the last round */
+	__u32 congested_rounds, calm_rounds, regrowth_rounds, jitter, backoff;
 };
 
 struct connection {
-	struct course course;
+	struct path_state path;
 	struct tuple tuple;
 	struct balance balance;
 	__u64 sent_at;       /* the latest data */
@@ -169,17 +172,17 @@ struct connection {
 	__u64 recovery_ns;
 	__u64 bytes_sent;
 	__u32 timeouts;
-	__u32 strikes; /* timeouts since the last progress */
+	__u32 consecutive_timeouts; /* of any timer, since the last progress */
 	__u32 repaths_asked;
-	__u32 turn; /* of a spray, or the number of an MPTCP subflow */
+	__u32 hop_index; /* of a spray, or the number of an MPTCP subflow */
 	__u32 peer_code; /* the last that arrived, and what it means */
 	__u8 peer_code_row;
 	__u8 marking;
 	__u8 stalled_by; /* the cause of a re-path that awaits its recovery, or 0 */
-	bool watched;    /* in scope, so that timeouts are seen */
+	bool protected;  /* in scope, so that timeouts are seen */
 	bool subflow;
-	bool released; /* from a hop row that stopped working */
-	struct bpf_spin_lock lock; /* over `course.end`: ingress runs without the socket's lock */
+	bool unpinned; /* from a hop row that stopped working */
+	struct bpf_spin_lock lock; /* over `path.end`: ingress runs without the socket's lock */
 };
 
 enum kind { REPATH, FOLLOW, RECOVERY, SUBFLOW };
@@ -210,6 +213,11 @@ struct counters {
 		__type(value, value_type);                    \
 	} name SEC(".maps")
 
+/* The kernel knows three maps by other names, under which a daemon finds its predecessor's. */
+#define stored_steerings intents /* applications' pins and sprays as JSON, by id */
+#define options_by_socket orders
+#define minisocks strays
+
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 MAP(live, ARRAY, __u32, struct live, 1, 0);
 MAP(banks, ARRAY, __u32, struct bank, 2, 0);
@@ -217,12 +225,12 @@ MAP(routes, LPM_TRIE, struct prefix, struct route, 1 << 20, BPF_F_NO_PREALLOC);
 MAP(selectors, HASH, struct code_key, __u32, 1 << 15, BPF_F_NO_PREALLOC);
 MAP(groups, HASH, struct group_key, struct group, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(steering, HASH, struct steering_key, struct steering, 1 << 15, BPF_F_NO_PREALLOC);
-MAP(intents, HASH, __u32, char[2048], 4096, BPF_F_NO_PREALLOC); /* for the next daemon */
-MAP(orders, SK_STORAGE, int, struct order, 0, BPF_F_NO_PREALLOC);
+MAP(stored_steerings, HASH, __u32, char[2048], 4096, BPF_F_NO_PREALLOC); /* for the next daemon */
+MAP(options_by_socket, SK_STORAGE, int, struct socket_options, 0, BPF_F_NO_PREALLOC);
 
 MAP(connections, SK_STORAGE, int, struct connection, 0, BPF_F_NO_PREALLOC);
 MAP(subflows, SK_STORAGE, int, __u32, 0, BPF_F_NO_PREALLOC); /* on an MPTCP socket: next number */
-MAP(strays, LRU_HASH, struct tuple, struct stray, 1 << 14, 0);
+MAP(minisocks, LRU_HASH, struct tuple, struct minisock, 1 << 14, 0);
 MAP(counters, ARRAY, __u32, struct counters, 1, 0);
 
 struct {

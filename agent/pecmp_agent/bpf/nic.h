@@ -3,9 +3,6 @@
 
 #include "table.h"
 
-#define AF_INET 2
-#define AF_INET6 10
-
 /* The hashed slot's port or, if that is down, the next that is up; -1 if none is. */
 GLOBAL int live_port(const struct group_key *key, __u32 hash, __u32 down)
 {

@@ -29,8 +29,8 @@ int policy_step(struct __sk_buff *skb)
 
 	if (step.timeout)
 		reaction = on_timeout(&step.end, &choices, step.window.snd_una);
-	else if (is_routine(&step.end, &step.window, &step.segment))
-		step.end.heard = step.segment.stamp;
+	else if (is_uneventful(&step.end, &step.window, &step.segment))
+		step.end.peer_tsval = step.segment.tsval;
 	else
 		reaction = on_segment(&step.end, &choices, &step.window, &step.segment);
 	bpf_skb_store_bytes(skb, skb->len - sizeof(step), &step, sizeof(step), 0);

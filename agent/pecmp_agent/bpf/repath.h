@@ -7,12 +7,12 @@
 #define COLD static __attribute__((noinline))
 
 /* A peer that so many re-paths did not reach is probably dead: go on at one a second. */
-#define EAGER_STRIKES 4
+#define RATE_LIMIT_TIMEOUTS 4
 /* A soft pin sits out one timeout, which may be spurious. */
-#define RELEASE_STRIKES 2
+#define UNPIN_TIMEOUTS 2
 #define BALANCE_PAUSE (60 * SECOND)
 
-GLOBAL int publish(const struct tuple *tuple, struct event *event)
+GLOBAL int emit_event(const struct tuple *tuple, struct event *event)
 {
 	if (!tuple || !event)
 		return 0;
@@ -23,21 +23,22 @@ GLOBAL int publish(const struct tuple *tuple, struct event *event)
 	return 0;
 }
 
-GLOBAL int report_move(struct course *course, const struct tuple *tuple, __u64 cause, __u32 old_row)
+GLOBAL int report_move(struct path_state *path, const struct tuple *tuple, __u64 cause,
+		       __u32 old_row)
 {
-	if (!course || cause >= CAUSES)
+	if (!path || cause >= CAUSES)
 		return 0;
 	struct event event = {
 		.kind = cause == PEER ? FOLLOW : REPATH,
 		.cause = cause,
 		.old_row = old_row,
-		.new_row = course->end.row,
+		.new_row = path->end.row,
 	};
 
-	course->follows += cause == PEER;
-	course->repaths += cause != PEER;
+	path->follows += cause == PEER;
+	path->repaths += cause != PEER;
 	COUNT_BY(moves[cause], 1);
-	return publish(tuple, &event);
+	return emit_event(tuple, &event);
 }
 
 COLD void report_recovery(struct connection *connection)
@@ -50,8 +51,8 @@ COLD void report_recovery(struct connection *connection)
 		.duration = duration,
 		.kind = RECOVERY,
 		.cause = connection->stalled_by,
-		.old_row = connection->course.end.fled,
-		.new_row = connection->course.end.row,
+		.old_row = connection->path.end.previous_row,
+		.new_row = connection->path.end.row,
 	};
 
 #pragma unroll
@@ -61,34 +62,34 @@ COLD void report_recovery(struct connection *connection)
 	COUNT_BY(recovery_ns, duration);
 	connection->recovery_ns = duration;
 	connection->stalled_by = NO_CAUSE;
-	publish(&connection->tuple, &event);
+	emit_event(&connection->tuple, &event);
 }
 
 /* Load balancing must not lead back onto a path that has just been found dead. */
 INLINE void pause_balancing(struct connection *connection, __u64 now)
 {
-	connection->balance.congested = 0;
+	connection->balance.congested_rounds = 0;
 	connection->balance.paused_until =
 		now + BALANCE_PAUSE + bpf_get_prandom_u32() % 1024 * (BALANCE_PAUSE / 1024);
 }
 
-/* `snd_una` is given if a timer asks, in which case the policy may excuse the row. */
+/* `snd_una` is given if a timer asks, and old data may then keep the connection in place. */
 COLD bool repath(struct connection *connection, const struct bank *bank, enum cause cause,
 		 bool timer, __u32 snd_una)
 {
-	struct course *course = &connection->course;
-	struct choices choices = choices_of(course, bank);
+	struct path_state *path = &connection->path;
+	struct choices choices = choices_of(path, bank);
 
 	bpf_spin_lock(&connection->lock);
-	__u8 old_row = course->end.row;
+	__u8 old_row = path->end.row;
 
-	course->end.has_untried &= timer;
-	enum reaction reaction = on_timeout(&course->end, &choices, snd_una);
+	path->end.has_old_data &= timer;
+	enum reaction reaction = on_timeout(&path->end, &choices, snd_una);
 
 	bpf_spin_unlock(&connection->lock);
 	if (reaction == STAYED)
 		return false;
-	report_move(course, &connection->tuple, cause, old_row);
+	report_move(path, &connection->tuple, cause, old_row);
 	return true;
 }
 
@@ -98,11 +99,11 @@ INLINE bool is_soft(const struct connection *connection)
 }
 
 /* Gives up a hop row for good; the connection fails over like any other from here on. */
-INLINE void release(struct connection *connection, enum cause cause)
+INLINE void unpin(struct connection *connection, enum cause cause)
 {
-	connection->released = true;
+	connection->unpinned = true;
 	connection->marking = BY_ROW;
-	report_move(&connection->course, &connection->tuple, cause, NO_ROW);
+	report_move(&connection->path, &connection->tuple, cause, NO_ROW);
 }
 
 /* A timer has found that the peer does not answer. */
@@ -111,14 +112,15 @@ COLD void on_stall(struct connection *connection, const struct bank *bank, enum 
 {
 	__u64 now = bpf_ktime_get_ns();
 
-	connection->strikes++;
+	connection->consecutive_timeouts++;
 	if (cause != LOSS_PROBE)
 		pause_balancing(connection, now);
-	if (is_soft(connection) && connection->strikes >= RELEASE_STRIKES)
-		release(connection, cause);
+	if (is_soft(connection) && connection->consecutive_timeouts >= UNPIN_TIMEOUTS)
+		unpin(connection, cause);
 	else if (connection->marking != BY_ROW)
 		return;
-	else if (connection->strikes > EAGER_STRIKES && now - connection->moved_at < SECOND)
+	else if (connection->consecutive_timeouts > RATE_LIMIT_TIMEOUTS &&
+		 now - connection->moved_at < SECOND)
 		return;
 	else if (!repath(connection, bank, cause, true, snd_una))
 		return;

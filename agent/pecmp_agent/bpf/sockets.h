@@ -3,7 +3,6 @@
 
 #include "balance.h"
 
-#define AF_INET6 10
 #define SOL_TCP 6
 #define TCP_SYNCNT 7
 #define DEFAULT_SYN_RETRIES 6
@@ -62,18 +61,18 @@ INLINE void shorten_timers(struct bpf_sock_ops *ops, const struct settings *set,
 INLINE void on_open(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct settings *set,
 		    const struct bank *bank, bool active)
 {
-	struct course course = {};
+	struct path_state path = {};
 	struct tuple tuple;
 
 	tuple_of_socket(ops, &tuple);
-	const struct stray *stray = active ? NULL : bpf_map_lookup_elem(&strays, &tuple);
+	const struct minisock *minisock = active ? NULL : bpf_map_lookup_elem(&minisocks, &tuple);
 
 	if (active) /* a socket whose connect() failed may try again */
 		bpf_sk_storage_delete(&connections, sk);
-	if (stray && stray->handshake) {
-		course = stray->course;
-		bpf_map_delete_elem(&strays, &tuple);
-	} else if (!in_scope(set, &tuple) || !begin_course(&course, bank, &tuple)) {
+	if (minisock && minisock->handshake) {
+		path = minisock->path;
+		bpf_map_delete_elem(&minisocks, &tuple);
+	} else if (!in_scope(set, &tuple) || !init_path(&path, bank, &tuple)) {
 		return;
 	}
 	struct connection *connection =
@@ -81,10 +80,10 @@ INLINE void on_open(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct 
 
 	if (!connection)
 		return;
-	connection->course = course;
+	connection->path = path;
 	connection->tuple = tuple;
 	connection->waiting_since = bpf_ktime_get_ns();
-	connection->watched = true;
+	connection->protected = true;
 	COUNT(opened);
 	/* Other programs on this cgroup may have asked for callbacks too. */
 	bpf_sock_ops_cb_flags_set(ops, ops->bpf_sock_ops_cb_flags | BPF_SOCK_OPS_RTO_CB_FLAG |
@@ -97,11 +96,11 @@ INLINE void on_open(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct 
 /* What TIME_WAIT sends has no socket of ours, yet must avoid the dead path too. */
 INLINE void on_close(struct connection *connection)
 {
-	connection->watched = false;
+	connection->protected = false;
 	COUNT(closed);
-	if (connection->course.end.row)
-		bpf_map_update_elem(&strays, &connection->tuple,
-				    &(struct stray){.course = connection->course}, BPF_ANY);
+	if (connection->path.end.row)
+		bpf_map_update_elem(&minisocks, &connection->tuple,
+				    &(struct minisock){.path = connection->path}, BPF_ANY);
 }
 
 INLINE bool is_known_handshake(const struct bpf_sock_ops *ops)
@@ -109,7 +108,7 @@ INLINE bool is_known_handshake(const struct bpf_sock_ops *ops)
 	struct tuple tuple;
 
 	tuple_of_socket(ops, &tuple);
-	return bpf_map_lookup_elem(&strays, &tuple);
+	return bpf_map_lookup_elem(&minisocks, &tuple);
 }
 
 INLINE void on_callback(struct bpf_sock_ops *ops, struct bpf_sock *sk, __u32 op,
@@ -117,7 +116,7 @@ INLINE void on_callback(struct bpf_sock_ops *ops, struct bpf_sock *sk, __u32 op,
 {
 	struct connection *connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
 
-	if (!connection || !connection->watched)
+	if (!connection || !connection->protected)
 		return;
 	update_connection(connection, bank);
 	switch (op) {
@@ -187,13 +186,13 @@ int pecmp_subflows(struct bpf_sock_ops *ops)
 	if (!connection || !parent)
 		return 1;
 	/* Starting anywhere spreads connections that have fewer subflows than there are paths. */
-	__u32 first = connection->course.hash >> 8;
+	__u32 first = connection->path.hash >> 8;
 	__u32 *next = bpf_sk_storage_get(&subflows, parent, &first, BPF_SK_STORAGE_GET_F_CREATE);
 
 	if (!next)
 		return 1;
-	connection->turn = (*next)++;
+	connection->hop_index = (*next)++;
 	connection->subflow = true;
-	publish(&connection->tuple, &(struct event){.kind = SUBFLOW});
+	emit_event(&connection->tuple, &(struct event){.kind = SUBFLOW});
 	return 1;
 }

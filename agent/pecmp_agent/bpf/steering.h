@@ -8,7 +8,7 @@ INLINE struct steering *find_rule(struct steering_key *key, const struct tuple *
 	const __u16 ports[] = {tuple->remote_port, tuple->local_port, 0};
 	struct steering *found;
 
-	key->intent = 0;
+	key->steering_id = 0;
 	key->protocol = tuple->protocol;
 #pragma unroll
 	for (int at = 0; at < 3; at++) {
@@ -20,29 +20,30 @@ INLINE struct steering *find_rule(struct steering_key *key, const struct tuple *
 	return bpf_map_lookup_elem(&steering, key);
 }
 
-/* Fills in `hop` and says by what right, or returns BY_ROW. A socket's own `turn` is optional. */
-GLOBAL int find_hop(__u32 bank, const struct tuple *tuple, __u32 intent, __u32 *turn,
+/* Fills in `hop` and returns its marking, or BY_ROW. A socket's own `hop_index` is optional. */
+GLOBAL int find_hop(__u32 bank, const struct tuple *tuple, __u32 steering_id, __u32 *hop_index,
 		    struct hop *hop)
 {
 	const struct live *now = ONLY(live);
 
 	if (!tuple || !hop || !now)
 		return BY_ROW;
-	struct steering_key key = {.intent = intent, .bank_and_family = bank << 1 | tuple->ipv6};
+	struct steering_key key = {.steering_id = steering_id,
+				   .bank_and_family = bank << 1 | tuple->ipv6};
 
 	__builtin_memcpy(key.destination, tuple->remote, sizeof(key.destination));
-	struct steering *found = intent ? bpf_map_lookup_elem(&steering, &key) : NULL;
+	struct steering *found = steering_id ? bpf_map_lookup_elem(&steering, &key) : NULL;
 
-	if (!found && now->rules) {
+	if (!found && now->has_rules) {
 		found = find_rule(&key, tuple);
-		turn = NULL;
+		hop_index = NULL;
 	}
 	if (!found || !found->count)
 		return BY_ROW;
-	__u32 index = turn ? *turn : 0;
+	__u32 index = hop_index ? *hop_index : 0;
 
 	if (found->marking == BY_SPRAY)
-		index = __sync_fetch_and_add(turn ?: &found->turn, 1);
+		index = __sync_fetch_and_add(hop_index ?: &found->hop_index, 1);
 	*hop = found->hops[within(index % found->count, MAX_HOPS)];
 	return found->marking;
 }

@@ -71,15 +71,15 @@ INLINE __u32 pick_hash(const struct tuple *tuple)
 }
 
 /* Puts a new connection on its first row. False if the fabric does not lead to its peer. */
-GLOBAL int begin_course(struct course *course, const struct bank *bank, const struct tuple *tuple)
+GLOBAL int init_path(struct path_state *path, const struct bank *bank, const struct tuple *tuple)
 {
-	if (!course || !bank || !tuple || !find_route(bank->number, tuple, &course->route))
+	if (!path || !bank || !tuple || !find_route(bank->number, tuple, &path->route))
 		return false;
-	course->hash = pick_hash(tuple);
-	course->cookie = bank->cookie;
+	path->hash = pick_hash(tuple);
+	path->cookie = bank->cookie;
 	/* The low bits pick successors, so the high bits pick the start. */
-	course->end.row = course->end.peer_row = pick(bank->start, course->hash >> 16);
-	course->end.fled = NO_ROW;
+	path->end.row = path->end.peer_row = pick(bank->start, path->hash >> 16);
+	path->end.previous_row = NO_ROW;
 	return true;
 }
 
@@ -89,26 +89,26 @@ INLINE __u8 inherit(const struct bank *bank, __u8 row)
 }
 
 /* A commit visits no connection; each catches up when it is next used. */
-INLINE void update_course(struct course *course, const struct bank *bank, const struct tuple *tuple)
+INLINE void update_path(struct path_state *path, const struct bank *bank, const struct tuple *tuple)
 {
-	if (likely(course->cookie == bank->cookie))
+	if (likely(path->cookie == bank->cookie))
 		return;
-	find_route(bank->number, tuple, &course->route);
-	course->end.row = inherit(bank, course->end.row);
-	course->end.peer_row = inherit(bank, course->end.peer_row);
-	course->cookie = bank->cookie;
+	find_route(bank->number, tuple, &path->route);
+	path->end.row = inherit(bank, path->end.row);
+	path->end.peer_row = inherit(bank, path->end.peer_row);
+	path->cookie = bank->cookie;
 }
 
 INLINE void update_connection(struct connection *connection, const struct bank *bank)
 {
-	if (likely(connection->course.cookie == bank->cookie))
+	if (likely(connection->path.cookie == bank->cookie))
 		return;
-	update_course(&connection->course, bank, &connection->tuple);
+	update_path(&connection->path, bank, &connection->tuple);
 	connection->peer_code = connection->peer_code_row = 0;
 }
 
-INLINE struct choices choices_of(const struct course *course, const struct bank *bank)
+INLINE struct choices choices_of(const struct path_state *path, const struct bank *bank)
 {
-	return (struct choices){bank->successors, bank->rows, course->hash,
-				course->route.symmetric};
+	return (struct choices){bank->successors, bank->rows, path->hash,
+				path->route.symmetric};
 }

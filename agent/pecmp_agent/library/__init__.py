@@ -1,4 +1,4 @@
-"""Path control for applications. Nothing here needs root."""
+"""Path control for applications. Nothing here needs root. Start at `blocking.py`."""
 
 from pecmp_agent.client import AgentUnavailable, ConnectionInfo
 from pecmp_agent.library.asynchronous import AsyncAgent, AsyncRoute

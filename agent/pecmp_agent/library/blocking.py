@@ -23,15 +23,15 @@ class PathLost(PecmpError):
 class Route:
     """What a socket was told to do. The agent keeps it true across updates of the fabric."""
 
-    def __init__(self, client: AgentClient, intent: dict[str, Any]) -> None:
-        self._client, self._intent = client, intent
+    def __init__(self, client: AgentClient, steering: dict[str, Any]) -> None:
+        self._client, self._steering = client, steering
 
     def paths(self) -> list[Path]:
         """The paths in use now: one for a pin. Raises PathLost if there is none."""
-        if paths := _paths(self._client.call("steered", **self._intent)):
+        if paths := _paths(self._client.call("steered", **self._steering)):
             return paths
-        via = f" via {', '.join(self._intent['via'])}" if self._intent["via"] else ""
-        raise PathLost(f"no path in service leads to {self._intent['destination']}{via} any more")
+        via = f" via {', '.join(self._steering['via'])}" if self._steering["via"] else ""
+        raise PathLost(f"no path in service leads to {self._steering['destination']}{via} any more")
 
 
 class Agent:
@@ -93,9 +93,9 @@ class Agent:
         ports: Sequence[str] = (),
     ) -> Route:
         switches = [via] if isinstance(via, str) else list(via)
-        intent: dict[str, Any] = {"mode": mode, "via": switches, "ports": ports}
-        intent["destination"] = self._client.call("steer", sock, destination=to, **intent)
-        return Route(self._client, intent)
+        steering: dict[str, Any] = {"mode": mode, "via": switches, "ports": ports}
+        steering["destination"] = self._client.call("steer", sock, destination=to, **steering)
+        return Route(self._client, steering)
 
 
 def _paths(reply: list[dict[str, Any]]) -> list[Path]:

@@ -2,25 +2,74 @@
 
 import random
 import socket
+import struct
 import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
-from typing import Self
+from typing import NamedTuple, Self
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.selectors import SelectorField, Selectors
-from pecmp_agent import policy
+from pecmp_agent.bpf import policy
 from pecmp_agent.client import AgentClient
-from pecmp_agent.library import tcp_info
 
+# state, retransmits, rtt, bytes_received, data_segs_in and rcv_ooopack, which came with Linux 5.4
+_TCP_INFO = struct.Struct("=BxB65xI56xQ16xI68xI")
 _REFRESH_SECONDS = 0.25
+
+
+class Sample(NamedTuple):
+    state: int = 0
+    timeouts: int = 0  # in a row
+    rtt_us: int = 0
+    bytes_received: int = 0
+    segments_received: int = 0
+    out_of_order: int = 0
+
+    @classmethod
+    def of(cls, sock: socket.socket) -> "Sample":
+        raw = sock.getsockopt(socket.SOL_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        return cls(*_TCP_INFO.unpack(raw.ljust(_TCP_INFO.size, b"\0")))
+
+
+@dataclass
+class StallDetector:
+    """Reads a stall off successive samples, without I/O.
+
+    Polling comes too late for the packet that it learns of, so a move serves the next one.
+    """
+
+    last: Sample
+    _answer_due: float | None = None  # when the latest retransmission should have been answered
+    _just_moved: bool = False  # no duplicate has been answered on the row that we moved to
+
+    def should_move(self, sample: Sample, now: float) -> bool:
+        last, self.last = self.last, sample
+        return self._is_unanswered(last, sample, now) | self._are_acks_lost(last, sample)
+
+    def _is_unanswered(self, last: Sample, sample: Sample, now: float) -> bool:
+        if sample.timeouts != last.timeouts:
+            self._answer_due = now + 2e-6 * sample.rtt_us if sample.timeouts else None
+        elif self._answer_due is not None and now >= self._answer_due:
+            self._answer_due = None
+            return True
+        return False
+
+    def _are_acks_lost(self, last: Sample, sample: Sample) -> bool:
+        """Data arrives, yet none of it is new: the peer does not get our ACKs."""
+        if (sample.bytes_received, sample.out_of_order) != (last.bytes_received, last.out_of_order):
+            self._just_moved = False
+        elif sample.segments_received != last.segments_received and not sample.timeouts:
+            self._just_moved = not self._just_moved
+            return self._just_moved
+        return False
 
 
 @dataclass
 class _Watched:
-    detector: tcp_info.StallDetector | None  # None for UDP
+    detector: StallDetector | None  # None for UDP
     hash: int
     end: policy.End
     repaths: int = 0
@@ -83,7 +132,7 @@ class Watchdog:
             if _dscp(sock):
                 raise InputError.of("the socket has a DSCP of its own", "clear it first")
             is_tcp = sock.type == socket.SOCK_STREAM
-            detector = tcp_info.StallDetector(_sample(sock)) if is_tcp else None
+            detector = StallDetector(Sample.of(sock)) if is_tcp else None
             self._watched[sock] = _Watched(detector, random.getrandbits(32), policy.End.on(0))
         return self._watched[sock]
 
@@ -101,7 +150,7 @@ class Watchdog:
     def _poll(self, now: float) -> None:
         for sock, entry in list(self._watched.items()):
             with suppress(OSError):  # closed by another thread
-                if entry.detector and entry.detector.should_move(_sample(sock), now):
+                if entry.detector and entry.detector.should_move(Sample.of(sock), now):
                     self._move(sock, entry)
             if sock.fileno() < 0:
                 del self._watched[sock]
@@ -130,10 +179,6 @@ class Watchdog:
                 entry.end = entry.end._replace(row=selectors.inherit(entry.end.row))
                 with suppress(OSError):
                     _set_dscp(sock, selectors.codes[self._bank][entry.end.row])
-
-
-def _sample(sock: socket.socket) -> tcp_info.Sample:
-    return tcp_info.Sample.unpack(sock.getsockopt(socket.SOL_TCP, socket.TCP_INFO, tcp_info.SIZE))
 
 
 def _class_options(sock: socket.socket) -> list[tuple[int, int]]:

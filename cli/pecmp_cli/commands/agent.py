@@ -91,8 +91,7 @@ def agent(
     Its BPF programs go on working when it stops; the next agent adopts them.
     """
     from pecmp_agent.daemon import AgentOptions, detach, serve
-    from pecmp_agent.intents import Mode, parse_rule
-    from pecmp_agent.settings import Settings, parse_ports, parse_prefix
+    from pecmp_agent.settings import Mode, Settings, parse_ports, parse_prefix, parse_rule
     from pecmp_runtime.daemon import DaemonOptions, run
     from pecmp_runtime.endpoint import Endpoint
 

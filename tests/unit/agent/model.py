@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from itertools import combinations, product
 from typing import NamedTuple
 
-from pecmp_agent import policy
-from pecmp_agent.policy import Choices, End, Segment, Window
+from pecmp_agent.bpf import policy
+from pecmp_agent.bpf.policy import Choices, End, Segment, Window
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Host(NamedTuple):
     timeouts: int = 0  # in a row, without progress
     all_timeouts: int = 0
     changes: int = 0
-    recent: int = 0  # the stamp to echo
+    recent: int = 0  # the timestamp to echo
     held: frozenset = frozenset()  # the segments received, in order or not
     lost: int = 0  # data before this number counts as lost, and is sent again as ACKs arrive
 
@@ -129,7 +129,7 @@ class _Run(NamedTuple):
         host = host._replace(
             window=Window(max(una, ack), nxt, received),
             held=held,
-            recent=max(host.recent, segment.stamp) if segment.seq <= expected else host.recent,
+            recent=max(host.recent, segment.tsval) if segment.seq <= expected else host.recent,
             timeouts=0 if ack > una else host.timeouts,
         )
         if una < ack < host.lost:
@@ -149,7 +149,9 @@ class _Run(NamedTuple):
     def send(self, state, side, host, seq, length):
         wire = state.wire
         if host.end.row != state.hosts[side].end.row:
-            wire = frozenset((by, s._replace(crossed=s.crossed or by != side)) for by, s in wire)
+            wire = frozenset(
+                (by, s._replace(predates_move=s.predates_move or by != side)) for by, s in wire
+            )
         if not (state.broken and host.end.row in self.scenario.dead[side]):
             fields = host.clock, seq, length, host.window.rcv_nxt, host.recent
             wire |= {(side, Segment(host.end.row, *fields))}
@@ -163,7 +165,8 @@ def _with(hosts, side, host):
 
 def _at_rest(end):
     """Without what refers to this run's sequence numbers and clock."""
-    return end._replace(heard=0, untried=None, duplicate=(0, 0), since=0, fled_since=0)
+    end = end._replace(old_data_until=None, duplicate_seq=0, duplicates_until=0)
+    return end._replace(peer_tsval=0, first_tsval=0, previous_first_tsval=0)
 
 
 def rotations(count):

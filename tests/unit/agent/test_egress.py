@@ -17,7 +17,7 @@ from pecmp.formats import parse_fabric
 from pecmp.forwarding import forward
 from pecmp.paths import flow
 from pecmp.table import Matrix
-from pecmp_agent import layout
+from pecmp_agent.bpf import structs
 from pecmp_agent.host import open_host
 from pecmp_agent.settings import Settings
 from pecmp_lab import cgroups
@@ -154,7 +154,7 @@ async def test_banks_follow_the_devices_rules_and_outlive_the_daemon(place):
 
 async def test_maps_of_another_layout_are_replaced(place, monkeypatch):
     async with agent_of(place, plan_of("leaf-spine")):
-        monkeypatch.setattr(layout, "LAYOUT", layout.LAYOUT + 1)
+        monkeypatch.setattr(structs, "LAYOUT", structs.LAYOUT + 1)
     async with open_host("h1", *place, Settings()) as host:
         assert host.state() == DeviceState()
     assert len(bpf.cgroup.attached(place[1], bpf.cgroup.Hook.SOCK_OPS)) == 1
@@ -165,7 +165,7 @@ async def test_a_table_that_does_not_fit_is_refused_whole(place):
     table = plan.table("h1")
     route = replace(table.routes[0], matrix=Matrix(((0, 1) * 200,)))
     async with agent_of(place, plan) as host:
-        with pytest.raises(PecmpError, match="400 slots; an agent holds 254"):
+        with pytest.raises(PecmpError, match="400 slots, and an agent holds 254; use smaller"):
             await host.stage(1, SECOND, replace(table, routes=(route,)))
         assert host.state() == DeviceState((FIRST, None), 0)
 

@@ -9,13 +9,12 @@ from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric
 from pecmp.paths import hop_paths
-from pecmp_agent import layout
-from pecmp_agent.encoding import Timers, timers
+from pecmp_agent.bpf import structs
+from pecmp_agent.bpf.encoding import Timers, timers
 from pecmp_agent.events import EventLog
-from pecmp_agent.intents import Intent, Match, Mode, choose, parse_rule, spread
-from pecmp_agent.library import tcp_info
-from pecmp_agent.library.tcp_info import Sample, StallDetector
-from pecmp_agent.settings import Settings, parse_ports
+from pecmp_agent.library.watchdog import Sample, StallDetector
+from pecmp_agent.settings import Match, Mode, Settings, Steering, parse_ports, parse_rule
+from pecmp_agent.steering import choose, spread
 from tests.support import FABRICS, pecmp
 
 
@@ -32,19 +31,19 @@ def test_neighbours_in_the_spread_order_share_no_leaf_or_spine(paths):
 
 
 def test_a_pin_stays_put_while_its_path_exists(paths):
-    intent = Intent(Mode.PIN, "h4", ("leaf1",))
-    (chosen,) = choose(intent, paths)
+    pin = Steering(Mode.PIN, "h4", ("leaf1",))
+    (chosen,) = choose(pin, paths)
     assert "leaf1" in chosen.nodes
     for gone in paths:
-        (now,) = choose(intent, [path for path in reversed(paths) if path != gone])
+        (now,) = choose(pin, [path for path in reversed(paths) if path != gone])
         assert "leaf1" in now.nodes
         assert (now == chosen) == (gone != chosen)
-    assert choose(Intent(Mode.PIN, "h4", ("leaf1", "leaf2")), paths) == []
+    assert choose(Steering(Mode.PIN, "h4", ("leaf1", "leaf2")), paths) == []
 
 
 def test_a_rule_is_read_in_any_case_and_spacing():
     rule = parse_rule(Mode.PIN, "TO = fd00::2, protocol=UDP, port=53, via=a, via=b")
-    assert rule == Intent(Mode.PIN, "fd00::2", ("a", "b"), match=Match(17, 53))
+    assert rule == Steering(Mode.PIN, "fd00::2", ("a", "b"), match=Match(17, 53))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +95,7 @@ def test_timers_keep_the_ack_delay_within_the_rto_and_connect_as_patient():
 
 def test_a_slow_reader_of_the_event_log_learns_what_it_missed():
     log = EventLog("h1", capacity=4)
-    log.extend([bytes(layout.Event(time=n * 10**9)) for n in range(10)])
+    log.extend([bytes(structs.Event(time=n * 10**9)) for n in range(10)])
     page = log.read(after=1, limit=3)
     assert ([e.time for e in page.events], page.cursor, page.dropped) == ([6, 7, 8], 9, 5)
     page = log.read(page.cursor, limit=3)
@@ -128,8 +127,7 @@ def test_samples_read_the_kernels_fields():
     ):
         client.send(b"12345")
         server.recv(5)
-        raw = server.getsockopt(socket.SOL_TCP, socket.TCP_INFO, tcp_info.SIZE)
-    sample = Sample.unpack(raw)
+        sample = Sample.of(server)
     assert (sample.bytes_received, sample.timeouts, sample.out_of_order) == (5, 0, 0)
     assert sample.segments_received >= 1
     assert sample.rtt_us > 0

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from pecmp_agent import policy
-from pecmp_agent.policy import Choices, End, Segment, Window
+from pecmp_agent.bpf import policy
+from pecmp_agent.bpf.policy import Choices, End, Segment, Window
 from tests.unit.agent.model import STAR, TWO_TIERS, Scenario, explore, faults, rotations
 
 FABRICS = {"2 paths": rotations(2), "3 paths": rotations(3), "two tiers": TWO_TIERS, "star": STAR}
@@ -107,7 +107,7 @@ def test_the_model_finds_that_following_fails_on_unrelated_paths():
 
 def test_the_model_finds_that_without_timestamps_two_senders_can_keep_missing_each_other():
     def on_segment(end, choices, window, segment):
-        return policy.on_segment(end, choices, window, segment._replace(echo=0))
+        return policy.on_segment(end, choices, window, segment._replace(tsecr=0))
 
     rules = SimpleNamespace(on_timeout=policy.on_timeout, on_segment=on_segment)
     results = outcomes(Choices(rotations(2), False, 0), rules=rules, prompt=True, **CONVERSATION)
@@ -124,9 +124,11 @@ def test_the_model_finds_a_second_repath_if_old_data_counts_against_the_new_row(
 
 
 @pytest.mark.parametrize("hash", range(6))
-def test_the_row_last_fled_is_avoided_while_another_is_left(hash):
+def test_the_previous_row_is_avoided_while_another_is_left(hash):
     for successors, expected in (rotations(4), {2, 3}), (TWO_TIERS, {2}), (rotations(2), {0}):
-        assert policy.successor(End(1, 1, fled=0), Choices(successors, True, hash)) in expected
+        assert (
+            policy.successor(End(1, 1, previous_row=0), Choices(successors, True, hash)) in expected
+        )
 
 
 def test_successors_are_used_evenly():
@@ -134,9 +136,9 @@ def test_successors_are_used_evenly():
     assert [picks.count(row) for row in range(4)] == [0, 10, 10, 10]
 
 
-def test_a_late_segment_does_not_call_the_receiver_back():
+def test_a_reordered_segment_is_not_followed():
     choices, window = Choices(rotations(4), True, 0), Window(0, 0, 100)
-    end = policy.on_segment(End.on(0), choices, window, Segment(2, stamp=50, seq=100, length=10))
+    end = policy.on_segment(End.on(0), choices, window, Segment(2, tsval=50, seq=100, length=10))
     assert end.row == 2
-    for stamp, row in (49, 2), (50, 2), (51, 0):
-        assert policy.on_segment(end, choices, window, Segment(0, stamp, 110, 10)).row == row
+    for tsval, row in (49, 2), (50, 2), (51, 0):
+        assert policy.on_segment(end, choices, window, Segment(0, tsval, 110, 10)).row == row

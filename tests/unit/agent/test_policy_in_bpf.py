@@ -5,8 +5,8 @@ from ctypes import Structure, c_bool, c_uint32, c_uint64, sizeof
 
 import pytest
 
-from pecmp_agent import layout, policy, programs
-from pecmp_agent.policy import NO_ROW, Choices, End, Segment, Window
+from pecmp_agent.bpf import policy, programs, structs
+from pecmp_agent.bpf.policy import NO_ROW, Choices, End, Segment, Window
 from pecmp_runtime import bpf
 from tests.unit.agent.model import Scenario, explore, faults, rotations
 
@@ -15,7 +15,7 @@ WORD = 2**32
 
 class Step(Structure):
     _fields_ = (
-        ("end", layout.End),
+        ("end", structs.End),
         ("window", c_uint32 * 3),
         ("segment", c_uint32 * 7),
         ("rows", c_uint32),
@@ -32,22 +32,15 @@ def in_kernel(lab_support):
     def step(end, choices, window, segment=None):
         sets = (c_uint64 * 64)(*(sum(1 << row for row in rows) for rows in choices.successors))
         loaded.maps["successors"].update(bytes(4), bytes(sets))
-        state = layout.End(
-            *(end.left, end.heard, end.untried or 0, *end.duplicate, end.since, end.fled_since),
-            *(end.row, end.peer_row, end.fled, end.peer_moves, end.untried is not None),
-            end.searching,
-        )
+        old_data = {"old_data_until": end.old_data_until or 0}
+        state = structs.End(**end._asdict() | old_data, has_old_data=end.old_data_until is not None)
         rest = len(choices.successors), choices.hash, choices.symmetric, segment is None
         frame = bytes(16) + bytes(Step(state, tuple(window), tuple(segment or ()), *rest))
         result = loaded.programs["policy_step"].test_run(frame)
         new = Step.from_buffer_copy(result.frame[-sizeof(Step) :]).end
         assert (result.verdict != 0) == (new.row != end.row)
-        return End(
-            *(new.row, new.peer_row, new.fled, new.left, new.peer_moves, new.heard),
-            new.untried if new.has_untried else None,
-            (new.duplicate, new.duplicate_stop),
-            *(new.searching, new.since, new.fled_since),
-        )
+        end = End._make(getattr(new, name) for name in End._fields)
+        return end if new.has_old_data else end._replace(old_data_until=None)
 
     return step
 
@@ -79,7 +72,9 @@ def test_random_steps_with_many_rows_and_numbers_that_wrap(in_kernel, seed):
         end = End.on(draw.randrange(count))
         for _ in range(500):
             choices = Choices(successors, draw.random() < 0.7, draw.getrandbits(32))
-            row = draw.choice([end.row, end.peer_row, end.fled, draw.randrange(count), NO_ROW])
+            row = draw.choice(
+                [end.row, end.peer_row, end.previous_row, draw.randrange(count), NO_ROW]
+            )
             arguments = [Window(number(), number(), number())]
             if draw.random() < 0.7:
                 rest = draw.randrange(3), number(), number(), draw.random() < 0.2

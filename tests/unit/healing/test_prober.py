@@ -6,7 +6,7 @@ from ipaddress import ip_address
 import pytest
 
 from pecmp.errors import PecmpError
-from pecmp_agent.probing import HostProber
+from pecmp_agent.healing.probing import HostProber
 from pecmp_runtime.probe_orders import ProbeTarget
 
 HERE = ip_address("127.0.0.1")
@@ -54,7 +54,7 @@ async def test_the_port_closes_with_the_last_survey(prober, stranger):
 async def test_loss_in_the_hosts_own_socket_is_not_put_down_to_the_path(
     prober, stranger, monkeypatch
 ):
-    monkeypatch.setattr("pecmp_agent.probing._BUFFER_BYTES", 1)
+    monkeypatch.setattr("pecmp_agent.healing.probing._BUFFER_BYTES", 1)
     port = prober.listen(7, HERE, [0])
     for _ in range(50):
         stranger.sendto(bytes(1000), (str(HERE), port))

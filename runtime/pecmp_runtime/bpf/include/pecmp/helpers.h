@@ -16,7 +16,6 @@
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
-#define WRITE_ONCE(x, value) (*(volatile typeof(x) *)&(x) = (value))
 /* Hides what the compiler knows of a value, so that it keeps a check that the verifier needs. */
 #define OPAQUE(x) asm volatile("" : "+r"(x))
 
@@ -41,7 +40,6 @@ INLINE __u64 within(__u64 index, const __u64 count)
 /* Maps are declared as libbpf reads them from BTF. */
 #define __uint(name, value) int(*name)[value]
 #define __type(name, type) typeof(type) *name
-#define __array(name, type) typeof(type) *name[]
 
 /* Objects are built for little-endian machines only. */
 #define bpf_htons(x) __builtin_bswap16(x)
@@ -70,15 +68,12 @@ HELPER(long, redirect_neigh, __u32 ifindex, struct bpf_redir_neigh *hop, int siz
 HELPER(long, setsockopt, void *context, int level, int name, void *value, int size);
 HELPER(long, getsockopt, void *context, int level, int name, void *value, int size);
 HELPER(long, sock_ops_cb_flags_set, struct bpf_sock_ops *context, int flags);
-HELPER(__u64, get_socket_cookie, void *context);
 HELPER(struct bpf_sock *, sk_fullsock, struct bpf_sock *sk);
 HELPER(struct bpf_tcp_sock *, tcp_sock, struct bpf_sock *sk);
 HELPER(void *, sk_storage_get, void *map, void *sk, void *initial, __u64 flags);
 HELPER(long, sk_storage_delete, void *map, void *sk);
 
 HELPER(long, ringbuf_output, void *ring, const void *data, __u64 size, __u64 flags);
-HELPER(void *, ringbuf_reserve, void *ring, __u64 size, __u64 flags);
-HELPER(void, ringbuf_submit, void *data, __u64 flags);
 
 /* Whether `size`, from 1 to `room`, bytes could be read. */
 INLINE bool load_some_bytes(const void *skb, __u32 offset, void *to, __u64 size, const __u64 room)

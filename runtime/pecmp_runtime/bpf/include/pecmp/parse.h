@@ -209,9 +209,3 @@ INLINE void ipv6_set_class(struct ipv6_header *ip, __u8 tos)
 	ip->version_class_label &= bpf_htonl(~(0xffu << 20));
 	ip->version_class_label |= bpf_htonl((__u32)tos << 20);
 }
-
-INLINE void ipv6_set_flow_label(struct ipv6_header *ip, __u32 label)
-{
-	ip->version_class_label &= bpf_htonl(~FLOW_LABEL_MASK);
-	ip->version_class_label |= bpf_htonl(label & FLOW_LABEL_MASK);
-}

@@ -1,4 +1,4 @@
-"""The structures of `bpf/maps.h`, field for field. The C file says what they mean."""
+"""The structures of `maps.h`, field for field. The C file says what they mean."""
 
 from ctypes import Structure, c_bool, c_uint8, c_uint16, c_uint32, c_uint64
 from enum import IntEnum
@@ -17,7 +17,8 @@ MAX_HOPS = 256
 RECOVERY_BUCKETS = 16
 CAUSES = 9
 SCOPE = 2
-SUBFLOW_INTENT = 0xFFFF_FFFF
+SUBFLOW_STEERING_ID = 0xFFFF_FFFF
+STORED_STEERINGS, OPTIONS_BY_SOCKET = "intents", "orders"  # these maps' names in the kernel
 
 Ipv4 = c_uint8 * 4
 AnyAddress = c_uint8 * 16
@@ -54,7 +55,11 @@ class Settings(Structure):
 
 
 class Live(Structure):
-    _fields_ = (("active", c_uint32), ("down", c_uint32 * 2), *_fields(c_uint32, "rules orders"))
+    _fields_ = (
+        ("active", c_uint32),
+        ("down", c_uint32 * 2),
+        *_fields(c_uint32, "has_rules has_options"),
+    )
 
 
 class Port(Structure):
@@ -72,7 +77,7 @@ class Bank(Structure):
         ("ipv4", Ipv4),
         ("ipv6", AnyAddress),
         *_fields(c_uint8, "number rows port_count aging_count"),
-        ("labels", c_bool),
+        ("flow_labels", c_bool),
     )
 
 
@@ -96,14 +101,14 @@ class Group(Structure):
     _fields_ = (("length", c_uint16), ("ports", c_uint8 * MAX_SLOTS))
 
 
-class Order(Structure):
-    _fields_ = (*_fields(c_uint32, "intent repaths"), ("verbatim", c_bool))
+class SocketOptions(Structure):
+    _fields_ = (*_fields(c_uint32, "steering_id repaths"), ("marks_itself", c_bool))
 
 
 class SteeringKey(Structure):
     _fields_ = (
         ("destination", AnyAddress),
-        ("intent", c_uint32),
+        ("steering_id", c_uint32),
         ("port", c_uint16),
         *_fields(c_uint8, "protocol bank_and_family"),
     )
@@ -118,7 +123,7 @@ class Hop(Structure):
 
 
 class Steering(Structure):
-    _fields_ = (*_fields(c_uint32, "marking count turn"), ("hops", Hop * MAX_HOPS))
+    _fields_ = (*_fields(c_uint32, "marking count hop_index"), ("hops", Hop * MAX_HOPS))
 
 
 class Tuple(Structure):
@@ -130,14 +135,15 @@ class Tuple(Structure):
 
 class End(Structure):
     _fields_ = (
-        ("left", c_uint64),
-        *_fields(c_uint32, "heard untried duplicate duplicate_stop since fled_since"),
-        *_fields(c_uint8, "row peer_row fled"),
-        *_fields(c_bool, "peer_moves has_untried searching"),
+        ("abandoned_rows", c_uint64),
+        *_fields(c_uint32, "peer_tsval old_data_until duplicate_seq duplicates_until"),
+        *_fields(c_uint32, "first_tsval previous_first_tsval"),
+        *_fields(c_uint8, "row peer_row previous_row"),
+        *_fields(c_bool, "peer_has_agent has_old_data awaiting_ack"),
     )
 
 
-class Course(Structure):
+class PathState(Structure):
     _fields_ = (
         ("end", End),
         ("cookie", c_uint64),
@@ -149,19 +155,20 @@ class Course(Structure):
 class Balance(Structure):
     _fields_ = (
         ("paused_until", c_uint64),
-        *_fields(c_uint32, "delivered delivered_ce window congested calm grace jitter level"),
+        *_fields(c_uint32, "delivered delivered_ce cwnd"),
+        *_fields(c_uint32, "congested_rounds calm_rounds regrowth_rounds jitter backoff"),
     )
 
 
 class Connection(Structure):
     _fields_ = (
-        ("course", Course),
+        ("path", PathState),
         ("tuple", Tuple),
         ("balance", Balance),
         *_fields(c_uint64, "sent_at waiting_since moved_at probed_at recovery_ns bytes_sent"),
-        *_fields(c_uint32, "timeouts strikes repaths_asked turn peer_code"),
+        *_fields(c_uint32, "timeouts consecutive_timeouts repaths_asked hop_index peer_code"),
         *_fields(c_uint8, "peer_code_row marking stalled_by"),
-        *_fields(c_bool, "watched subflow released"),
+        *_fields(c_bool, "protected subflow unpinned"),
         ("lock", c_uint32),
     )
 

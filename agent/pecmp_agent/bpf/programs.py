@@ -7,11 +7,11 @@ from ctypes import sizeof
 from pathlib import Path
 
 from pecmp.errors import InputError
-from pecmp_agent import layout
+from pecmp_agent.bpf import structs
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf.cgroup import Hook
 
-OBJECT = Path(__file__).parent / "bpf/agent.bpf.o"
+OBJECT = Path(__file__).with_name("agent.bpf.o")
 
 _EGRESS, _SUBFLOWS = "pecmp_egress", "pecmp_subflows"
 # In the order in which they must run.
@@ -48,10 +48,8 @@ class Programs:
         self._inherited.clear()
         earlier = dict(_cgroup_programs(self._cgroup, self.netns_cookie))
         for name, hook in _HOOKS.items():
-            if name in self._object.programs:
-                bpf.cgroup.attach(
-                    self._object.programs[name], self._cgroup, hook, earlier.get(name)
-                )
+            if program := self._object.programs.get(name):
+                bpf.cgroup.attach(program, self._cgroup, hook, earlier.get(name))
             elif name in earlier:
                 bpf.cgroup.detach(earlier[name], self._cgroup, hook)
 
@@ -71,9 +69,7 @@ def detach(namespace: str | None, cgroup: Path) -> int:
     with netns.entered(namespace):
         removed = sum(bpf.tc.detach(ifindex, bpf.tc.EGRESS) for ifindex, _ in _egress_programs())
         found = list(_cgroup_programs(cgroup, _netns_cookie()))
-    return removed + sum(
-        bpf.cgroup.detach(program, cgroup, _HOOKS[name]) for name, program in found
-    )
+    return removed + sum(bpf.cgroup.detach(one, cgroup, _HOOKS[name]) for name, one in found)
 
 
 def check_hooks(cgroup: Path) -> None:
@@ -105,13 +101,13 @@ def _cgroup_programs(cgroup: Path, netns_cookie: int) -> Iterator[tuple[str, bpf
     for hook in set(_HOOKS.values()):
         for program in bpf.cgroup.attached(cgroup, hook):
             if program.name in _HOOKS:
-                settings = program.maps()["settings"].lookup(layout.index(0)) or b""
+                settings = program.maps()["settings"].lookup(structs.index(0)) or b""
                 if int.from_bytes(settings[:8], sys.byteorder) == netns_cookie:
                     yield program.name, program
 
 
 def _is_our_layout(maps: Mapping[str, bpf.Map]) -> bool:
-    settings = maps["settings"].lookup(layout.index(0)) if "settings" in maps else None
-    if settings is None or len(settings) != sizeof(layout.Settings):
+    settings = maps["settings"].lookup(structs.index(0)) if "settings" in maps else None
+    if settings is None or len(settings) != sizeof(structs.Settings):
         return False
-    return bool(layout.Settings.from_buffer_copy(settings).layout == layout.LAYOUT)
+    return bool(structs.Settings.from_buffer_copy(settings).layout == structs.LAYOUT)

@@ -28,7 +28,7 @@ INLINE __u32 sequence_length(const struct tcp_header *tcp, __u32 bytes)
 	return bytes - header_bytes(tcp) + !!(tcp->flags & (TCP_SYN | TCP_FIN));
 }
 
-/* The stamp and the echo, or NULL. Linux puts them in one of two places. */
+/* TSval and TSecr, or NULL. Linux puts them in one of two places. */
 INLINE const __be32 *timestamps(const struct __sk_buff *skb, __u32 offset, __u32 header_length)
 {
 #pragma unroll

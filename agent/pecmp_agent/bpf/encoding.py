@@ -1,4 +1,4 @@
-"""Turns settings, tables and intents into the entries of BPF maps. No I/O."""
+"""Turns settings, tables and steerings into the entries of BPF maps. No I/O."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,9 +9,8 @@ from pecmp.errors import PecmpError
 from pecmp.packet import TCP, UDP, Address, Prefix
 from pecmp.selectors import MAX_OFFSET_SELECTORS, SelectorField
 from pecmp.table import Matrix, NodeTable
-from pecmp_agent import layout
-from pecmp_agent.intents import Intent, Match
-from pecmp_agent.settings import MAX_PORT, Settings
+from pecmp_agent.bpf import structs
+from pecmp_agent.settings import MAX_PORT, Match, Settings, Steering
 from pecmp_runtime.device import BankLabel
 
 Entries = dict[bytes, bytes]
@@ -47,9 +46,9 @@ def encode_settings(settings: Settings, netns_cookie: int, jiffy: float) -> byte
     ports = 0
     for span in settings.ports or [range(MAX_PORT + 1)]:
         ports |= (1 << span.stop) - (1 << span.start)
-    record = layout.Settings(
+    record = structs.Settings(
         netns_cookie=netns_cookie,
-        layout=layout.LAYOUT,
+        layout=structs.LAYOUT,
         # Half a jiffy short, because Linux rounds up.
         min_rto_us=int((chosen.min_rto - 0.5) * jiffy * 1e6),
         ack_delay_us=int((chosen.ack_delay - 0.5) * jiffy * 1e6),
@@ -65,21 +64,22 @@ def encode_settings(settings: Settings, netns_cookie: int, jiffy: float) -> byte
 
 
 def encode_scope(prefixes: Iterable[Prefix]) -> Entries:
-    return {_prefix(layout.SCOPE, prefix): bytes(layout.Route(exists=True)) for prefix in prefixes}
+    return {_prefix(structs.SCOPE, one): bytes(structs.Route(exists=True)) for one in prefixes}
 
 
 def check_table(table: NodeTable) -> None:
     """Refuses what the maps cannot hold."""
-    if len(table.ports) > layout.MAX_PORTS:
+    if len(table.ports) > structs.MAX_PORTS:
         raise PecmpError(
-            f"{table.node} has {len(table.ports)} links",
-            remedy=f"an agent serves {layout.MAX_PORTS}",
+            f"{table.node} has {len(table.ports)} links, and an agent serves {structs.MAX_PORTS}",
+            remedy="give it fewer",
         )
     longest = max((len(row) for route in table.routes for row in route.matrix.rows), default=0)
-    if longest > layout.MAX_SLOTS:
+    if longest > structs.MAX_SLOTS:
         raise PecmpError(
-            f"{table.node} weights its links over {longest} slots",
-            remedy=f"an agent holds {layout.MAX_SLOTS}, so use smaller weights",
+            f"{table.node} weights its links over {longest} slots,"
+            f" and an agent holds {structs.MAX_SLOTS}",
+            remedy="use smaller weights",
         )
     if any(start not in table.selectors.offsets for start in table.selectors.start):
         raise PecmpError(f"connections of {table.node} would start on a hop row")
@@ -89,7 +89,7 @@ def encode_bank(
     bank: int, label: BankLabel, table: NodeTable, ifindexes: Mapping[str, int]
 ) -> bytes:
     selectors = table.selectors
-    record = layout.Bank(
+    record = structs.Bank(
         version=label.version,
         cookie=label.cookie,
         start=_bits(selectors.start),
@@ -98,12 +98,8 @@ def encode_bank(
         codes=selectors.codes[bank][:MAX_OFFSET_SELECTORS],
         inherit=tuple(map(selectors.inherit, range(MAX_OFFSET_SELECTORS))),
         ports=tuple(
-            (
-                ifindexes.get(port.name, 0),
-                tuple(port.peer_ipv4.packed),
-                tuple(port.peer_ipv6.packed),
-            )
-            for port in table.ports
+            (ifindexes.get(p.name, 0), tuple(p.peer_ipv4.packed), tuple(p.peer_ipv6.packed))
+            for p in table.ports
         ),
         hash=tuple(table.hash.pack()),
         ipv4=tuple(table.ipv4.packed),
@@ -112,7 +108,7 @@ def encode_bank(
         rows=len(selectors.successors),
         port_count=len(table.ports),
         aging_count=len(table.aging),
-        labels=selectors.field is SelectorField.FLOW_LABEL,
+        flow_labels=selectors.field is SelectorField.FLOW_LABEL,
     )
     return bytes(record)
 
@@ -121,17 +117,17 @@ def encode_table(bank: int, table: NodeTable) -> dict[str, Entries]:
     """By the name of the map."""
     matrices = {m: n for n, m in enumerate(dict.fromkeys(route.matrix for route in table.routes))}
     routes = {
-        _prefix(bank, prefix): bytes(layout.Route(matrices[route.matrix], route.symmetric, True))
+        _prefix(bank, prefix): bytes(structs.Route(matrices[route.matrix], route.symmetric, True))
         for route in table.routes
         for prefix in route.prefixes
     }
     selectors = {
-        bytes(layout.CodeKey(bank, code)): layout.index(selector)
+        bytes(structs.CodeKey(bank, code)): structs.index(selector)
         for selector, code in enumerate(table.selectors.codes[bank])
         if code
     }
     groups = {
-        bytes(layout.GroupKey(bank, number, selector)): bytes(layout.Group(len(row), row))
+        bytes(structs.GroupKey(bank, number, selector)): bytes(structs.Group(len(row), row))
         for matrix, number in matrices.items()
         for selector, row in _rows(matrix)
         if len(table.ports) > 1
@@ -141,17 +137,18 @@ def encode_table(bank: int, table: NodeTable) -> dict[str, Entries]:
 
 def encode_steering(
     bank: int,
-    number: int,
-    intent: Intent,
+    steering_id: int,
+    steering: Steering,
     addresses: Iterable[Address],
     hops: Sequence[tuple[int, int]],
 ) -> Entries:
-    """`number` is what a socket's order names, and `hops` are selectors with their code points."""
-    value = bytes(layout.Steering(layout.Marking[intent.mode.name], len(hops), 0, tuple(hops)))
-    protocol, port = intent.match or Match()
+    """`steering_id` is 0 for a rule, and `hops` are selectors with their code points."""
+    marking = structs.Marking[steering.mode.name]
+    value = bytes(structs.Steering(marking, len(hops), 0, tuple(hops)))
+    protocol, port = steering.match or Match()
     keys = (
-        layout.SteeringKey(
-            layout.pack_address(to), number, port, one, bank << 1 | (to.version == 6)
+        structs.SteeringKey(
+            structs.pack_address(to), steering_id, port, one, bank << 1 | (to.version == 6)
         )
         for to in addresses
         for one in ((TCP, UDP) if port and not protocol else (protocol,))
@@ -160,10 +157,10 @@ def encode_steering(
 
 
 _KEYS: dict[str, type[Structure]] = {
-    "routes": layout.Prefix,
-    "selectors": layout.CodeKey,
-    "groups": layout.GroupKey,
-    "steering": layout.SteeringKey,
+    "routes": structs.Prefix,
+    "selectors": structs.CodeKey,
+    "groups": structs.GroupKey,
+    "steering": structs.SteeringKey,
 }
 BANKED_MAPS = tuple(_KEYS)
 
@@ -179,8 +176,8 @@ def _rows(matrix: Matrix) -> Iterator[tuple[int, tuple[int, ...]]]:
 
 
 def _prefix(bank: int, prefix: Prefix) -> bytes:
-    address = layout.pack_address(prefix.network_address)
-    return bytes(layout.Prefix(32 + prefix.prefixlen, bank, prefix.version == 6, address))
+    address = structs.pack_address(prefix.network_address)
+    return bytes(structs.Prefix(32 + prefix.prefixlen, bank, prefix.version == 6, address))
 
 
 def _bits(rows: Iterable[int]) -> int:

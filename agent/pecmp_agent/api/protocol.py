@@ -1,4 +1,4 @@
-"""How applications reach their host's agent.
+"""What a client and the agent's server agree on.
 
 The socket is an abstract one, so each network namespace has its own. A connection carries one
 request and one reply, each a JSON object in one packet. A request about a socket brings its
@@ -18,10 +18,6 @@ MAX_REPLY_BYTES = 200_000  # within Linux's default socket buffer
 
 class AgentUnavailable(PecmpError):
     """No agent can answer now. Failover, pins and sprays that were set up go on regardless."""
-
-
-def no_table(node: str) -> AgentUnavailable:
-    return AgentUnavailable(f"the agent of {node} has not heard from its controller yet")
 
 
 def new_socket() -> socket.socket:

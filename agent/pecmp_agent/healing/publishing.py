@@ -4,13 +4,20 @@ import time
 from collections.abc import Iterator, Sequence
 
 from prometheus_client import CollectorRegistry
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from pecmp_agent import events as kernel
 from pecmp_agent.host import BpfHost
+from pecmp_agent.metrics import new_families
 from pecmp_runtime.events import Broker, Event
 from pecmp_runtime.events.client import Publisher
+
+_FAMILIES = {
+    "mqtt_connected": ("1 while the agent is connected to the broker.", ()),
+    "mqtt_events_published_total": ("Events that the broker confirmed.", ()),
+    "mqtt_events_dropped_total": ("Events pushed out of the full queue for the broker.", ()),
+}
 
 
 async def publish_events(
@@ -60,20 +67,9 @@ class _PublisherCollector(Collector):
         self._nodes = nodes
 
     def collect(self) -> Iterator[Metric]:
-        prefix, labels = "pecmp_agent_mqtt", ["node"]
-        connected = GaugeMetricFamily(
-            f"{prefix}_connected", "1 while the agent is connected to the broker.", labels=labels
-        )
-        published = CounterMetricFamily(
-            f"{prefix}_events_published", "Events that the broker confirmed.", labels=labels
-        )
-        dropped = CounterMetricFamily(
-            f"{prefix}_events_dropped",
-            "Events pushed out of the full queue for the broker.",
-            labels=labels,
-        )
+        publisher, families = self._publisher, new_families(_FAMILIES)
         for node in self._nodes:
-            connected.add_metric([node], self._publisher.connected)
-            published.add_metric([node], self._publisher.published[node])
-            dropped.add_metric([node], self._publisher.dropped[node])
-        yield from (connected, published, dropped)
+            families["mqtt_connected"].add_metric([node], publisher.connected)
+            families["mqtt_events_published_total"].add_metric([node], publisher.published[node])
+            families["mqtt_events_dropped_total"].add_metric([node], publisher.dropped[node])
+        yield from families.values()

@@ -1,0 +1,1 @@
+"""What the controller needs to locate a fault: `publishing` of events, and `probing`."""
