@@ -112,6 +112,7 @@ async def test_failover_needs_no_daemon_and_a_restart_forgets_nothing(start_lab)
     assert len(bpf.cgroup.attached(h1.cgroup, Hook.SOCK_OPS)) == 1
 
     place = "--node", "h1", "--netns", h1.netns, "--cgroup", h1.cgroup, "--detach"
+    place += "--controller", lab.controller
     assert "an agent already runs" in pecmp("agent", *place, code=1).stderr
     await agent.stop()
     assert "detached 3 programs" in pecmp("agent", *place).stderr

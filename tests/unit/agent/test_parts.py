@@ -83,8 +83,9 @@ def test_a_bad_port_is_refused(text):
         (("--no-bpf", "--balance"), "--no-bpf"),
     ],
 )
-def test_the_command_refuses_bad_options_before_it_does_anything(arguments, cause):
-    assert cause in pecmp("agent", "--node", "h1", *arguments, code=2).stderr
+def test_the_command_refuses_bad_options_before_it_does_anything(arguments, cause, tmp_path):
+    controller = "--controller", f"unix:{tmp_path}/absent.sock"
+    assert cause in pecmp("agent", *controller, "--node", "h1", *arguments, code=2).stderr
 
 
 def test_timers_keep_the_ack_delay_within_the_rto_and_connect_as_patient():
