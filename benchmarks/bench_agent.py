@@ -1,8 +1,12 @@
-"""What the agent costs. Two pairs of hosts share one lab of 4 leaves and the BPF datapath; one
-pair has agents, and the pairs take turns. Client and server are two processes, as in netperf's
-stream, request and connect-request tests. The worst case has one thread drive both ends, so that
-no wake-up hides the kernel's time, and its connections carry no data. For the idle figures, helper
-processes open connections and leave them. Memory is the machine's slab growth, sockets included.
+"""What the agent costs a host.
+
+Two pairs of hosts share one lab of 4 leaves. One pair has [agents](glossary.md#agent), and the
+pairs take turns. Client and server are two processes, as in netperf's stream, request and
+connect-request tests. In the worst case, one thread drives both ends, so that no wake-up hides the
+time spent in the kernel, and the connections that it counts carry no data.
+
+The last five rows are about idle connections, which helper processes open and leave. Kernel memory
+is the growth of the machine's slab allocator, so it includes the sockets themselves.
 """
 
 import asyncio
@@ -192,7 +196,14 @@ async def scale(lab: Lab) -> list[Figure]:
     )
     return [
         *(
-            Figure(f"{what}, {MANY:,} connections", f"{FEW:,}", unit, [many], [few], at_most=bound)
+            Figure(
+                f"{what}, {MANY:,} connections",
+                f"{FEW:,} connections",
+                unit,
+                [many],
+                [few],
+                at_most=bound,
+            )
             for (what, unit, bound), many, few in zip(
                 names, readings[MANY], readings[FEW], strict=True
             )
@@ -206,7 +217,12 @@ async def scale(lab: Lab) -> list[Figure]:
             at_most=0.1,
         ),
         Figure(
-            "ends still tracked", "while open", "", [await protected(lab)], [2 * MANY], at_most=0
+            "connection ends still tracked after closing",
+            "while open",
+            "",
+            [await protected(lab)],
+            [2 * MANY],
+            at_most=0,
         ),
     ]
 

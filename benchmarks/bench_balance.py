@@ -1,8 +1,13 @@
-"""`pecmp experiment balance`: four pairs of hosts over four paths of 100 Mbit/s, with CUBIC.
+"""Moving flows off congested paths.
 
-Long flows start eight times, and their throughput is that of the last third of 2 s. Completion
-times are means over one run of flows with the web-search and Hadoop size distributions, where
-`../shared/data/cdf` has them. The paths are chosen by chance, so expect the ratios to vary.
+This is `pecmp experiment balance`: four pairs of hosts share four paths of 100 Mbit/s, with CUBIC.
+pecmp's agents run with `--balance`. "Random re-pathing" answers the same congestion marks with a
+random new path, as [PLB](glossary.md#plb) does.
+
+The long flows are started eight times, and their total throughput is taken over the last third of
+2 s. Completion times are means over one run of flows whose sizes follow a web-search or a Hadoop
+workload; those rows need [public data](#public-data). Flows get their first paths by chance, so
+expect the ratios to vary.
 """
 
 import asyncio

@@ -1,6 +1,10 @@
-"""Compiles and verifies topology 12 of the P-ECMP paper (dual-homed, 8 leaves per pod, 64 spines
-per plane) with offset and hop rows, at 16 pods and 4 hosts per rack. Each sample is a fresh
-process: CPU time from the built topology to the verifier's report, and peak resident memory.
+"""Compiling and verifying a large fabric.
+
+The fabric is topology 12 of "Unlocking ECMP Programmability for Precise Traffic Control" (NSDI
+2025): dual-homed hosts, 8 leaves per pod and 64 spines per [plane](glossary.md#plane). It has 16
+pods and 4 hosts per rack, and is compiled with offset and hop rows. Each sample is a fresh process.
+The time is CPU time from the built topology to the verifier's report, and the memory is the peak
+resident size.
 """
 
 import resource

@@ -1,12 +1,15 @@
-"""Forwarding over three switches of `leaf-spine.yaml`, with counters on.
+"""Forwarding speed of an emulated switch.
 
-One set of namespaces is forwarded in turn by the kernel's multipath routing (hash policy 3, no
-qdisc) and by the BPF datapath. TCP is one iperf3 stream with both ends on one CPU. Small packets
-are 18-byte UDP datagrams from `sendmmsg`, counted where they arrive, to 10,000 addresses in random
-order. One prefix covers those, or else each has its own: 10,000 of each family on every switch.
+Traffic crosses three switches of `leaf-spine.yaml`. The same network namespaces are forwarded in
+turn by the kernel's multipath routing (hash policy 3, no qdisc) and by pecmp's BPF
+[datapath](glossary.md#datapath), with its counters on.
 
-Between runs the TCP ratio moves from 0.95 to 1.08, so it shows no difference. That of small packets
-has stayed between 1.07 and 1.2.
+TCP is one iperf3 stream with both ends on one CPU. Small packets are 18-byte UDP datagrams from
+`sendmmsg` to 10,000 addresses in random order, counted where they arrive. One route covers all
+those addresses, except in the rows where every switch has 10,000 routes of each family.
+
+From run to run the TCP ratio moves between 0.95 and 1.08, so it shows no difference. The ratio for
+small packets has stayed between 1.07 and 1.2.
 """
 
 import asyncio

@@ -1,15 +1,18 @@
-"""Probing and auto-drain on real packets, with the BPF datapath.
+"""Finding and draining a fault.
 
-The probes are those of `pecmp experiment probe`: eight paths between two hosts, counted on the
-wire. The times are those of `pecmp experiment heal`: five black-holed switches of a three-tier
-fabric, from the fault until every node uses the version that drains it. Most of that time is two
-surveys, each of which waits 200 ms for lost probes.
+The first row is from `pecmp experiment probe`. It counts, on the wire, the probes that it takes to
+try all eight paths between two hosts. pecmp names each path, while the baseline draws random ports.
+
+The second is from `pecmp experiment heal`, in which five switches of a three-tier fabric are
+[black-holed](glossary.md#black-hole) in turn. The time runs from the fault until every node has
+[drained](glossary.md#drain) the switch. Most of it goes on probing twice, and waiting 200 ms each
+time for lost probes.
 """
 
 import asyncio
 import statistics
 
-from benchmarks.harness import Figure
+from benchmarks.harness import TARGET, Figure
 from pecmp_lab.experiments import heal, probe
 from pecmp_lab.experiments.result import Options
 
@@ -19,5 +22,5 @@ def run() -> list[Figure]:
     ours, mean = [counts["probes"]], [statistics.fmean(counts["random_probes"])]
     return [
         Figure("Probes to cover every path", "random probing", "probes", ours, mean, at_most=0.5),
-        Figure("Fault to drain", "the aim", "s", times["fault_to_drain"], [1.0], at_most=1),
+        Figure("Fault to drain", TARGET, "s", times["fault_to_drain"], [1.0], at_most=1),
     ]

@@ -1,7 +1,8 @@
-"""`pecmp lab up` on a Clos of 101 nodes and on one of 10, with the BPF datapath and agents.
+"""Starting a lab.
 
-The time is that of the whole command, which returns once traffic flows. The memory is the
-proportional set size of the lab's daemons; the kernel's, for namespaces and maps, is not counted.
+`pecmp lab up` starts a Clos of 101 nodes and one of 10, with agents. The time is that of the whole
+command, which returns once traffic flows. The memory is the proportional set size of the lab's
+daemons. What the kernel spends on namespaces and BPF maps is not counted.
 """
 
 import json

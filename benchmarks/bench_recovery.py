@@ -1,11 +1,22 @@
-"""A switch drops everything, and then each open IPv6 connection sends one request. Recovery is the
-time until the reply, for the 1,000 or more connections that lost a packet. The minimum RTO is 5 ms
-on both sides; rows that say "default timers" have Linux's 200 ms, which is the agent's default too,
-and also time new connections that lose a packet of their handshake. The baseline is Linux's own PRR
-over kernel multipath routing, which hashes the flow label; a connection that it has not rescued
-after 8 s counts as 8 s. Two controls show that nothing else re-paths there. Under congestion, 16
-bulk flows and 32 request flows share 4 paths of 50 Mbit/s with no fault and no ECN, so every re-
-path is needless.
+"""Recovery from a silent fault.
+
+A switch starts to drop everything, and then each open IPv6 connection sends one request. Recovery
+is the time until the reply, for the 1,000 or more connections that lost a packet. The broken switch
+is one of four [leaves](glossary.md#leaf), or one of a host's two [ToRs](glossary.md#tor).
+
+The baseline is [PRR](glossary.md#prr), by which Linux tries a random new path at each timeout. It
+runs over the kernel's multipath routing, and a connection that it has not rescued after 8 s counts
+as 8 s. The two controls turn PRR off, by `txrehash` and by using IPv4, and show that nothing else
+rescues connections there.
+
+The minimum [RTO](glossary.md#rto) is 5 ms on both sides. Rows that say "default timers" have
+Linux's 200 ms, which is the agent's default too. One of them times new connections that lose a
+packet of their handshake.
+
+"At the loss probe" is the agent's `--loss-probe`. It [re-paths](glossary.md#re-path) a connection
+at TCP's tail-loss probe, which comes before the timeout. The congestion rows show the price: 16
+bulk flows and 32 request flows share 4 paths of 50 Mbit/s with no fault and no ECN, so every
+re-path there is needless.
 """
 
 import asyncio
@@ -86,25 +97,37 @@ async def measure() -> list[Figure]:
     def rescued(what: str, control: Trial) -> Figure:
         count = sum(recovery < 500 for recovery in control.recoveries)
         return Figure(
-            f"control: rescued {what}", "hit", "", [count], [len(control.recoveries)], at_most=0
+            f"control: rescued {what}",
+            "connections hit",
+            "",
+            [count],
+            [len(control.recoveries)],
+            at_most=0,
         )
 
     def once(what: str, of: Trial, **target: float) -> Figure:
-        return Figure(what, "hit", "", [of.repaths.count(1)], [len(of.repaths)], **target)
+        return Figure(
+            what, "connections hit", "", [of.repaths.count(1)], [len(of.repaths)], **target
+        )
 
     probe, timeout = "at the loss probe", "at the timeout"
     return [
         Figure("leaf: p99 recovery", "PRR", "ms", ours.at(0.99), prr.at(0.99), at_most=1 / 5),
-        once("leaf: one re-path", ours, at_least=1),
+        once("leaf: rescued by one re-path", ours, at_least=1),
         Figure("leaf: recovery, default timers", "PRR", "ms", slow.recoveries, slow_prr.recoveries),
         Figure("leaf: new connection, default timers", "PRR", "ms", opened, opened_prr),
         Figure("ToR: p99 recovery", "PRR", "ms", dual.at(0.99), dual_prr.at(0.99), at_most=1 / 10),
         Figure(
-            "leaf: recovery", "first timeout", "ms", ours.recoveries, ours.first_moves, at_most=1.1
+            "leaf: recovery",
+            "time to the first timeout",
+            "ms",
+            ours.recoveries,
+            ours.first_moves,
+            at_most=1.1,
         ),
         Figure(f"leaf: recovery, {probe}", timeout, "ms", early.recoveries, ours.recoveries),
         Figure(f"leaf: p99 recovery, {probe}", "PRR", "ms", early.at(0.99), prr.at(0.99)),
-        once(f"leaf: one re-path, {probe}", early),
+        once(f"leaf: rescued by one re-path, {probe}", early),
         Figure(f"congestion: re-paths, {probe}", timeout, "/s", *needless),
         Figure(f"congestion: goodput, {probe}", timeout, "Mbit/s", *carried),
         rescued("with txrehash off", unhashed),

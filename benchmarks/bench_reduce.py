@@ -1,8 +1,14 @@
-"""Weight reduction without pruning, into a table of four entries for each port.
+"""Fitting weights into a table.
 
-Shares are log-normal (σ = 1), and so are the groups' totals, around 20,000. The baseline is
-Algorithm 4 of the WCMP paper as printed, in plain Python. On 64 groups of 64 ports it is stopped
-after 5 s, so there the true ratio is smaller than the one given. DMIR has 5 s too.
+Groups of [weights are rounded](wcmp.md#fitting-weights-into-a-table) to fit a table that has four
+entries for each port, and no port may be dropped. The ports' shares are log-normal (σ = 1), and so
+are the groups' totals, around 20,000.
+
+The baseline for time is Algorithm 4 of "WCMP: Weighted Cost Multipathing for Improved Fairness in
+Data Centers" (EuroSys 2014), as printed, in plain Python. On 64 groups of 64 ports it is stopped
+after 5 s, so the true ratio there is smaller than the one given. The last three rows compare the
+[error](glossary.md#oversubscription) of pecmp's default algorithm with that of its
+[other three](wcmp.md#algorithms); `dmir` also gets 5 s.
 """
 
 import contextlib

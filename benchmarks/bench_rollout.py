@@ -1,12 +1,17 @@
-"""A rollout to 1,000 switches and 10,660 agents, beside one to 100 switches and 1,040 agents.
+"""Updating a large fabric.
 
-The fabrics are three-tier Clos networks of 41 and 4 pods. The controller is the real daemon with
-its store on disk. Each node has its own gRPC session, 100 to a Unix socket connection, and decodes
-and validates its tables; all nodes run in one other process, and have no datapath. The change
-drains or undrains a leaf. *Rollout* is from staging until the old bank is free, with `--linger 0s`.
-*Apply* adds compiling, verifying and encoding. Memory is the controller's peak resident size,
-the interpreter included. All figures are per node, so a ratio of 1 is linear growth.
-Messages per node are constant, but the prefixes in a table grow with the logarithm of the fabric.
+A leaf is drained or undrained in a fabric of 1,000 switches and 10,660 agents, and in one of 100
+switches and 1,040 agents. These are three-tier Clos networks of 41 and 4 pods. **All figures are
+per node**, so a ratio of 1 means that the cost grows in step with the fabric.
+
+The [*rollout*](glossary.md#rollout) runs from sending the first table until the old tables are
+freed, with `--linger 0s`. *Apply* adds compiling, verifying and encoding. Memory is the
+controller's peak resident size, the Python interpreter included. The messages to each node stay the
+same in number, but the prefixes in its table grow with the logarithm of the fabric's size.
+
+The controller is the real daemon, with its store on disk. The nodes all run in one other process
+and forward nothing. Each has its own gRPC session, 100 to a Unix socket connection, and decodes and
+validates its tables.
 """
 
 import asyncio

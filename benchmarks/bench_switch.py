@@ -1,15 +1,18 @@
-"""The switch daemon: installing a table, the Scapy pipeline, and serving many switches.
+"""The switch daemon.
 
-Installing is `stage` and `commit` of a ToR's table from its Python form, routes included, for
-16 uplinks with offset and hop rows: in a whole fabric, and with one uplink missing at each of 64
-other racks, so that few groups are shared. The baseline creates the same groups as kernel nexthop
-groups, without any route, by one acknowledged rtnetlink request each, packed with `struct`.
+The first two rows time the installing of one ToR's table, routes included, from its Python form
+until it is in use. The ToR has 16 uplinks, with [offset rows](glossary.md#offset-row) and
+[hop rows](glossary.md#hop-row). In the damaged fabric, each of 64 other racks lacks one uplink, so
+that few routes can share a group. The baseline creates the same groups as kernel nexthop groups,
+without any route, by one acknowledged rtnetlink request each, packed with Python's `struct`.
 
-The Scapy pipeline forwards full-sized TCP frames in memory, IPv4 and IPv6 in turn. The baseline
-dissects each frame whole, changes the same fields and rebuilds it; its lookup costs nothing.
+The Scapy pipeline is the switch's slower, Python datapath. Here it forwards full-sized TCP frames
+in memory, IPv4 and IPv6 in turn. The baseline has Scapy dissect each frame whole, change the same
+fields and rebuild it, and spends nothing on looking up a route.
 
-One daemon serves a lab of two ToRs and 98 leaves, or 2. It is killed and timed from its start
-until it has adopted every switch and serves; its resident memory is read once it has its tables.
+For the last two rows, one daemon serves a lab of two ToRs and either 98 leaves or 2. It is killed,
+and timed from its new start until it has taken over every switch and serves. Its resident memory is
+read once it has its tables.
 """
 
 import asyncio

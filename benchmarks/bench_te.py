@@ -1,9 +1,13 @@
-"""Max-flow on Cogentco (197 nodes, 10G links, all pairs, gravity demand of which 73% fits).
+"""The solvers compared.
 
-Each solver runs on one thread beside the full path LP under the faster of HiGHS's interior point
-(`ipx`) and first-order (`pdlp`) methods; simplex is slower than either. Times count
-building the model, and leave out finding the four edge-disjoint paths, which all share. Needs
-../shared/data/zoo.
+Each [solver](te.md#solvers) finds the most traffic that Cogentco can carry. That is a real
+wide-area network of 197 nodes, from the [public data](#public-data), here with 10G links. All pairs
+have [gravity demands](te.md#demands), of which 73% fit.
+
+The baseline is the exact linear program, solved by the faster of two methods of the HiGHS solver:
+interior point (`ipx`) and first-order (`pdlp`). Its simplex method is slower than either.
+Everything runs on one thread. The times include building the model, and leave out finding each
+pair's four disjoint paths, which all solvers share.
 """
 
 from benchmarks.harness import Figure

@@ -1,14 +1,18 @@
-"""Max-flow on Kdl: 754 nodes, 10G links, gravity demand between all 567,762 pairs.
+"""A network of 754 nodes.
 
-One process does all of it: reading, paths, `auto` and the check. Memory is its peak
-resident size. The full LP is out of reach, so the flow stands beside its proven upper bound.
+The `auto` solver finds the most traffic that Kdl can carry. That network, from the
+[public data](#public-data), has 10G links here, and gravity demands between all 567,762 pairs.
+
+One process reads the file, finds the paths, solves and checks the answer. Memory is its peak
+resident size. The exact linear program is out of reach, so the result is compared with a proven
+upper bound.
 """
 
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from benchmarks.harness import Figure
+from benchmarks.harness import TARGET, Figure
 from benchmarks.te_zoo import ZOO, Case
 
 
@@ -26,7 +30,7 @@ def run() -> list[Figure]:
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
         gigabytes, carried, bound, solving, paths = fresh.submit(_solve).result()
     return [
-        Figure("peak memory", "the limit", "GB", [gigabytes], [8], at_most=1),
+        Figure("peak memory", TARGET, "GB", [gigabytes], [8], at_most=1),
         Figure("demand carried", "upper bound", "%", [carried], [bound], at_least=0.995),
         Figure("time to solve", "finding the paths", "s", [solving], [paths]),
     ]

@@ -1,4 +1,8 @@
-"""Max-flow on Cogentco under the other traffic models, by the method of `te`."""
+"""Other traffic patterns.
+
+The same network and method as in [the solvers compared](#the-solvers-compared), with the other
+[models of demand](te.md#demands).
+"""
 
 from benchmarks.harness import Figure
 from benchmarks.te_zoo import auto_beside_lp

@@ -1,4 +1,8 @@
-"""Max-flow on smaller Topology Zoo networks, by the method of `te`."""
+"""Smaller networks.
+
+The method of [the solvers compared](#the-solvers-compared), on two smaller networks from the
+[public data](#public-data): UsCarrier with 158 nodes, and Colt with 153.
+"""
 
 from benchmarks.harness import Figure
 from benchmarks.te_zoo import auto_beside_lp

@@ -1,10 +1,19 @@
-"""The worst link as implemented in tables, on a spine-free fabric like Precise TE's fabric 2.
+"""What is lost in switch tables.
 
-33 clusters, 11 of each generation, with one switch per cluster and the paper's table sizes, of
-which two banks and two rows leave a quarter to the weights. Each cluster's ingress and egress are
-exponential with a mean of 40% of its capacity (at most 60%), and pairs follow the gravity model.
-`min-mlu` on direct and one-transit paths with 50% spread; five matrices. WCMP TableFitting
-reduces the same loop-free weights into the same tables.
+This measures the utilisation of the busiest link once a solution has been
+[turned into tables](te.md#from-a-solution-to-tables). The fabric is like fabric 2 of "Precise Data
+Center Traffic Engineering with Constrained Hardware Resources" (NSDI 2024). It is a
+[mesh of 33 clusters](wcmp.md#generated-fabrics), 11 of each generation, with one switch for each
+cluster and that paper's table sizes. A quarter of each table is left for the weights, because
+failover and updates each need a second copy.
+
+There are five sets of demands. Each cluster's ingress and egress are exponentially distributed,
+with a mean of 40% of its capacity and at most 60%, and pairs follow the gravity model. The settings
+are `min-mlu`, `transit` paths and a spread of 0.5.
+
+The first row is for the set that lost most in the tables. In the second, the baseline rounds the
+same weights into the same tables by the [`wcmp` algorithm](wcmp.md#algorithms), TableFitting. The
+third shows how many of a demand's paths are left as next hops of its source.
 """
 
 import statistics
@@ -50,7 +59,12 @@ def run() -> list[Figure]:
     worst, as_solved = max(zip(ours, solved, strict=True), key=lambda pair: pair[0] / pair[1])
     return [
         Figure(
-            "worst link, least precise matrix", "as solved", "%", [worst], [as_solved], at_most=1.03
+            "worst link, least precise set of demands",
+            "as solved",
+            "%",
+            [worst],
+            [as_solved],
+            at_most=1.03,
         ),
         Figure("worst link", "WCMP TableFitting", "%", ours, fitting),
         Figure("mean next hops of a source", "paths as solved", "", next_hops, paths),

@@ -1,10 +1,16 @@
-"""UCMP's offline stage, on one core.
+"""Computing UCMP paths.
 
-The baseline is the paper's algorithm 1 in plain Python, which finds one path for each hop count.
-It is timed on one starting slice and multiplied by the number of slices. "One path per hop count"
-does the same work; "everything" adds all tied paths, backups, buckets and statistics, which the
-baseline lacks. The 108-ToR schedule is the authors' where `../shared` has it, and a random one
-otherwise. For 324 ToRs it is a random one with 12 uplinks, and the whole `pecmp ucmp paths`.
+This times the search for [UCMP's paths](ucmp.md#groups), on one core. The baseline is algorithm 1
+of "Uniform-Cost Multi-Path Routing for Reconfigurable Data Center Networks" (SIGCOMM 2024) in plain
+Python, which finds one path for each hop count. It is timed on one starting slice of the schedule,
+and that time is multiplied by the number of slices.
+
+"One path per hop count" does the same work as the baseline. "Everything" adds all equally fast
+paths, backups, flow-size buckets and statistics, which the baseline lacks.
+
+The 108-ToR schedule is that paper's own, from the [public data](#public-data); without the file, a
+random one is used. The 324-ToR schedule is random and has 12 uplinks, and there "everything" is the
+whole command `pecmp ucmp paths`.
 """
 
 import os
@@ -14,7 +20,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.harness import Figure, alternate, seconds
+from benchmarks.harness import TARGET, Figure, alternate, seconds
 from pecmp.ucmp.circuits import Circuits
 from pecmp.ucmp.generators import random_schedule
 from pecmp.ucmp.model import PathPolicy, Schedule
@@ -89,5 +95,5 @@ def run() -> list[Figure]:
     )
     return [
         *(Figure(what, "algorithm 1", "s", ours, theirs) for what, ours, theirs in rows),
-        Figure("324 ToRs, peak memory", "the limit", "MB", [memory], [4000], at_most=1),
+        Figure("324 ToRs, peak memory", TARGET, "MB", [memory], [4000], at_most=1),
     ]

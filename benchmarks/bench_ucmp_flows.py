@@ -1,8 +1,12 @@
-"""TCP in an emulated rotor network: `pecmp experiment ucmp --quick`. Needs root.
+"""TCP in a rotor network.
 
-Eight ToRs with two uplinks, 20 ms slices and 10 Mbit/s circuits, so time is dilated 400 times.
+This is [`pecmp experiment ucmp --quick`](rotor.md#the-experiment). Eight ToRs have two uplinks
+each, with 20 ms slices and 10 Mbit/s circuits, so time runs 400 times slower than in a real
+network. The baselines wait for a direct circuit, go through a random ToR (VLB), or take the
+shortest path of the moment.
+
 A short flow opens a connection and fetches 4 KiB, on an otherwise idle network. Long flows send
-400 kB from every rack to the next; the ToRs count their hops, which are weighted by bytes.
+400 kB from every rack to the next. The ToRs count their hops, and the mean is weighted by bytes.
 """
 
 import asyncio

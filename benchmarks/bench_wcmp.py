@@ -1,7 +1,8 @@
-"""Fairness of 48 TCP flows over three shaped paths of 25, 50 and 125 Mbit/s.
+"""Fairness over unequal paths.
 
-This is `pecmp experiment wcmp` on the BPF datapath. The spread is the standard deviation of the
-flows' rates over their mean, in four rounds of new connections.
+This is `pecmp experiment wcmp`: 48 TCP flows share three paths of 25, 50 and 125 Mbit/s, with
+[weights](wcmp.md) and without. The spread is the standard deviation of the flows' rates over their
+mean, in four rounds of new connections. A smaller spread is fairer.
 """
 
 import asyncio

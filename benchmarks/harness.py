@@ -1,13 +1,17 @@
 """What a benchmark returns, and how two sides are measured fairly.
 
-A benchmark is a module `bench_NAME.py` with a docstring that states its method and a function
-`run() -> list[Figure]`.
+A benchmark is a module `bench_NAME.py` with a function `run() -> list[Figure]`, and a place in
+`page.PARTS`. Its docstring is its section of docs/performance.md: the first line is the heading,
+and the rest states the method for users.
 """
 
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+
+TARGET = "the target"
+"""As `beside`, where the baseline is a goal of ours and no measurement. The page leaves it out."""
 
 
 @dataclass(frozen=True)
