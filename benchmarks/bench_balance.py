@@ -11,7 +11,7 @@ from statistics import fmean
 
 from benchmarks.harness import Figure
 from pecmp_lab.experiments import balance
-from pecmp_lab.experiments.failover_report import ECMP, PECMP, RANDOM
+from pecmp_lab.experiments.comparison import ECMP, PECMP, RANDOM
 from pecmp_lab.experiments.result import Options
 
 CDFS = Path(__file__).parent.parent.parent / "shared/data/cdf"

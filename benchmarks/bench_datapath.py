@@ -33,8 +33,8 @@ from pecmp.plan import Plan
 from pecmp.table import NodeTable, TableRoute
 from pecmp_lab import running_lab
 from pecmp_lab.lab import Lab
-from pecmp_lab.netlink import route_socket
-from pecmp_lab.node import FAMILIES
+from pecmp_lab.processes.node import FAMILIES
+from pecmp_lab.setup.routes import route_socket
 from pecmp_runtime.bpf import tc
 from pecmp_runtime.device import BankLabel
 from pecmp_runtime.netns import entered

@@ -26,10 +26,8 @@ from pecmp.clos import Clos, Homing
 from pecmp.topology import Topology
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole, Lab, running_lab
-from pecmp_lab.experiments.comparison import percentile
-from pecmp_lab.experiments.failover import variant
-from pecmp_lab.experiments.failover_report import RANDOM
-from pecmp_lab.sightings import flow_of
+from pecmp_lab.bpf.flow_records import flow_of
+from pecmp_lab.experiments.comparison import RANDOM, percentile, variant
 from pecmp_lab.workloads import Bulk, RequestResponse
 from pecmp_runtime.netns import entered
 

@@ -35,7 +35,7 @@ from pecmp.compiler import compile_fabric
 from pecmp.formats import parse_fabric
 from pecmp.table import Group, NodeTable
 from pecmp_lab import running_lab
-from pecmp_lab.netlink import route_socket
+from pecmp_lab.setup.routes import route_socket
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel
 from pecmp_switchemu.counters import Counters

@@ -3,7 +3,7 @@
 import json
 from urllib.parse import urlencode
 
-from pecmp_lab.metrics import fetch
+from pecmp_lab.observing.metrics import fetch
 from tests.support import ROOT
 
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboards/pecmp.json").read_text())

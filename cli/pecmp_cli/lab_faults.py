@@ -54,7 +54,7 @@ def fault(
     """
     from pecmp.units import parse_duration, parse_rate, parse_share
     from pecmp_lab.doctor import require_root
-    from pecmp_lab.faults import KINDS
+    from pecmp_lab.faults.kinds import KINDS
     from pecmp_lab.lab import Lab
 
     given: dict[str, Any] = {"port": port} if port is not None else {}

@@ -22,7 +22,7 @@ def monitor(
     """Let Prometheus find and scrape every lab at one address, until Ctrl-C."""
     import asyncio
 
-    from pecmp_lab.monitor import app
+    from pecmp_lab.observing.monitor import app
     from pecmp_runtime.metrics import serve_http
 
     with serve_http(app, listen, tls, "--listen") as url:
@@ -43,7 +43,7 @@ def traffic(
     from pecmp.units import parse_speed
     from pecmp_lab.doctor import require_root
     from pecmp_lab.lab import Lab
-    from pecmp_lab.traffic import run_traffic
+    from pecmp_lab.workloads.traffic import run_traffic
     from pecmp_runtime import logs
 
     speed = parsed("--rate", parse_speed, rate)

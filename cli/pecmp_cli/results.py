@@ -39,8 +39,7 @@ def publish(result: "Result", name: str, folder: Path, as_json: bool) -> None:
 
 
 def _print(result: "Result") -> None:
-    from pecmp_lab.experiments.result import Table
-    from pecmp_lab.report.cells import show, shown_rows
+    from pecmp_lab.experiments.result import Table, show, shown_rows
 
     out = console()
     out.print(f"\n{result.title}\n", style="bold")

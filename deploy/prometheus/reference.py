@@ -13,8 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from pecmp.errors import PecmpError
 from pecmp_lab import Blackhole, Lab, running_lab
-from pecmp_lab.metrics import fetch
-from pecmp_lab.monitor import lab_page
+from pecmp_lab.observing.metrics import fetch
+from pecmp_lab.observing.monitor import lab_page
 from pecmp_lab.waiting import PATIENCE
 from pecmp_lab.workloads import RequestResponse
 

@@ -6,5 +6,5 @@ from pecmp_lab.faults import Loss as Loss
 from pecmp_lab.faults import Rate as Rate
 from pecmp_lab.lab import Lab as Lab
 from pecmp_lab.lab import running_lab as running_lab
-from pecmp_lab.node import Node as Node
-from pecmp_lab.options import LabOptions as LabOptions
+from pecmp_lab.processes.node import Node as Node
+from pecmp_lab.setup.options import LabOptions as LabOptions

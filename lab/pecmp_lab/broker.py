@@ -1,4 +1,7 @@
-"""A lab's MQTT broker: amqtt on a Unix socket. `python -m pecmp_lab.broker SOCKET READY-FILE`."""
+"""A lab's MQTT broker: amqtt on a Unix socket. `python -m pecmp_lab.broker SOCKET READY-FILE`.
+
+Running labs have that command on file for a restart, so this module keeps its name.
+"""
 
 import asyncio
 import logging
@@ -8,6 +11,8 @@ from pathlib import Path
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
+
+from pecmp_lab.registry import write_json
 
 _CONFIG = {
     "listeners": {"default": {"type": "external"}},
@@ -29,9 +34,7 @@ async def serve(path: Path, ready_file: Path) -> None:
 
     os.umask(0o117)  # the socket's mode is all the access control
     server = await asyncio.start_unix_server(welcome, path)
-    draft = ready_file.with_suffix(".draft")
-    draft.write_text("{}")
-    draft.replace(ready_file)
+    write_json(ready_file, {})
     await server.serve_forever()
 
 

@@ -9,21 +9,21 @@ from pyroute2 import NetlinkError
 
 from pecmp.errors import PecmpError
 from pecmp.plan import Plan
-from pecmp_lab import doctor, startup
-from pecmp_lab.capture import Capture
-from pecmp_lab.daemons import Daemon
+from pecmp_lab import doctor
 from pecmp_lab.faults import Fault
-from pecmp_lab.injection import ActiveFault, Injector
-from pecmp_lab.node import Node
-from pecmp_lab.options import EMULATED, LabOptions
-from pecmp_lab.reachability import wait_for_traffic
-from pecmp_lab.recorder import PathRecorder
+from pecmp_lab.faults.injection import ActiveFault, Injector
+from pecmp_lab.observing.capture import Capture
+from pecmp_lab.observing.recorder import PathRecorder
+from pecmp_lab.processes.daemons import Daemon
+from pecmp_lab.processes.node import Node
 from pecmp_lab.registry import LabRecord, find_lab, locked
-from pecmp_lab.startup import Fabric
-from pecmp_lab.teardown import Janitor, remove_lab
+from pecmp_lab.setup import startup
+from pecmp_lab.setup.options import EMULATED, LabOptions
+from pecmp_lab.setup.startup import Fabric
+from pecmp_lab.setup.teardown import Janitor, remove_lab
 
 if TYPE_CHECKING:
-    from pecmp_lab.metrics import Metrics
+    from pecmp_lab.observing.metrics import Metrics
     from pecmp_runtime.operator import Operator
 
 
@@ -64,9 +64,8 @@ class Lab:
         except BaseException as error:
             lab.close()
             if isinstance(error, OSError | NetlinkError) and not isinstance(error, PecmpError):
-                raise PecmpError(
-                    f"cannot build the lab: {error}", remedy="see `pecmp doctor`"
-                ) from error
+                cause = f"cannot build the lab: {error}"
+                raise PecmpError(cause, remedy="see `pecmp doctor`") from error
             raise
         return lab
 
@@ -124,7 +123,7 @@ class Lab:
 
     async def metrics(self, *daemons: str) -> "Metrics":
         """Scrapes the daemons named, or all that run."""
-        from pecmp_lab.metrics import scrape
+        from pecmp_lab.observing.metrics import scrape
 
         urls = self.metrics_urls
         if silent := set(daemons) - urls.keys():
@@ -141,19 +140,19 @@ class Lab:
 
     async def wait_for_traffic(self) -> None:
         """Waits until hosts reach each other, as after healing or restarting a daemon."""
-        await wait_for_traffic(self.hosts)
+        await startup.wait_for_traffic(self.hosts)
 
     async def reset(self) -> None:
         """Heals every fault, and ends all programs, sockets, captures and recordings."""
         await self.heal()
-        await self._hang_up()
+        await self._close_streams()
         self._release()
         for node in self.nodes.values():
             node.kill_programs()
 
     async def down(self) -> None:
         try:
-            await self._hang_up()
+            await self._close_streams()
         finally:
             self.close()
 
@@ -177,7 +176,7 @@ class Lab:
         if options.datapath != "none":
             await self.wait_for_traffic()
 
-    async def _hang_up(self) -> None:
+    async def _close_streams(self) -> None:
         for node in self.nodes.values():
             node.close_streams()
         await asyncio.sleep(0)  # asyncio lets go of their sockets in its next round
@@ -198,3 +197,35 @@ async def running_lab(
         yield lab
     finally:
         await lab.down()
+
+
+def describe(lab: Lab) -> dict[str, Any]:
+    """The lab as a JSON document."""
+    record = lab.record
+    return {
+        "name": lab.name,
+        "fabric": record.fabric,
+        "datapath": record.datapath,
+        "hosts": {host.name: _describe_node(host) for host in lab.hosts},
+        "switches": {s.name: _describe_node(s) for s in lab.nodes.values() if not s.is_host},
+        "controller": lab.controller if record.datapath in EMULATED else None,
+        "broker": record.broker if "broker" in lab.daemons else None,
+        "metrics": list(lab.metrics_urls.values()),
+        "daemons": {
+            name: {"pid": daemon.pid, "metrics": daemon.metrics_url, "log": str(daemon.log_file)}
+            for name, daemon in lab.daemons.items()
+        },
+        "faults": [{"number": number, **fault.as_json()} for number, fault in lab.faults.items()],
+        "folder": str(record.folder),
+        "cgroup": str(record.cgroup),
+    }
+
+
+def _describe_node(node: Node) -> dict[str, Any]:
+    return {
+        "ipv4": node.ipv4,
+        "ipv6": node.ipv6,
+        "netns": str(node.netns),
+        "cgroup": str(node.cgroup),
+        "ports": {port.name: port.peer for port in node.ports},
+    }

@@ -8,7 +8,7 @@ import pytest
 
 if TYPE_CHECKING:
     from pecmp_lab.lab import Lab
-    from pecmp_lab.startup import Fabric
+    from pecmp_lab.setup.startup import Fabric
 
 StartLab = Callable[..., Awaitable["Lab"]]
 

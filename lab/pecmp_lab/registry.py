@@ -99,9 +99,8 @@ class LabRecord:
         except FileNotFoundError:
             return None
         if saved["format"] != FORMAT:
-            raise PecmpError(
-                f"another version of pecmp made lab {folder.name}", remedy="use that one"
-            )
+            cause = f"another release of pecmp made lab {folder.name}"
+            raise PecmpError(cause, remedy="use that one")
         fields = saved["fabric"], saved["datapath"], saved.get("controller"), saved.get("tls")
         return cls(folder.name, folder, Path(saved["cgroup"]), *fields)
 
@@ -163,6 +162,19 @@ def lab_state(name: str) -> str:
         return "busy"
 
 
+def lab_summaries() -> list[dict[str, str | None]]:
+    records = {name: LabRecord.load(lab_folder(name)) for name in lab_names()}
+    return [
+        {
+            "name": name,
+            "state": lab_state(name),
+            "fabric": record.fabric if record else None,
+            "datapath": record.datapath if record else None,
+        }
+        for name, record in records.items()
+    ]
+
+
 def claim(name: str) -> Path:
     """Makes the lab's folder, which no second caller can."""
     folder = lab_folder(name)
@@ -193,6 +205,6 @@ def locked(folder: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
 
 
 def write_json(path: Path, document: Any) -> None:
-    draft = path.with_suffix(".draft")
-    draft.write_text(json.dumps(document))
-    draft.replace(path)
+    temporary = path.with_suffix(".draft")
+    temporary.write_text(json.dumps(document))
+    temporary.replace(path)

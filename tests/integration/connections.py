@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pecmp.formats import parse_fabric
 from pecmp_agent.client import AgentClient
 from pecmp_agent.events import EventKind
-from pecmp_lab.node import FAMILIES
+from pecmp_lab.processes.node import FAMILIES
 from pecmp_lab.waiting import PATIENCE
 from tests.support import FABRICS
 

@@ -9,7 +9,7 @@ import pytest
 
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
-from pecmp_lab.sightings import flow_of
+from pecmp_lab.bpf.flow_records import flow_of
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Bulk, RequestResponse
 from pecmp_runtime import netns

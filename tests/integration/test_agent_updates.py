@@ -10,7 +10,7 @@ from pecmp.topology import OffsetScheme
 from pecmp_agent import layout
 from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
-from pecmp_lab.sightings import flow_of
+from pecmp_lab.bpf.flow_records import flow_of
 from pecmp_lab.workloads import Datagrams
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf.cgroup import Hook

@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 
 from pecmp.formats import parse_fabric
-from pecmp_lab.daemons import READY_FILE
-from pecmp_lab.metrics import scrape
+from pecmp_lab.observing.metrics import scrape
+from pecmp_lab.processes.daemons import READY_FILE
 from pecmp_lab.waiting import PATIENCE, until
 from tests.integration.connections import LEAF_SPINE
 from tests.integration.test_events import Mosquitto, fail_over

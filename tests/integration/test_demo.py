@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 
-from pecmp_lab.cgroups import own_cgroup
+from pecmp_lab.processes.cgroups import own_cgroup
 from pecmp_lab.registry import lab_names
 from pecmp_lab.waiting import until
 from tests.support import pecmp

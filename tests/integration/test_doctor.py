@@ -12,7 +12,8 @@ import pytest
 
 import hatch_build
 import pecmp_switchemu.bpf
-from pecmp_lab import cgroups, doctor
+from pecmp_lab import doctor
+from pecmp_lab.processes import cgroups
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.bpf.cgroup import Hook
 from pecmp_runtime.bpf.library import libbpf

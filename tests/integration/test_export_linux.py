@@ -15,9 +15,9 @@ from pecmp.export import Match, export_linux
 from pecmp.export.linux import PROTOCOL, RULE_PRIORITY
 from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
-from pecmp_lab.daemons import standard_daemons
 from pecmp_lab.faults import Blackhole
-from pecmp_lab.options import LabOptions
+from pecmp_lab.setup.options import LabOptions
+from pecmp_lab.setup.startup import standard_daemons
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import RequestResponse
 from pecmp_runtime.netns import entered, temporary

@@ -12,9 +12,9 @@ import pytest
 from pecmp.errors import InputError, PecmpError
 from pecmp.formats import parse_fabric
 from pecmp_lab import Lab
-from pecmp_lab.daemons import READY_FILE
-from pecmp_lab.process import CommandError
-from pecmp_lab.sightings import flow_of
+from pecmp_lab.bpf.flow_records import flow_of
+from pecmp_lab.processes.daemons import READY_FILE
+from pecmp_lab.processes.node import CommandError
 from pecmp_lab.waiting import LabTimeoutError
 from pecmp_lab.workloads import Bulk, CorruptionError, Datagrams, RequestResponse
 from pecmp_runtime.netns import entered, temporary

@@ -16,8 +16,8 @@ import pytest
 
 from pecmp.builder import build_topology
 from pecmp.clos import Clos
-from pecmp_lab.cgroups import own_cgroup
-from pecmp_lab.teardown import remove_lab
+from pecmp_lab.processes.cgroups import own_cgroup
+from pecmp_lab.setup.teardown import remove_lab
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Datagrams, RequestResponse
 from tests.support import FABRICS, pecmp, pecmp_json

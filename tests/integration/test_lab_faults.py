@@ -6,7 +6,7 @@ import pytest
 
 from pecmp.errors import InputError
 from pecmp_lab import Blackhole, Down, Flap, Lab, Loss, Rate
-from pecmp_lab.netlink import route_socket
+from pecmp_lab.setup.routes import route_socket
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Bulk, Datagrams, RequestResponse
 from tests.support import FABRICS

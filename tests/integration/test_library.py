@@ -15,9 +15,9 @@ from pecmp_agent import wire
 from pecmp_agent.client import AgentClient
 from pecmp_agent.library import Agent, AgentUnavailable, AsyncAgent, PathLost, Watchdog
 from pecmp_lab import Blackhole
-from pecmp_lab.multipath import allow_subflows, open_group, open_mptcp
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Datagrams
+from pecmp_lab.workloads.multipath import allow_subflows, open_group, open_mptcp
 from pecmp_runtime import netns
 from tests.integration.connections import (
     LEAF_SPINE,

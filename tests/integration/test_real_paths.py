@@ -7,7 +7,7 @@ import pytest
 from pecmp.formats import load_fabric
 from pecmp.hashing import HashFunction
 from pecmp.paths import trace
-from pecmp_lab.sightings import flow_of
+from pecmp_lab.bpf.flow_records import flow_of
 from pecmp_lab.workloads import Datagrams, RequestResponse
 from tests.support import FABRICS
 

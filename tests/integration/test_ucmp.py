@@ -13,7 +13,7 @@ from pecmp.ucmp.model import RotorRouting
 from pecmp.ucmp.tuning import with_routing
 from pecmp_lab.experiments import ucmp
 from pecmp_lab.experiments.result import Options
-from pecmp_lab.experiments.rotor_traffic import Tally
+from pecmp_lab.experiments.ucmp import TorCounters
 from pecmp_lab.faults import Blackhole, Down
 from pecmp_lab.waiting import PATIENCE
 from pecmp_lab.workloads import Bulk, Datagrams
@@ -56,7 +56,7 @@ async def lab(shared_lab):
 
 async def exchange(lab, hosts, version=4):
     """Sends one datagram between every two hosts, waits for all, and returns the counts."""
-    before = await Tally.of(lab)
+    before = await TorCounters.of(lab)
     async with AsyncExitStack() as stack:
         loads = [
             await stack.enter_async_context(Datagrams(lab[a], lab[b], limit=1, version=version))
@@ -67,7 +67,7 @@ async def exchange(lab, hosts, version=4):
             return all(load.flows[0].received for load in loads)
 
         await eventually(arrived)
-    return await Tally.of(lab) - before
+    return await TorCounters.of(lab) - before
 
 
 def bytes_in(tally, bucket):
@@ -87,10 +87,10 @@ async def test_short_flows_hop_instead_of_waiting(lab):
 async def test_a_flow_ages_through_the_buckets_onto_direct_circuits(lab):
     thresholds = (await lab.plan()).table("h0").aging
     last = len(thresholds)
-    before = await Tally.of(lab)
+    before = await TorCounters.of(lab)
     async with Bulk(lab["h0"], lab["h5"], size=3 * thresholds[-1]) as load:
         await load.finish()
-    tally = await Tally.of(lab) - before
+    tally = await TorCounters.of(lab) - before
     assert {bucket for bucket, _ in tally.packets} > {0, last}  # a burst may skip a narrow one
     assert {hops for bucket, hops in tally.packets if bucket == last} == {1}
     assert bytes_in(tally, last) >= thresholds[-1]
@@ -104,10 +104,10 @@ async def test_alpha_changes_under_a_running_connection(lab):
     reader, _answers = await accepted.get()
 
     async def send_a_little():
-        before = await Tally.of(lab)
+        before = await TorCounters.of(lab)
         writer.write(bytes(1000))
         await reader.readexactly(1000)
-        return await Tally.of(lab) - before
+        return await TorCounters.of(lab) - before
 
     assert bytes_in(await send_a_little(), 0) >= 1000
     outcome = await asyncio.to_thread(pecmp_json, "ucmp", "alpha", 1e4, "--lab", lab.name)
@@ -117,14 +117,14 @@ async def test_alpha_changes_under_a_running_connection(lab):
 
 async def test_packets_that_miss_their_slice_are_rerouted_until_they_are_dropped(lab):
     await apply(lab, DIRECT)
-    before = await Tally.of(lab)
+    before = await TorCounters.of(lab)
 
     async def dropped():
-        return (await Tally.of(lab) - before).events["drops"]
+        return (await TorCounters.of(lab) - before).events["drops"]
 
     async with Datagrams(lab["h0"], lab["h5"], size=1400, rate=2000):
         await eventually(dropped)
-    events = (await Tally.of(lab) - before).events
+    events = (await TorCounters.of(lab) - before).events
     assert events["reroutes"] >= 5 * events["drops"]
     assert (await lab.metrics()).total("pecmp_rotor_drops_total", reason="reroute_limit") > 0
 
@@ -165,10 +165,10 @@ async def test_without_backup_paths_a_failure_cuts_racks_off(lab):
     await lab.inject(Blackhole("ocs1"))
     await all_know_of(lab, circuits_of(uplink=1))
     peer = lab[f"h{TOPOLOGY.rotor.optics.schedule.peer(1, 0, 1)}"]
-    before = await Tally.of(lab)
+    before = await TorCounters.of(lab)
 
     async def dropped():
-        return (await Tally.of(lab) - before).events["drops"] >= 3
+        return (await TorCounters.of(lab) - before).events["drops"] >= 3
 
     async with Datagrams(lab["h0"], peer, limit=3) as load:
         await eventually(dropped)

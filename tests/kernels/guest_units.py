@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from pecmp_lab import Blackhole, Lab
-from pecmp_lab.daemons import READY_FILE
+from pecmp_lab.processes.daemons import READY_FILE
 from pecmp_runtime import bpf
 
 SETTINGS = Path("/etc/pecmp")

@@ -146,9 +146,9 @@ def capture(
     from contextlib import nullcontext, suppress
     from itertools import islice
 
-    from pecmp_lab.capture import write_pcap
     from pecmp_lab.doctor import require_root
     from pecmp_lab.lab import Lab
+    from pecmp_lab.observing.capture import write_pcap
 
     limit = None if duration is None else seconds("--duration", duration)
     require_root()
@@ -175,7 +175,7 @@ def down(lab: LabName = None, as_json: Json = False) -> None:
     """Remove a lab and all that runs in it. Also cleans up after a killed `up`."""
     from pecmp_lab.doctor import require_root
     from pecmp_lab.registry import lab_folder, only_lab
-    from pecmp_lab.teardown import remove_lab
+    from pecmp_lab.setup.teardown import remove_lab
 
     name = only_lab() if lab is None else lab
     removed = False
@@ -192,9 +192,9 @@ def down(lab: LabName = None, as_json: Json = False) -> None:
 
 def list_labs(as_json: Json = False) -> None:
     """List the labs on this machine."""
-    from pecmp_lab.inventory import summaries
+    from pecmp_lab.registry import lab_summaries
 
-    labs = summaries()
+    labs = lab_summaries()
     if as_json:
         print_json({"labs": labs})
     elif labs:
@@ -211,7 +211,7 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def _show(lab: "Lab", as_json: bool) -> None:
-    from pecmp_lab.inventory import describe
+    from pecmp_lab.lab import describe
 
     if as_json:
         print_json(describe(lab))

@@ -1,7 +1,7 @@
 /* A silent fault: drops packets as they arrive, but never those that keep the link looking well. */
 #include <pecmp/hash.h>
 
-#include "sighting.h"
+#include "flow_records.h"
 
 #define ALL (1ull << 32)
 
@@ -40,8 +40,8 @@ int pecmp_drop(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	if (parse_frame(skb, &flow) != PARSE_OK)
 		return rule->flows == ALL && !rule->port ? TC_ACT_SHOT : TC_ACT_UNSPEC;
-	if (finds_neighbours(skb, &flow) || !matches(rule, &flow))
+	if (is_neighbour_discovery(skb, &flow) || !matches(rule, &flow))
 		return TC_ACT_UNSPEC;
-	note_sighting(skb, &flow);
+	count_packet(skb, &flow);
 	return TC_ACT_SHOT;
 }

@@ -1,12 +1,11 @@
 """Experiments: each runs a feature beside its baseline, on real packets.
 
-An experiment is a module here with a docstring and `async def run(options: Options) -> Result`.
+An experiment is a module here with `async def run(options: Options) -> Result`, and a line in the
+table below. `result.py` has those two types; `failover.py`, the demo, is the one to read first.
 """
 
-import ast
 import importlib
 from collections.abc import Callable, Coroutine
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pecmp.errors import InputError
@@ -18,21 +17,28 @@ __all__ = ["available", "find"]
 
 Experiment = Callable[["Options"], Coroutine[Any, Any, "Result"]]
 
+_EXPERIMENTS = {
+    "balance": "Large flows collide on a path: plain ECMP, random re-pathing on ECN and P-ECMP.",
+    "dual-homed": "A dual-homed host's ToR drops all: plain ECMP, random re-pathing and P-ECMP.",
+    "failover": "A leaf drops every packet in silence: plain ECMP, random re-pathing and P-ECMP.",
+    "heal": "A switch drops every packet, and the controller finds, drains and restores it.",
+    "multipath": "Connections of two flows meet a dead switch: hashed beside disjoint paths.",
+    "probe": "Probes cover every path, by hop rows and at random, and name what is broken.",
+    "segment-routing": "Flows that must cross a named switch: pinned beside hashed.",
+    "spray": "One stream over every path: each in turn beside a random one for each packet.",
+    "te": "A demand matrix as real packets, under ECMP and then under traffic engineering.",
+    "ucmp": "A rotor network routed by flow size, beside three simpler routings.",
+    "wcmp": "TCP flow rates under ECMP and weighted multipath, on paths of unequal capacity.",
+}
+
 
 def available() -> dict[str, str]:
-    """Each experiment's name and the first line of its docstring, without importing any."""
-    found = {}
-    for path in sorted(Path(__file__).parent.glob("[a-z]*.py")):
-        module = ast.parse(path.read_bytes())
-        if any(isinstance(one, ast.AsyncFunctionDef) and one.name == "run" for one in module.body):
-            summary = (ast.get_docstring(module) or "").partition("\n")[0]
-            found[path.stem.replace("_", "-")] = summary
-    return found
+    """Each experiment's name and what it shows, without importing any."""
+    return dict(_EXPERIMENTS)
 
 
 def find(name: str) -> Experiment:
-    names = available()
-    if name not in names:
-        raise InputError.of(f"there is no experiment {name!r}", f"try {', '.join(names)}")
+    if name not in _EXPERIMENTS:
+        raise InputError.of(f"there is no experiment {name!r}", f"try {', '.join(_EXPERIMENTS)}")
     run: Experiment = importlib.import_module(f"{__name__}.{name.replace('-', '_')}").run
     return run

@@ -18,15 +18,20 @@ from pecmp.clos import Clos
 from pecmp.errors import InputError
 from pecmp.topology import Topology
 from pecmp.units import format_rate
-from pecmp_lab.experiments.comparison import fabric, percentile, require_bpf
-from pecmp_lab.experiments.failover import variant
-from pecmp_lab.experiments.failover_report import ECMP, PECMP, RANDOM
-from pecmp_lab.experiments.result import Cdf, Headline, Lines, Options, Result, Table
-from pecmp_lab.flow_sizes import FlowSizes, read_flow_sizes
+from pecmp_lab.experiments.comparison import (
+    ECMP,
+    PECMP,
+    RANDOM,
+    fabric,
+    percentile,
+    require_bpf,
+    variant,
+)
+from pecmp_lab.experiments.result import Cdf, Headline, Lines, Options, Result, Table, show
 from pecmp_lab.lab import Lab, running_lab
-from pecmp_lab.node import Node
-from pecmp_lab.report.cells import show
+from pecmp_lab.processes.node import Node
 from pecmp_lab.workloads import Bulk
+from pecmp_lab.workloads.flow_sizes import FlowSizes, read_flow_sizes
 
 SPEED = 100_000_000
 CONGESTION_CONTROL = "cubic"
@@ -87,9 +92,8 @@ async def run(options: Options) -> Result:
 def _host_speed(topology: Topology) -> int:
     if len(topology.hosts) < 4 or not all(link.speed for link in topology.links):
         cause = f"flows cannot collide on {topology.name}"
-        raise InputError.of(
-            cause, "use a fabric with four hosts or more, and a speed on every link"
-        )
+        remedy = "use a fabric with four hosts or more, and a speed on every link"
+        raise InputError.of(cause, remedy)
     return topology.ports[topology.hosts[0].name][0].link.speed or 0
 
 

@@ -1,4 +1,4 @@
-"""What the experiments on the agent's use cases share."""
+"""What the experiments share: the fabric, its variants for each scheme, and their statistics."""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +11,34 @@ from pecmp.errors import InputError
 from pecmp.formats import load_fabric
 from pecmp.paths import HopPath, hop_paths
 from pecmp.plan import Plan
-from pecmp.topology import Topology
+from pecmp.topology import Node, SelectorSpec, Topology
 from pecmp_lab.experiments.result import Options
+
+ECMP, RANDOM, PECMP = "plain ECMP", "random re-pathing", "P-ECMP"
 
 
 def fabric(options: Options, name: str, default: Clos) -> Topology:
     if options.fabric:
         return load_fabric(options.fabric).topology
     return build_topology(name, *default.parts())
+
+
+def variant(topology: Topology, scheme: str) -> Topology:
+    """Without offset rows, an agent only sets the timers.
+
+    Linux redraws the IPv6 flow label at each timeout, so hashing it gives random re-pathing.
+    """
+
+    def rehashed(nodes: Sequence[Node]) -> tuple[Node, ...]:
+        return tuple(replace(n, hash=replace(n.hash, flow_label=scheme == RANDOM)) for n in nodes)
+
+    return replace(
+        topology,
+        hosts=rehashed(topology.hosts),
+        switches=rehashed(topology.switches),
+        policy=replace(topology.policy, offset=scheme == PECMP, hop=False, auto_drain=False),
+        selector=topology.selector if scheme == PECMP else SelectorSpec(),
+    )
 
 
 def with_hop_rows(topology: Topology) -> tuple[Plan, list[HopPath]]:

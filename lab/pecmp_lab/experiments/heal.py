@@ -18,7 +18,7 @@ from pecmp.topology import Topology
 from pecmp_lab.experiments.comparison import avoidable, fabric, require_bpf, with_hop_rows
 from pecmp_lab.experiments.result import Bars, Headline, Options, Result, Table
 from pecmp_lab.faults import Blackhole
-from pecmp_lab.injection import ActiveFault
+from pecmp_lab.faults.injection import ActiveFault
 from pecmp_lab.lab import Lab, running_lab
 from pecmp_lab.workloads import RequestResponse
 from pecmp_proto.v1 import operator_pb2 as pb

@@ -13,7 +13,7 @@ from pecmp_lab.experiments.comparison import avoidable, fabric, require_bpf, wit
 from pecmp_lab.experiments.result import Bars, Headline, Options, Result, Table
 from pecmp_lab.faults import Blackhole
 from pecmp_lab.lab import Lab, running_lab
-from pecmp_lab.multipath import Multipath, allow_subflows, open_group, open_mptcp
+from pecmp_lab.workloads.multipath import Multipath, allow_subflows, open_group, open_mptcp
 
 RANDOM, PECMP = "hashed", "P-ECMP"
 GROUP, MPTCP = "library group", "kernel MPTCP"
@@ -23,7 +23,7 @@ _SURVIVAL_SECONDS = 3.0
 
 
 @dataclass
-class _Tally:
+class _Counts:
     connections: int = 0
     disjoint: int = 0
     survived: int = 0
@@ -34,7 +34,7 @@ async def run(options: Options) -> Result:
     plan, paths = with_hop_rows(fabric(options, "three-tier", _FABRIC))
     switches = avoidable(paths)
     broken, count = (switches[:1], 8) if options.quick else (switches[:8], 16)
-    tallies = {(kind, scheme): _Tally() for kind in (GROUP, MPTCP) for scheme in (RANDOM, PECMP)}
+    counts = {(kind, scheme): _Counts() for kind in (GROUP, MPTCP) for scheme in (RANDOM, PECMP)}
     for scheme in RANDOM, PECMP:
         arguments = ["--no-loss-probe", *(["--mptcp"] if scheme == PECMP else [])]
         async with running_lab(plan, min_rto=0.2, arguments={"agent": arguments}) as lab:
@@ -45,11 +45,11 @@ async def run(options: Options) -> Result:
                 options.progress(f"{scheme}: {switch} drops everything")
                 results = await _trial(lab, scheme == PECMP, switch, count)
                 for kind, connection, survived in results:
-                    tally = tallies[kind, scheme]
-                    tally.connections += 1
-                    tally.disjoint += connection.overlap(switches or [switch]) == 1
-                    tally.survived += survived
-    return _report(tallies, plan.topology.name, broken, count)
+                    own = counts[kind, scheme]
+                    own.connections += 1
+                    own.disjoint += connection.overlap(switches or [switch]) == 1
+                    own.survived += survived
+    return _report(counts, plan.topology.name, broken, count)
 
 
 async def _trial(
@@ -69,17 +69,17 @@ async def _trial(
 
 
 def _report(
-    tallies: dict[tuple[str, str], _Tally], fabric_name: str, broken: Sequence[str], count: int
+    counts: dict[tuple[str, str], _Counts], fabric_name: str, broken: Sequence[str], count: int
 ) -> Result:
     def total(scheme: str, what: str) -> int:
-        return sum(getattr(tallies[kind, scheme], what) for kind in (GROUP, MPTCP))
+        return sum(getattr(counts[kind, scheme], what) for kind in (GROUP, MPTCP))
 
     connections = total(PECMP, "connections")
     shares = {
-        scheme: [tallies[kind, scheme].disjoint / (connections / 2) for kind in (GROUP, MPTCP)]
+        scheme: [counts[kind, scheme].disjoint / (connections / 2) for kind in (GROUP, MPTCP)]
         for scheme in (RANDOM, PECMP)
     }
-    rows = [(*key, t.connections, t.disjoint, t.survived) for key, t in tallies.items()]
+    rows = [(*key, t.connections, t.disjoint, t.survived) for key, t in counts.items()]
     return Result(
         title="Multipath: the flows of one connection share no switch that they can avoid",
         summary=(

@@ -16,7 +16,8 @@ from pecmp.packet import UDP, Packet
 from pecmp.paths import HopPath
 from pecmp_lab.experiments.comparison import avoidable, fabric, require_bpf, with_hop_rows
 from pecmp_lab.experiments.result import Cdf, Cell, Headline, Options, Result, Table
-from pecmp_lab.faults import Blackhole, Drop, Loss
+from pecmp_lab.faults import Blackhole, Loss
+from pecmp_lab.faults.kinds import Drop
 from pecmp_lab.lab import Lab, running_lab
 from pecmp_lab.waiting import until
 from pecmp_runtime.netns import entered

@@ -1,4 +1,4 @@
-"""What an experiment is given and what it returns. These are data only."""
+"""What an experiment is given and what it returns, and how a figure of it is shown."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pecmp.drawing import Bars, Cdf, FabricView, Fault, Figure, Lines
+from pecmp.units import format_quantity
 
 __all__ = [
     "Bars",
@@ -64,3 +65,17 @@ class Result:
     setup: Mapping[str, Cell] = field(default_factory=dict)  # how it was measured
     data: Mapping[str, Any] = field(default_factory=dict)  # raw figures, for the JSON alone
     ok: bool = True  # False if the run did not show what it set out to; the command exits 1
+
+
+def show(cell: Cell, unit: str = "") -> str:
+    """The same in the terminal and in the report."""
+    if cell is None:
+        return "–"
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    return cell if isinstance(cell, str) else format_quantity(cell, unit)
+
+
+def shown_rows(table: Table) -> list[list[str]]:
+    units = [table.units.get(column, "") for column in table.columns]
+    return [list(map(show, row, units)) for row in table.rows]

@@ -21,7 +21,7 @@ from pecmp.topology import Policy, Topology, WeightPolicy
 from pecmp.units import format_quantity
 from pecmp_lab.experiments.result import Bars, FabricView, Headline, Options, Result, Table
 from pecmp_lab.lab import Lab, running_lab
-from pecmp_lab.netlink import route_socket
+from pecmp_lab.setup.routes import route_socket
 from pecmp_lab.workloads import Datagrams
 
 LINK_SPEED = {"bpf": 2_000_000, "scapy": 400_000}  # the links must fill before the CPU does

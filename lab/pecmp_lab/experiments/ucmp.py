@@ -1,21 +1,25 @@
 """Routes a rotor network by flow size, beside direct circuits, VLB and shortest paths."""
 
 import asyncio
+import math
+import random
 import statistics
 import time
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import Self
 
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.topology import Topology
 from pecmp.ucmp.model import PAPER_SLICE_NS, RotorRouting, RotorSpec
 from pecmp.ucmp.tuning import rotor_of, with_routing
 from pecmp.units import format_rate
-from pecmp_lab import running_lab
 from pecmp_lab.experiments.result import Bars, Cdf, Headline, Options, Result, Table
-from pecmp_lab.experiments.rotor_traffic import SHORT_FLOW_BYTES, Tally, long_flows, short_flows
-from pecmp_lab.lab import Lab
-from pecmp_lab.node import Node
+from pecmp_lab.lab import Lab, running_lab
+from pecmp_lab.processes.node import Node
+from pecmp_lab.workloads import Bulk
 
 FABRIC = "schedule: {tors: 8, uplinks: 2, slice: 20ms, speed: 10M, alpha: 0.5}"
 ROUTINGS = {
@@ -25,6 +29,44 @@ ROUTINGS = {
     "KSP": RotorRouting.KSP,
 }
 CONGESTION_CONTROL = "reno"  # every kernel has it
+SHORT_FLOW_BYTES = 4096
+_PATIENCE = 30.0
+
+
+@dataclass(frozen=True)
+class TorCounters:
+    """The ToRs' counters, summed. Subtract two to get what happened between them."""
+
+    packets: Counter[tuple[int, int]]  # delivered, by bucket and hops
+    bytes: Counter[tuple[int, int]]
+    events: Counter[str]  # waited_slices, reroutes, backup_packets, drops, ...
+
+    @classmethod
+    async def of(cls, lab: Lab) -> Self:
+        counters = cls(Counter(), Counter(), Counter())
+        delivered = {"delivered_packets": counters.packets, "delivered_bytes": counters.bytes}
+        for sample in (await lab.metrics("switchemu")).samples:
+            name = sample.name.removeprefix("pecmp_rotor_").removesuffix("_total")
+            if name in delivered:
+                key = int(sample.labels["bucket"]), int(sample.labels["hops"])
+                delivered[name][key] += int(sample.value)
+            elif name == "late_seconds":
+                counters.events["late_microseconds"] += int(sample.value * 1e6)
+            elif sample.name.startswith("pecmp_rotor_"):
+                counters.events[name] += int(sample.value)
+        return counters
+
+    def __sub__(self, earlier: Self) -> Self:
+        return type(self)(
+            self.packets - earlier.packets, self.bytes - earlier.bytes, self.events - earlier.events
+        )
+
+    @property
+    def hops_per_byte(self) -> float:
+        return sum(hops * size for (_, hops), size in self.bytes.items()) / self.bytes.total()
+
+    def per_packet(self, event: str) -> float:
+        return self.events[event] / self.packets.total()
 
 
 @dataclass(frozen=True)
@@ -38,9 +80,9 @@ class _Load:
 @dataclass(frozen=True)
 class _Trial:
     short_times: list[float]
-    short: Tally
+    short: TorCounters
     long_times: list[float]
-    long: Tally
+    long: TorCounters
     mixed_times: list[float]
 
 
@@ -60,7 +102,7 @@ async def run(options: Options) -> Result:
             async with lab.operator() as operator:
                 await operator.apply(with_routing(topology, routing, spec.paths.k))
             trials[name] = await _trial(lab, _one_host_per_rack(lab, topology), load, options.seed)
-            await _until_drained(lab, spec.optics.schedule.slices * slice_seconds)
+            await _until_queues_empty(lab, spec.optics.schedule.slices * slice_seconds)
     return _report(spec, load, trials)
 
 
@@ -69,24 +111,73 @@ def _one_host_per_rack(lab: Lab, topology: Topology) -> list[Node]:
 
 
 async def _trial(lab: Lab, hosts: Sequence[Node], load: _Load, seed: int) -> _Trial:
-    before = await Tally.of(lab)
-    short_times = await short_flows(hosts, load.short_flows, load.gap, seed)
-    between, started = await Tally.of(lab), time.monotonic()
-    async with long_flows(hosts, load.long_flow_bytes) as transfers:
+    before = await TorCounters.of(lab)
+    short_times = await _short_flows(hosts, load.short_flows, load.gap, seed)
+    between, started = await TorCounters.of(lab), time.monotonic()
+    async with _long_flows(hosts, load.long_flow_bytes) as transfers:
         await asyncio.gather(*(transfer.finish() for transfer in transfers))
     long_times = [transfer.flows[0].times[-1] - started for transfer in transfers]
-    after, mixed_times = await Tally.of(lab), []
+    after, mixed_times = await TorCounters.of(lab), []
     if load.mixed:
-        async with long_flows(hosts, None) as transfers:
+        async with _long_flows(hosts, None) as transfers:
             await asyncio.gather(*(t.progress(size=load.long_flow_bytes // 4) for t in transfers))
-            mixed_times = await short_flows(hosts, load.short_flows, load.gap, seed)
+            mixed_times = await _short_flows(hosts, load.short_flows, load.gap, seed)
     return _Trial(short_times, between - before, long_times, after - between, mixed_times)
 
 
-async def _until_drained(lab: Lab, cycle: float) -> None:
+async def _short_flows(hosts: Sequence[Node], count: int, gap: float, seed: int) -> list[float]:
+    """Fetches between random hosts, each on a new connection, `gap` seconds apart on average.
+
+    Returns their completion times, from the SYN to the last byte.
+    """
+    generator = random.Random(seed)
+    servers = {host: await host.start_server(_answer) for host in hosts}
+    ports = {host: server.sockets[0].getsockname()[1] for host, server in servers.items()}
+    fetches = []
+    for _ in range(count):
+        await asyncio.sleep(generator.expovariate(1 / gap))
+        client, target = generator.sample(hosts, 2)
+        fetches.append(asyncio.create_task(_fetch(client, target.ipv4, ports[target])))
+    try:
+        return await asyncio.gather(*fetches)
+    finally:
+        for server in servers.values():
+            server.close()
+
+
+@asynccontextmanager
+async def _long_flows(hosts: Sequence[Node], size: int | None) -> AsyncIterator[list[Bulk]]:
+    """Every host sends to the next."""
+    async with AsyncExitStack() as stack:
+        pairs = zip(hosts, [*hosts[1:], hosts[0]], strict=True)
+        yield [await stack.enter_async_context(Bulk(*pair, size=size)) for pair in pairs]
+
+
+async def _answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    with suppress(OSError):
+        if await reader.read(1):
+            writer.write(bytes(SHORT_FLOW_BYTES))
+    writer.close()
+
+
+async def _fetch(client: Node, address: str, port: int) -> float:
+    started = time.monotonic()
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_PATIENCE):
+            reader, writer = await client.open_connection(address, port)
+            try:
+                writer.write(b"?")
+                await reader.readexactly(SHORT_FLOW_BYTES)
+                return time.monotonic() - started
+            finally:
+                writer.close()
+    return math.inf
+
+
+async def _until_queues_empty(lab: Lab, cycle: float) -> None:
     """Packets that ToRs still hold must not count toward the next routing."""
     sent = None
-    while sent != (sent := (await Tally.of(lab)).events["sent_packets"]):
+    while sent != (sent := (await TorCounters.of(lab)).events["sent_packets"]):
         await asyncio.sleep(cycle)
 
 

@@ -21,10 +21,10 @@ def _mount(source: str, target: str, flags: int, kind: bytes | None = None) -> b
     return not _libc.mount(*paths, kind, ctypes.c_ulong(flags), None)
 
 
-def _furnish(name: str, hosts: str) -> None:
+def _set_names(name: str, hosts: str) -> None:
     """Gives this process alone the node's name, the lab's names and the node's /sys/class/net.
 
-    These are comforts, so the command runs without them where a container forbids them.
+    These are conveniences, so the command runs without them where a container forbids them.
     """
     if _libc.unshare(_CLONE_NEWNS | _CLONE_NEWUTS) or not _mount("", "/", _MS_REC | _MS_SLAVE):
         return
@@ -43,7 +43,7 @@ def main(cgroup: str, netns: str, hosts: str, *command: str) -> int:
             members.write("0")
         if netns:
             _enter(netns)
-            _furnish(os.path.basename(netns), hosts)
+            _set_names(os.path.basename(netns), hosts)
     except OSError as error:
         print(f"error: cannot enter the lab: {error.strerror}", file=sys.stderr)
         return 1

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from prometheus_client.samples import Sample
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_lab.injection import faults_in_force
-from pecmp_lab.metrics import scrape
-from pecmp_lab.monitor import scraped_daemons
+from pecmp_lab.faults.injection import faults_in_force
+from pecmp_lab.observing.metrics import scrape
+from pecmp_lab.observing.monitor import scraped_daemons
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.top.overview import Overview, Reading, summarise
 from pecmp_runtime.endpoint import Endpoint

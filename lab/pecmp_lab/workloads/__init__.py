@@ -1,4 +1,7 @@
-"""Traffic between two hosts of a lab, on ordinary sockets, with every byte checked."""
+"""Traffic between two hosts of a lab, on ordinary sockets, with every byte checked.
+
+Start at `base.py`. `traffic.py` keeps such workloads running, for `pecmp lab traffic`.
+"""
 
 from pecmp_lab.workloads.base import CorruptionError, Flow, Workload
 from pecmp_lab.workloads.tcp import Bulk, Connection, RequestResponse

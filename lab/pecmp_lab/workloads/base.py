@@ -14,7 +14,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from pecmp.errors import PecmpError
 from pecmp.packet import Packet
-from pecmp_lab.node import FAMILIES, Node
+from pecmp_lab.processes.node import FAMILIES, Node
 from pecmp_lab.waiting import PATIENCE, LabTimeoutError, until
 
 MAX_CHUNK = 2**18

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, field
 
 from pecmp.packet import TCP
-from pecmp_lab.node import Node
+from pecmp_lab.processes.node import Node
 from pecmp_lab.workloads.base import MAX_CHUNK, CorruptionError, Flow, Workload, packet_between
 
 # Closing resets the connection, so that nothing retransmits into whatever runs next.

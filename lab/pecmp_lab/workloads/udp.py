@@ -10,7 +10,7 @@ from itertools import accumulate
 
 from pecmp.errors import InputError
 from pecmp.packet import UDP
-from pecmp_lab.node import Node
+from pecmp_lab.processes.node import Node
 from pecmp_lab.waiting import LabTimeoutError, until
 from pecmp_lab.workloads.base import CorruptionError, Flow, Workload, packet_between
 

@@ -20,8 +20,8 @@ from pecmp.table import Matrix
 from pecmp_agent import layout
 from pecmp_agent.host import open_host
 from pecmp_agent.settings import Settings
-from pecmp_lab import cgroups
-from pecmp_lab.netlink import route_socket
+from pecmp_lab.processes import cgroups
+from pecmp_lab.setup.routes import route_socket
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.netlink import Interface

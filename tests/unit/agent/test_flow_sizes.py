@@ -4,7 +4,7 @@ from statistics import fmean
 import pytest
 
 from pecmp.errors import InputError
-from pecmp_lab.flow_sizes import parse_flow_sizes, read_flow_sizes
+from pecmp_lab.workloads.flow_sizes import parse_flow_sizes, read_flow_sizes
 from tests.support import shared
 
 

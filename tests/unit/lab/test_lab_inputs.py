@@ -10,9 +10,10 @@ import pytest
 from pecmp.errors import InputError, PecmpError
 from pecmp.formats import load_fabric
 from pecmp.packet import Packet
-from pecmp_lab import Blackhole, Down, Flap, Loss, Rate, cgroups, doctor, registry
-from pecmp_lab.faults import fault_from_json
-from pecmp_lab.teardown import remove_lab
+from pecmp_lab import Blackhole, Down, Flap, Loss, Rate, doctor, registry
+from pecmp_lab.faults.kinds import fault_from_json
+from pecmp_lab.processes import cgroups
+from pecmp_lab.setup.teardown import remove_lab
 from pecmp_lab.workloads import DatagramFlow, Flow
 from pecmp_runtime.bpf import library
 from tests.support import FABRICS, pecmp

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, Gauge
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.certs import Service
-from pecmp_lab.metrics import fetch
+from pecmp_lab.observing.metrics import fetch
 from pecmp_runtime.metrics import serve_metrics, tls_context
 from tests.support import pecmp
 

@@ -1,19 +1,16 @@
-"""A lab's background processes: which it needs, and starting and stopping each."""
+"""A lab's background processes: starting and stopping each."""
 
 import json
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
 from pecmp.errors import PecmpError
-from pecmp.names import slug
-from pecmp.topology import Topology
-from pecmp_lab import cgroups
 from pecmp_lab.helpers import helper_command
-from pecmp_lab.options import EMULATED, LabOptions
+from pecmp_lab.processes import cgroups
 from pecmp_lab.registry import LabRecord, write_json
 from pecmp_lab.waiting import until
 
@@ -21,7 +18,6 @@ from pecmp_lab.waiting import until
 PYTHON = (sys.executable, "-P", "-m")
 READY_FILE = "{ready-file}"
 """Stands in a command for a file that the daemon writes once it serves."""
-_SCAPY_PROBE_RATE = 50  # any faster, and the emulator itself would lose them
 
 
 class Daemon:
@@ -116,8 +112,8 @@ class Daemon:
 
     def check_alive(self) -> None:
         if self._child and (code := self._child.poll()) is not None:
-            last_words = "\n".join(self.log.splitlines()[-20:])
-            raise PecmpError(f"{self.name} exited with {code}; its log ends:\n{last_words}")
+            log_tail = "\n".join(self.log.splitlines()[-20:])
+            raise PecmpError(f"{self.name} exited with {code}; its log ends:\n{log_tail}")
 
     def reap(self) -> None:
         if self._child:
@@ -131,44 +127,3 @@ class Daemon:
         self.reap()
         for file in (self._command_file, self._ready_file, self.log_file):
             file.unlink(missing_ok=True)
-
-
-def standard_daemons(
-    record: LabRecord, topology: Topology, options: LabOptions
-) -> Iterator[tuple[str, list[object]]]:
-    """The name and command line of each daemon that a lab starts with."""
-    if options.datapath not in EMULATED:
-        return
-
-    def pecmp(kind: str, name: str, *arguments: object) -> tuple[str, list[object]]:
-        shared = "--metrics", "127.0.0.1:0", "--ready-file", READY_FILE
-        keys = dict.fromkeys((kind, name))
-        extra = [argument for key in keys for argument in options.arguments.get(key, ())]
-        return name, [*PYTHON, "pecmp_cli", kind, *arguments, *shared, *extra]
-
-    mqtt = ["--mqtt", record.broker] if options.events and options.agent else []
-    if mqtt:
-        yield "broker", [*PYTHON, "pecmp_lab.broker", record.broker_socket, READY_FILE]
-
-    store = "--store", record.folder / "controller.db", "--fabric", record.plan_file
-    pace = ["--probe-rate", _SCAPY_PROBE_RATE] if options.datapath == "scapy" else []
-    if not record.outside_controller:
-        yield pecmp("controller", "controller", "--listen", record.controller, *store, *mqtt, *pace)
-
-    tls = ["--tls", record.tls] if record.tls else []
-    placement = "--controller", record.controller, *tls, "--netns", record.namespaces / "{node}"
-    for name, nodes in _processes("switchemu", [s.name for s in topology.switches], options):
-        yield pecmp("switchemu", name, *placement, *nodes, "--datapath", options.datapath)
-
-    scope = "--cgroup", record.node_cgroups / "{node}", "--min-rto", f"{options.min_rto}s"
-    for name, nodes in _processes("agent", options.protected_hosts(topology), options):
-        yield pecmp("agent", name, *placement, *nodes, *scope, *mqtt)
-
-
-def _processes(kind: str, nodes: Sequence[str], options: LabOptions) -> list[tuple[str, list[str]]]:
-    """Shares nodes out among processes, and gives each its --node arguments."""
-    shares: dict[str, list[str]] = {}
-    for node in nodes:
-        name = f"{kind}-{slug(node)}" if node in options.separate else kind
-        shares.setdefault(name, []).append(f"--node={node}")
-    return list(shares.items())

@@ -1,29 +1,14 @@
 """The faults that a lab can have, and which ends of which links each one touches."""
 
 from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from pecmp.errors import InputError
-from pecmp.topology import Link, Port, Topology
+from pecmp.topology import Port, Topology
 from pecmp.units import format_rate
+from pecmp_lab.setup.ports import MAX_SPEED, End
 
 MIN_SPEED = 8_000
-MAX_SPEED = 32 * 10**9  # the shaper counts bytes per second in 32 bits
-
-
-class End(NamedTuple):
-    """One end of a link."""
-
-    node: str
-    port: str
-    link: Link
-
-    @property
-    def far(self) -> "End":
-        link = self.link
-        if self.node == link.a:
-            return End(link.b, link.b_port, link)
-        return End(link.a, link.a_port, link)
 
 
 @dataclass(frozen=True)
@@ -68,7 +53,7 @@ class Fault:
         if self.link is not None:
             if not 1 <= self.link <= len(ports):
                 cause = f"{self.node} has no link {self.link} to {self.toward}"
-                raise InputError.of(cause, f"it has {len(ports)}, numbered from 1")
+                raise InputError.of(cause, f"it has {len(ports)}, so give 1 to {len(ports)}")
             ports = [ports[self.link - 1]]
         return [End(self.node, port.name, port.link) for port in ports]
 

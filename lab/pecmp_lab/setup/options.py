@@ -71,7 +71,7 @@ class LabOptions:
             topology.node(name)
         for name in self.protected_hosts(topology):
             if not topology.node(name).is_host:
-                raise InputError.of(f"{name} is a switch", "agents run on hosts")
+                raise InputError.of(f"{name} is a switch", "name only hosts as agents")
         for key in self.sysctls:
             if not key.startswith("net."):
                 cause = f"sysctl {key} would change the whole machine"

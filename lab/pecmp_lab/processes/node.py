@@ -3,20 +3,23 @@
 import asyncio
 import errno
 import os
+import shlex
+import signal
 import socket as sockets
 import subprocess
-from collections.abc import Awaitable, Callable
+import tempfile
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from weakref import WeakSet
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.topology import Topology
-from pecmp_lab import cgroups
 from pecmp_lab.helpers import helper_command
-from pecmp_lab.process import Process
+from pecmp_lab.processes import cgroups
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_runtime.netns import entered
@@ -25,6 +28,89 @@ Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]
 
 FAMILIES = {4: sockets.AF_INET, 6: sockets.AF_INET6}
 _TCP_LISTEN = "0A"
+
+
+class CommandError(PecmpError):
+    """A program on a node exited with a code other than 0."""
+
+
+class Process:
+    """A program on a node. Its output goes to files, so it never blocks on an unread pipe."""
+
+    def __init__(
+        self,
+        launcher: Sequence[str],
+        command: Sequence[str],
+        *,
+        input: str | bytes = b"",
+        env: Mapping[str, str] | None = None,
+        cwd: str | PathLike[str] | None = None,
+    ) -> None:
+        self._shown = shlex.join(command)
+        self._stdout, self._stderr = _scratch_file(), _scratch_file()
+        with _scratch_file() as stdin:
+            stdin.write(input.encode() if isinstance(input, str) else input)
+            stdin.seek(0)
+            self._popen = subprocess.Popen(
+                [*launcher, *command],
+                stdin=stdin,
+                stdout=self._stdout,
+                stderr=self._stderr,
+                env={**os.environ, **(env or {})},
+                cwd=cwd,
+                start_new_session=True,
+            )
+
+    def __del__(self) -> None:
+        self._stdout.close()
+        self._stderr.close()
+
+    @property
+    def pid(self) -> int:
+        return self._popen.pid
+
+    @property
+    def returncode(self) -> int | None:
+        return self._popen.poll()
+
+    @property
+    def stdout(self) -> str:
+        """All that it has written so far."""
+        return _contents(self._stdout)
+
+    @property
+    def stderr(self) -> str:
+        return _contents(self._stderr)
+
+    async def wait(self, timeout: float = PATIENCE) -> int:
+        await until(lambda: self.returncode is not None, f"`{self._shown}` to end", timeout)
+        return self._popen.returncode
+
+    async def wait_for_output(self, text: str, timeout: float = PATIENCE) -> None:
+        """Waits until `text` has appeared on either stream."""
+
+        def appeared() -> bool:
+            ended = self.returncode is not None
+            found = text in self.stdout or text in self.stderr
+            if ended and not found:
+                raise self.failure()
+            return found
+
+        await until(appeared, f"`{self._shown}` to print {text!r}", timeout)
+
+    def send_signal(self, number: int) -> None:
+        """Signals the program and the children in its process group."""
+        if self.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.pid, number)
+
+    def kill(self) -> None:
+        self.send_signal(signal.SIGKILL)
+        self._popen.wait()
+
+    def failure(self) -> CommandError:
+        output = (self.stdout + self.stderr)[-2000:].rstrip()
+        return CommandError(f"`{self._shown}` exited with {self.returncode}\n{output}".rstrip())
 
 
 class Node:
@@ -82,7 +168,7 @@ class Node:
         channel.send(b"%d %d %d" % (family, type, proto))
         reply, descriptors, _, _ = sockets.recv_fds(channel, 64, 1)
         if not reply:
-            raise PecmpError(f"cannot open a socket on {self.name}", remedy="is the lab still up?")
+            raise PecmpError(f"cannot open a socket on {self.name}", remedy="see `pecmp lab list`")
         if not descriptors:
             code = int(reply) or errno.EMFILE  # it was made, but this process cannot take it
             raise OSError(code, os.strerror(code))
@@ -158,3 +244,12 @@ class Node:
 
 def _abort(writer: asyncio.StreamWriter) -> None:
     writer.transport.abort()
+
+
+def _scratch_file() -> IO[bytes]:
+    return tempfile.TemporaryFile(buffering=0)
+
+
+def _contents(file: IO[bytes]) -> str:
+    size = os.fstat(file.fileno()).st_size
+    return os.pread(file.fileno(), size, 0).decode(errors="replace")

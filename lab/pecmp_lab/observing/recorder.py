@@ -7,10 +7,9 @@ from typing import Self
 from pecmp.errors import PecmpError
 from pecmp.packet import Packet
 from pecmp.topology import Topology
-from pecmp_lab.faults import End
+from pecmp_lab.bpf.flow_records import PROGRAMS, FlowLike, FlowRecord, flow_of, read_flow_records
 from pecmp_lab.registry import LabRecord
-from pecmp_lab.sightings import PROGRAMS, FlowLike, Sighting, flow_of, read_sightings
-from pecmp_lab.wiring import indexed_ends
+from pecmp_lab.setup.ports import End, indexed_ends
 from pecmp_runtime import bpf
 from pecmp_runtime.netns import entered
 
@@ -50,12 +49,12 @@ class PathRecorder:
 
     def journeys(self) -> dict[Packet, list[Journey]]:
         """By flow (a packet without its marking), in the order in which markings first appeared."""
-        marked: dict[Packet, list[Sighting]] = defaultdict(list)
-        for sighting in read_sightings(self._loaded):
-            marked[sighting.packet].append(sighting)
+        marked: dict[Packet, list[FlowRecord]] = defaultdict(list)
+        for seen in read_flow_records(self._loaded):
+            marked[seen.packet].append(seen)
         flows: dict[Packet, list[Journey]] = {}
-        for packet, sightings in marked.items():
-            flows.setdefault(flow_of(packet), []).append(self._journey(sightings))
+        for packet, records in marked.items():
+            flows.setdefault(flow_of(packet), []).append(self._journey(records))
         return flows
 
     def paths(self) -> dict[Packet, tuple[str, ...]]:
@@ -85,27 +84,26 @@ class PathRecorder:
             for priority in _PRIORITIES:
                 if not bpf.tc.attached(index, bpf.tc.INGRESS, priority):
                     return priority
-        raise PecmpError(
-            f"a lab can have {len(_PRIORITIES)} path recordings at once", remedy="close one"
-        )
+        cause = f"a lab can have {len(_PRIORITIES)} path recordings at once"
+        raise PecmpError(cause, remedy="close one")
 
-    def _journey(self, sightings: list[Sighting]) -> Journey:
-        def sender(sighting: Sighting) -> End:
-            return self._ends[sighting.ifindex].far
+    def _journey(self, records: list[FlowRecord]) -> Journey:
+        def sender(seen: FlowRecord) -> End:
+            return self._ends[seen.ifindex].far
 
-        leaving = {sender(s).node: s for s in sorted(sightings, key=lambda s: s.last)}
-        entered_nodes = {self._ends[sighting.ifindex].node for sighting in sightings}
-        origin = next((n for n in leaving if n not in entered_nodes), sender(sightings[0]).node)
-        departures = [sighting for sighting in sightings if sender(sighting).node == origin]
+        leaving = {sender(seen).node: seen for seen in sorted(records, key=lambda seen: seen.last)}
+        entered_nodes = {self._ends[seen.ifindex].node for seen in records}
+        origin = next((n for n in leaving if n not in entered_nodes), sender(records[0]).node)
+        departures = [seen for seen in records if sender(seen).node == origin]
         nodes, ports = [origin], []
         while hop := leaving.pop(nodes[-1], None):
             ports.append(sender(hop).port)
             nodes.append(self._ends[hop.ifindex].node)
         return Journey(
-            sightings[0].packet,
+            records[0].packet,
             tuple(nodes),
             tuple(ports),
-            first=sightings[0].first,
+            first=records[0].first,
             last=max(departure.last for departure in departures),
             sent=sum(departure.packets for departure in departures),
         )

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pecmp_agent.library import AsyncAgent
-from pecmp_lab.daemons import PYTHON
 from pecmp_lab.lab import Lab
-from pecmp_lab.node import Node
+from pecmp_lab.processes.daemons import PYTHON
+from pecmp_lab.processes.node import Node
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_runtime.netns import entered
 
@@ -52,7 +52,7 @@ class Multipath:
 
 async def allow_subflows(source: Node, target: Node, flows: int) -> None:
     """A host has one address, so the server announces further ports for the client to join."""
-    setup = *PYTHON, "pecmp_lab.mptcp_setup", flows - 1
+    setup = *PYTHON, "pecmp_lab.helpers.mptcp_setup", flows - 1
     ports = range(_FIRST_PORT, _FIRST_PORT + flows - 1)
     await asyncio.gather(source.run(*setup, source.ipv4), target.run(*setup, target.ipv4, *ports))
 

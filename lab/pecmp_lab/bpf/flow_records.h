@@ -1,4 +1,4 @@
-/* Counts packets by flow, marking and the port at which they arrive. sightings.py reads it. */
+/* Counts packets by flow, marking and the port at which they arrive. flow_records.py reads it. */
 #pragma once
 
 #include <pecmp/parse.h>
@@ -6,7 +6,7 @@
 #define ND_FIRST_TYPE 130 /* multicast listeners, then neighbour discovery */
 #define ND_LAST_TYPE 143
 
-struct sighting {
+struct record_key {
 	__be32 src[4];
 	__be32 dst[4];
 	__u32 ifindex;
@@ -19,7 +19,7 @@ struct sighting {
 	bool fragment;
 };
 
-struct tally {
+struct counters {
 	__u64 first_ns;
 	__u64 last_ns;
 	__u64 packets;
@@ -29,11 +29,11 @@ struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, 1 << 17);
-	__type(key, struct sighting);
-	__type(value, struct tally);
+	__type(key, struct record_key);
+	__type(value, struct counters);
 } sightings SEC(".maps");
 
-INLINE bool finds_neighbours(struct __sk_buff *skb, const struct flow *flow)
+INLINE bool is_neighbour_discovery(struct __sk_buff *skb, const struct flow *flow)
 {
 	__u8 type = 0;
 
@@ -43,11 +43,11 @@ INLINE bool finds_neighbours(struct __sk_buff *skb, const struct flow *flow)
 	return type >= ND_FIRST_TYPE && type <= ND_LAST_TYPE;
 }
 
-INLINE void note_sighting(const struct __sk_buff *skb, const struct flow *flow)
+INLINE void count_packet(const struct __sk_buff *skb, const struct flow *flow)
 {
 	__u64 now = bpf_ktime_get_ns();
-	struct tally first = { .first_ns = now }, *tally;
-	struct sighting key = {
+	struct counters first = { .first_ns = now }, *counters;
+	struct record_key key = {
 		.ifindex = skb->ifindex,
 		.flow_label = flow->flow_label,
 		.src_port = flow->src_port,
@@ -60,13 +60,13 @@ INLINE void note_sighting(const struct __sk_buff *skb, const struct flow *flow)
 
 	__builtin_memcpy(key.src, flow->src, sizeof(key.src));
 	__builtin_memcpy(key.dst, flow->dst, sizeof(key.dst));
-	tally = bpf_map_lookup_elem(&sightings, &key);
-	if (!tally) {
+	counters = bpf_map_lookup_elem(&sightings, &key);
+	if (!counters) {
 		bpf_map_update_elem(&sightings, &key, &first, BPF_NOEXIST);
-		tally = bpf_map_lookup_elem(&sightings, &key);
+		counters = bpf_map_lookup_elem(&sightings, &key);
 	}
-	if (tally) {
-		tally->last_ns = now;
-		__sync_fetch_and_add(&tally->packets, 1);
+	if (counters) {
+		counters->last_ns = now;
+		__sync_fetch_and_add(&counters->packets, 1);
 	}
 }

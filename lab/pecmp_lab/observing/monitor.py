@@ -13,9 +13,9 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
 from pecmp.errors import PecmpError
-from pecmp_lab.daemons import Daemon
-from pecmp_lab.injection import faults_in_force
-from pecmp_lab.metrics import fetch
+from pecmp_lab.faults.injection import faults_in_force
+from pecmp_lab.observing.metrics import fetch
+from pecmp_lab.processes.daemons import Daemon
 from pecmp_lab.registry import LabRecord, find_lab, lab_names
 
 _TEXT = "text/plain; version=0.0.4; charset=utf-8"

@@ -1,4 +1,4 @@
-"""Reads what the lab's BPF programs have seen. bpf/sighting.h has the layout."""
+"""Reads what the lab's BPF programs have seen. flow_records.h has the layout."""
 
 import socket
 import struct
@@ -9,16 +9,16 @@ from pathlib import Path
 from pecmp.packet import TCP, UDP, Address, Packet
 from pecmp_runtime import bpf
 
-PROGRAMS = Path(__file__).parent / "bpf"
+PROGRAMS = Path(__file__).parent
 
 _KEY = struct.Struct("16s16sIIHHBB??")
-_TALLY = struct.Struct("QQQ")
+_COUNTERS = struct.Struct("QQQ")
 
 FlowLike = Packet | socket.socket
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
+class FlowRecord:
     """Packets of one flow with one marking, at one port. Times are those of time.monotonic."""
 
     packet: Packet
@@ -28,17 +28,20 @@ class Sighting:
     packets: int
 
 
-def read_sightings(loaded: bpf.Object) -> list[Sighting]:
+Sighting = FlowRecord  # its released name
+
+
+def read_flow_records(loaded: bpf.Object) -> list[FlowRecord]:
     """In the order of their first packets."""
     found = []
-    for key, tally in loaded.maps["sightings"].items():
+    for key, counters in loaded.maps["sightings"].items():
         src, dst, ifindex, label, *ports, protocol, dscp, ipv6, fragment = _KEY.unpack(key)
         size = 16 if ipv6 else 4
         addresses = ip_address(src[:size]), ip_address(dst[:size])
         packet = Packet(*addresses, protocol, ports[0], ports[1], dscp, label, fragment)
-        first, last, packets = _TALLY.unpack(tally)
-        found.append(Sighting(packet, ifindex, first / 1e9, last / 1e9, packets))
-    return sorted(found, key=lambda sighting: sighting.first)
+        first, last, packets = _COUNTERS.unpack(counters)
+        found.append(FlowRecord(packet, ifindex, first / 1e9, last / 1e9, packets))
+    return sorted(found, key=lambda record: record.first)
 
 
 def flow_of(flow: FlowLike) -> Packet:

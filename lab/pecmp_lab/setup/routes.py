@@ -1,22 +1,35 @@
-"""The kernel's routes on each node."""
+"""The kernel's routes on each node, and the netlink socket that reaches into one."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager
 from ipaddress import ip_network
+from os import PathLike
 from typing import Any, NamedTuple
 
+from pyroute2 import AsyncIPRoute
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
 
 from pecmp.packet import Address, Prefix
 from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
-from pecmp_lab.netlink import route_socket
-from pecmp_lab.node import FAMILIES
+from pecmp_lab.processes.node import FAMILIES
 from pecmp_lab.registry import LabRecord
+from pecmp_runtime.netns import entered
 
 _ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
 _MAX_WEIGHT = 256
 _DEFAULTS = ip_network("0.0.0.0/0"), ip_network("::/0")
+
+
+@asynccontextmanager
+async def route_socket(netns: str | PathLike[str]) -> AsyncIterator[AsyncIPRoute]:
+    # pyroute2's own `netns=` forks a child for each socket, which is slow and unsafe beside gRPC.
+    with entered(netns):
+        netlink = AsyncIPRoute(groups=0)
+        netlink.fileno()  # it opens its socket on first use, which must be in here
+    async with netlink:
+        yield netlink
 
 
 class KernelRoute(NamedTuple):

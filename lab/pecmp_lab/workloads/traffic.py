@@ -30,7 +30,7 @@ def pairs(hosts: Sequence[T]) -> list[tuple[T, T]]:
 async def run_traffic(lab: Lab, connections: int, rate: float) -> None:
     """Until the lab goes down, each sender keeps up exchanges, and a transfer of `rate` bit/s."""
     if len(lab.hosts) < 2:
-        raise InputError.of(f"lab {lab.name} has one host", "traffic takes two")
+        raise InputError.of(f"lab {lab.name} has one host", "start one with two or more")
     loads: list[Callable[[], Workload[Any]]] = []
     for index, (source, target) in enumerate(pairs(lab.hosts)):
         version = (4, 6)[index % 2]

@@ -3,23 +3,27 @@
 Each is first written to the lab's folder, so any process can heal it, even if half injected.
 """
 
+import asyncio
+import itertools
 import json
 import struct
+import sys
 import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.packet import Packet
 from pecmp.plan import Plan
-from pecmp_lab.daemons import PYTHON, READY_FILE, Daemon
-from pecmp_lab.faults import Blackhole, Down, Drop, End, Fault, Flap, Loss, Rate, fault_from_json
-from pecmp_lab.netlink import route_socket
+from pecmp_lab.bpf.flow_records import PROGRAMS, FlowRecord, flow_of, read_flow_records
+from pecmp_lab.faults.kinds import Blackhole, Down, Drop, Fault, Flap, Loss, Rate, fault_from_json
+from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord, locked, write_json
-from pecmp_lab.routes import install_routes
-from pecmp_lab.sightings import PROGRAMS, Sighting, flow_of, read_sightings
-from pecmp_lab.wiring import interface_indexes, shape
+from pecmp_lab.setup.ports import End, interface_indexes
+from pecmp_lab.setup.routes import install_routes, route_socket
+from pecmp_lab.setup.wiring import shape
 from pecmp_runtime import bpf
 from pecmp_runtime.netns import entered
 
@@ -37,13 +41,13 @@ class ActiveFault:
     time: float  # when it began, by time.monotonic
     _dropper: bpf.Object | None = field(default=None, repr=False)
 
-    def victims(self) -> dict[Packet, list[Sighting]]:
+    def victims(self) -> dict[Packet, list[FlowRecord]]:
         """What a black hole or loss has dropped, by flow, in order. Still valid after healing."""
         if self._dropper is None:
             raise PecmpError(f"{self.fault.kind} does not record its victims")
-        flows: dict[Packet, list[Sighting]] = {}
-        for sighting in read_sightings(self._dropper):
-            flows.setdefault(flow_of(sighting.packet), []).append(sighting)
+        flows: dict[Packet, list[FlowRecord]] = {}
+        for record in read_flow_records(self._dropper):
+            flows.setdefault(flow_of(record.packet), []).append(record)
         return flows
 
 
@@ -75,7 +79,7 @@ class Injector:
             if isinstance(fault, Flap):
                 await self._start_flapping(number)
             else:
-                await self._settle(fault)
+                await self._update_ports(fault)
             return ActiveFault(number, fault, began)
         except BaseException:
             await self.heal(number)
@@ -93,7 +97,7 @@ class Injector:
             if isinstance(fault, Drop):
                 self._stop_dropping(one, fault.ends(self._topology))
             else:
-                await self._settle(fault, without=one)
+                await self._update_ports(fault, without=one)
             (self._folder / f"{one}.json").unlink(missing_ok=True)
         return list(faults.values())
 
@@ -124,7 +128,7 @@ class Injector:
             write_json(self._folder / f"{min(free)}.json", fault.as_json())
         return min(free)
 
-    async def _settle(self, fault: Fault, without: int | None = None) -> None:
+    async def _update_ports(self, fault: Fault, without: int | None = None) -> None:
         """Gives the fault's ports the state that the faults in force call for, as they overlap."""
         ends = fault.ends(self._topology)
         if isinstance(fault, Down):
@@ -158,6 +162,28 @@ class Injector:
         return self._indexes[end.node, end.port], bpf.tc.INGRESS, _PRIORITY_BEFORE_FIRST + number
 
     async def _start_flapping(self, number: int) -> None:
-        command = *PYTHON, "pecmp_lab.flapping", self._record.folder, number, READY_FILE
+        command = *PYTHON, __name__, self._record.folder, number, READY_FILE
         self._flappers[number] = Daemon.define(self._record, f"flap-{number}", command)
         await self._flappers[number].start()
+
+
+async def _flap(folder: Path, number: int, ready_file: Path) -> None:
+    """The process behind a `flap` fault."""
+    record = LabRecord.load(folder)
+    assert record is not None
+    plan = record.first_plan()
+    injector = Injector(record, plan)
+    fault = injector.in_force()[number]
+    assert isinstance(fault, Flap)
+    ends = fault.ends(plan.topology)
+    await injector.set_carrier(ends, False)
+    write_json(ready_file, {})
+    due = time.monotonic()
+    for up in itertools.cycle((True, False)):
+        due = max(due + fault.period / 2, time.monotonic())
+        await asyncio.sleep(due - time.monotonic())
+        await injector.set_carrier(ends, up)
+
+
+if __name__ == "__main__":
+    asyncio.run(_flap(Path(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])))

@@ -11,7 +11,7 @@ from os import PathLike
 from typing import BinaryIO, Self
 
 from pecmp.errors import InputError
-from pecmp_lab.node import Node
+from pecmp_lab.processes.node import Node
 from pecmp_runtime.netns import entered
 
 SNAP_LENGTH = 262144

@@ -17,13 +17,11 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.topology import Link, Node, Topology
-from pecmp_lab import namespaces
-from pecmp_lab.faults import MAX_SPEED, End
-from pecmp_lab.netlink import route_socket
-from pecmp_lab.options import LabOptions
 from pecmp_lab.registry import LabRecord
-from pecmp_lab.routes import install_routes
-from pecmp_lab.sysctls import node_sysctls
+from pecmp_lab.setup import namespaces
+from pecmp_lab.setup.options import LabOptions
+from pecmp_lab.setup.ports import MAX_SPEED, End, interface_indexes
+from pecmp_lab.setup.routes import install_routes, route_socket
 from pecmp_runtime.netns import entered
 
 QUEUE_SECONDS = 0.02
@@ -31,19 +29,24 @@ _BURST_SECONDS = 0.001
 _MIN_QUEUE_FRAMES = 64
 _ETHERNET_HEADER = 14
 _LOOPBACK = 1
-_FIRST_INDEX = 100  # above the tunnels that some kernels put in every namespace
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
 
+_PORT_SYSCTLS = {
+    "ipv4": {"rp_filter": 0, "arp_ignore": 0, "arp_filter": 0, "send_redirects": 0},
+    "ipv6": {"disable_ipv6": 0, "accept_dad": 0, "accept_ra": 0, "keep_addr_on_down": 1},
+}
+_HOST_SYSCTLS = {
+    "net.ipv4.tcp_ecn": 1,  # shaped links mark CE
+    "net.ipv4.tcp_no_metrics_save": 1,  # one connection's history must not shape the next
+}
+_SWITCH_SYSCTLS = {"net.ipv4.icmp_ratelimit": 0, "net.ipv6.icmp.ratelimit": 0}
 
-def indexed_ends(topology: Topology) -> dict[int, End]:
-    """By interface index. These are unique in the lab, so that one number names a place."""
-    firsts = (End(link.a, link.a_port, link) for link in topology.links)
-    return dict(enumerate((end for a in firsts for end in (a, a.far)), start=_FIRST_INDEX))
-
-
-def interface_indexes(topology: Topology) -> dict[tuple[str, str], int]:
-    return {(end.node, end.port): index for index, end in indexed_ends(topology).items()}
+# Policy 1 reuses the sending socket's random hash, which survives a veth and is redrawn at each
+# timeout: every hop would choose alike, and plain ECMP would seem to heal. Policy 3 recomputes.
+_HASH_CHOSEN_FIELDS = 3
+_FIVE_TUPLE, _FLOW_LABEL = 0x37, 0x08
+_HASH_SEED = "net.ipv4.fib_multipath_hash_seed"
 
 
 async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
@@ -54,7 +57,7 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
     record.hosts_file.write_text(_hosts_file(topology))
     for node in topology.nodes.values():
         namespaces.create(record.netns(node.name))
-        namespaces.set_sysctls(record.netns(node.name), node_sysctls(node, options))
+        namespaces.set_sysctls(record.netns(node.name), _sysctls(node, options))
         await asyncio.sleep(0)  # lets Ctrl-C in
     wired: set[str] = set()
     for node in topology.nodes.values():
@@ -137,3 +140,19 @@ def _hosts_file(topology: Topology) -> str:
     nodes = topology.nodes.values()
     lines = [f"{address} {slug(n.name)}" for n in nodes for address in (n.ipv4, n.ipv6)]
     return "\n".join(["127.0.0.1 localhost", "::1 localhost", *lines, ""])
+
+
+def _sysctls(node: Node, options: LabOptions) -> namespaces.Sysctls:
+    """A new namespace may copy the machine's settings, so none is assumed."""
+    routes = options.datapath == "kernel" and not node.is_host
+    values: dict[str, str | int] = {}
+    for family, settings in _PORT_SYSCTLS.items():
+        common = {"forwarding": int(routes), "ignore_routes_with_linkdown": 1}
+        for key, value in {**settings, **common}.items():
+            values |= {f"net.{family}.conf.{which}.{key}": value for which in ("all", "default")}
+        label = _FLOW_LABEL if node.hash.flow_label and family == "ipv6" else 0
+        values[f"net.{family}.fib_multipath_hash_fields"] = _FIVE_TUPLE | label
+        values[f"net.{family}.fib_multipath_hash_policy"] = _HASH_CHOSEN_FIELDS
+    if namespaces.has_sysctl(_HASH_SEED):
+        values[_HASH_SEED] = node.hash.seed % (2**31 - 1) + 1  # 0 would mean a random one
+    return values | (_HOST_SYSCTLS | dict(options.sysctls) if node.is_host else _SWITCH_SYSCTLS)

@@ -7,8 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from pecmp.errors import PecmpError
-from pecmp_lab import cgroups, namespaces
+from pecmp_lab.processes import cgroups
 from pecmp_lab.registry import LabRecord, locked
+from pecmp_lab.setup import namespaces
 
 # A closed socket that still retransmits would keep its namespace alive for minutes.
 _GIVE_UP_QUICKLY = {"net.ipv4.tcp_orphan_retries": 1}
@@ -34,9 +35,8 @@ def remove_lab(folder: Path, cgroup: Path | None = None) -> bool:
 
 def _check_unused(folder: Path) -> None:
     if any(entry.name not in _LAB_CONTENTS for entry in folder.iterdir()):
-        raise PecmpError(
-            f"{folder} is not a lab, so it was left alone", remedy="check PECMP_LAB_DIR"
-        )
+        cause = f"{folder} is not a lab, so it was left alone"
+        raise PecmpError(cause, remedy="check PECMP_LAB_DIR")
 
 
 def _remove_parts(record: LabRecord) -> None:

@@ -1,0 +1,1 @@
+"""What runs in a lab: programs on a node (`node.py`), and daemons beside it (`daemons.py`)."""
