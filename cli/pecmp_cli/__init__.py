@@ -1,1 +1,4 @@
-"""The pecmp command: arguments and rendering."""
+"""The pecmp command: arguments and rendering.
+
+Start at `main.py`, whose table names every command; the commands themselves are in `commands/`.
+"""

@@ -1,28 +1,94 @@
 """The entry point: collects the commands and turns errors into messages and exit codes."""
 
 import errno
-import importlib
 import io
 import os
-import pkgutil
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import takewhile
+from typing import Annotated, Any, NamedTuple
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from pecmp.errors import InputError, PecmpError, Problem
-from pecmp_cli import commands
-from pecmp_cli.options import PANELS
+from pecmp_cli.commands import (
+    changes,
+    daemons,
+    doctor,
+    events,
+    experiments,
+    exports,
+    plans,
+    reduce,
+    status,
+    ucmp,
+)
+from pecmp_cli.commands.lab import faults, lifecycle, observing
+from pecmp_cli.commands.te import command as te
+from pecmp_cli.commands.top.command import top
+from pecmp_cli.options import EXAMPLES, Command, option, with_groups_expanded
 from pecmp_cli.output import print_error, print_json
 
 MAX_PROBLEMS_SHOWN = 100
 
 
+class Group(NamedTuple):
+    name: str
+    help: str
+    commands: Sequence[Command]
+
+
+_LAB = Group(
+    "lab",
+    "Run a fabric on this machine, in network namespaces.",
+    (
+        *(lifecycle.up, lifecycle.inspect, lifecycle.exec_, faults.fault, faults.heal),
+        *(observing.traffic, observing.monitor, observing.capture, lifecycle.down, lifecycle.list_),
+    ),
+)
+_TE = Group("te", "Traffic engineering: split demands over paths.", (te.solve, te.demands))
+_UCMP = Group(
+    "ucmp",
+    "Route by flow size in a rotor network, whose circuits change with every time slice.",
+    (ucmp.paths, ucmp.schedule, ucmp.alpha),
+)
+# Every command, by its section of `pecmp --help`. It is named after its function, less a final _.
+_SECTIONS: dict[str, Sequence[Command | Group]] = {
+    "Try it in namespaces": (experiments.demo, doctor.doctor, experiments.experiment, _LAB),
+    "Design and check a fabric": (
+        *(plans.compile_, exports.export, exports.graph, reduce.reduce, exports.schema),
+        *(plans.trace, plans.verify, _TE, _UCMP),
+    ),
+    "Operate a running fabric": (
+        *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),
+        *(status.history, status.probe, changes.rollback, status.status, top),
+    ),
+    "Daemons": (daemons.agent, daemons.certs, daemons.controller, daemons.switchemu),
+}
+
+
+class _ClearHelp:
+    def format_help(self: Any, ctx: Any, formatter: Any) -> None:
+        for parameter in self.get_params(ctx):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""  # or Typer shows `<bool>`, as if the flag took a value
+            elif parameter.multiple:
+                parameter.help += " May be repeated."
+        super().format_help(ctx, formatter)  # type: ignore[misc]
+
+
+class _TyperCommand(_ClearHelp, TyperCommand): ...
+
+
+class _TyperGroup(_ClearHelp, TyperGroup): ...
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
+        cls=_TyperGroup,
         help="Programmable ECMP for Linux. Start with `pecmp demo`.",
         no_args_is_help=True,
         add_completion=False,
@@ -31,10 +97,21 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_global_options)
-    for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
-    app.registered_commands.sort(key=lambda command: PANELS.index(command.rich_help_panel))
+    for section, entries in _SECTIONS.items():
+        _register(app, entries, section)
     return app
+
+
+def _register(app: typer.Typer, entries: Sequence[Command | Group], section: str | None) -> None:
+    for entry in entries:
+        if isinstance(entry, Group):
+            group = typer.Typer(cls=_TyperGroup, help=entry.help, no_args_is_help=True)
+            _register(group, entry.commands, None)
+            app.add_typer(group, name=entry.name, rich_help_panel=section)
+        else:
+            name, epilog = entry.__name__.removesuffix("_"), f"Example: `{EXAMPLES[entry]}`"
+            add = app.command(name, cls=_TyperCommand, epilog=epilog, rich_help_panel=section)
+            add(with_groups_expanded(entry))
 
 
 def main() -> None:
@@ -111,8 +188,8 @@ def _show_version(asked: bool) -> None:
 
 
 def _global_options(
-    version: bool = typer.Option(
-        False, "--version", callback=_show_version, is_eager=True, help="Print the version."
-    ),
+    version: Annotated[
+        bool, option("--version", "Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
 ) -> None:
     pass

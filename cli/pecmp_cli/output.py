@@ -5,8 +5,12 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from pecmp.wording import listing
+
 if TYPE_CHECKING:
     from rich.console import Console
+
+ROWS_SHOWN = 40
 
 
 def console(*, stderr: bool = False) -> "Console":
@@ -26,6 +30,11 @@ def print_note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def print_notes(notes: Iterable[object]) -> None:
+    for note in notes:
+        print_note(f"note: {note}")
+
+
 def print_error(message: str) -> None:
     print_note(f"error: {message}")
 
@@ -42,3 +51,7 @@ def print_table(
     print(f"\n{title}" if title else "")
     console().print(table)
     print()
+
+
+def some(names: Sequence[str]) -> str:
+    return listing(names, ROWS_SHOWN)

@@ -14,8 +14,8 @@ import pytest
 
 from deploy.prometheus import reference
 from pecmp.errors import InputError, PecmpError
+from pecmp_cli.commands.top.overview import percentile
 from pecmp_lab import Blackhole, Down
-from pecmp_lab.top.overview import percentile
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import RequestResponse
 from tests.prometheus import Prometheus

@@ -1,1 +1,1 @@
-"""A module per command. Each has `register(app)` and imports heavy code only when it runs."""
+"""The commands, by topic. Each has an `@example`, and imports heavy code only when it runs."""

@@ -7,25 +7,22 @@ from typing import Annotated, Literal
 import typer
 
 from pecmp.errors import InputError
-from pecmp_cli.options import TESTBED, Json
+from pecmp_cli.options import Json, example, option
 from pecmp_cli.output import print_json, print_table
 
 
-def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=TESTBED)(doctor)
-
-
+@example("sudo pecmp doctor --for agent")
 def doctor(
     purpose: Annotated[
         Literal["lab", "agent", "switch"] | None,
-        typer.Option("--for", help="What is to run here; by default all that is installed."),
+        option("--for", "What is to run here; by default all that is installed."),
     ] = None,
     cgroup: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="The cgroup that the agent is to protect.")
+        Path | None, option("--cgroup FOLDER", "The cgroup that the agent is to protect.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Try pecmp's programs on this machine, and say how to get what is missing."""
+    """Check that pecmp can run on this machine, and say how to get what is missing."""
     from pecmp_lab.doctor import Purpose, Verdict, default_purpose, examine
 
     if cgroup and purpose == "switch":

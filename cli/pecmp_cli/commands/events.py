@@ -1,47 +1,35 @@
-"""pecmp events"""
+"""`pecmp events`."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from pecmp.errors import InputError, PecmpError
-from pecmp_cli import broker_options as mqtt
+from pecmp_cli.clients import MqttOptions
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.options import OPERATE, LabName, seconds
+from pecmp_cli.options import LabName, Texts, example, option, seconds
 from pecmp_cli.output import print_note
 
 if TYPE_CHECKING:
     from pecmp_runtime.events import Broker, Event
 
 
-def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=OPERATE)(events)
-
-
+@example("pecmp events --mqtt mqtt://broker.example.net --node h1")
 def events(
-    nodes: Annotated[
-        list[str] | None,
-        typer.Option("--node", metavar="HOST", help="Only this host's; may be repeated."),
-    ] = None,
-    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
-    duration: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Stop after this long.")
-    ] = None,
+    *,
+    nodes: Annotated[Texts, option("--node HOST", "Only this host's events.")] = None,
+    count: Annotated[int | None, option("--count N", "Stop after this many.", min=1)] = None,
+    duration: Annotated[str | None, option("--duration TIME", "Stop after this long.")] = None,
     lab: LabName = None,
-    url: mqtt.Url = None,
-    password_file: mqtt.PasswordFile = None,
-    ca: mqtt.Ca = None,
-    certificate: mqtt.Certificate = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object per line.")] = False,
+    mqtt: MqttOptions,
+    as_json: Annotated[bool, option("--json", "Print a JSON object per line.")] = False,
 ) -> None:
-    """Follow the agents' re-paths and recoveries as they happen."""
+    """Follow the agents' re-paths, each a connection moved to another path, and the recoveries."""
     limit = seconds("--duration", duration) if duration else None
-    if lab is not None and url:
+    if lab is not None and mqtt.url:
         raise InputError.of("--lab and --mqtt both name a broker", "give only one")
-    broker = mqtt.broker(url or _broker_of_lab(lab), password_file, ca, certificate)
+    broker = replace(mqtt, url=mqtt.url or _broker_of_lab(lab)).broker()
     assert broker is not None
     run_interruptibly(_follow(broker, set(nodes or ()), count, limit, as_json))
 
@@ -53,9 +41,8 @@ def _broker_of_lab(name: str | None) -> str:
         raise InputError.of("no lab runs, and no broker is named", "give --mqtt URL")
     record = find_lab(name)
     if not record.broker_socket.exists():
-        raise PecmpError(
-            f"lab {record.name} has no broker", remedy="start it with agents and events on"
-        )
+        remedy = "start it with agents and events on"
+        raise PecmpError(f"lab {record.name} has no broker", remedy=remedy)
     return record.broker
 
 

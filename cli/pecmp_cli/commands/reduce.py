@@ -3,44 +3,45 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from pecmp.weights import Algorithm, Reduction, reduce_groups
-from pecmp_cli.options import ANALYSE, Json, time_limit_seconds
+from pecmp_cli.options import Json, argument, example, option, time_limit_seconds
 from pecmp_cli.output import print_json, print_note, print_table
 
 _GROUPS_SHOWN, _WEIGHTS_SHOWN = 20, 16
 
 
-def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=ANALYSE)(reduce)
-
-
+@example("pecmp reduce groups.json --table-size 4096")
 def reduce(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="GROUPS.json", help="A list of groups, each one weight per port."),
-    ],
-    table_size: Annotated[int, typer.Option(help="The entries in the switch's table.")],
+    file: Annotated[Path, argument("GROUPS.json", "A list of groups, each one weight per port.")],
+    table_size: Annotated[int, option("--table-size N", "The entries in the switch's table.")],
     algorithm: Annotated[
-        Algorithm, typer.Option(case_sensitive=False, help="Ours, or one from the papers.")
+        Algorithm,
+        option(
+            "--algorithm",
+            "optimal is exact; the others are published heuristics.",
+            case_sensitive=False,
+        ),
     ] = Algorithm.OPTIMAL,
-    prune: Annotated[bool, typer.Option(help="Let a light port lose all its weight.")] = True,
-    min_ports: Annotated[int, typer.Option(help="The ports that a pruned group keeps.")] = 1,
-    share: Annotated[
-        bool, typer.Option(help="Install groups with the same weights on the same ports once.")
+    prune: Annotated[
+        bool, option("--prune/--no-prune", "Let a light port lose all weight.")
     ] = True,
-    max_group_size: Annotated[int | None, typer.Option(help="The entries in one group.")] = None,
-    max_groups: Annotated[int | None, typer.Option(help="The groups in the table.")] = None,
+    min_ports: Annotated[int, option("--min-ports N", "The ports that a pruned group keeps.")] = 1,
+    share: Annotated[bool, option("--share/--no-share", "Install equal groups only once.")] = True,
+    max_group_size: Annotated[
+        int | None, option("--max-group-size N", "The most entries that one group may have.")
+    ] = None,
+    max_groups: Annotated[int | None, option("--max-groups N", "The most groups that fit.")] = None,
     target: Annotated[
-        float, typer.Option(help="An oversubscription that is good enough, such as 1.05.")
+        float, option("--target RATIO", "An oversubscription that is good enough, such as 1.05.")
     ] = 1.0,
-    time_limit: Annotated[
-        str, typer.Option(metavar="DURATION", help="How long dmir may search.")
-    ] = "10s",
+    time_limit: Annotated[str, option("--time-limit TIME", "How long dmir may search.")] = "10s",
     as_json: Json = False,
 ) -> None:
-    """Fit weighted groups into a switch's table with the least oversubscription."""
+    """Fit weighted multipath groups into a switch's table with the least oversubscription.
+
+    A port of weight 5 takes five entries, so weights must be rounded. Oversubscription is the most
+    traffic that a port then gets, as a multiple of its intended share.
+    """
     from pecmp.weights.groupfile import read_groups
 
     asked = read_groups(file)

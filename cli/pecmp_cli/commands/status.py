@@ -1,24 +1,32 @@
-"""pecmp status"""
+"""The commands that ask a controller about its fabric: status, history and probe."""
 
 import json
 import sys
 from collections import Counter
 from contextlib import suppress
 from datetime import datetime
+from itertools import groupby
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pecmp_cli import operating
-from pecmp_cli.daemon_options import Insecure, Tls
-from pecmp_cli.operating import ControllerAddress, some
-from pecmp_cli.options import OPERATE, Json, LabName
-from pecmp_cli.output import console, print_json, print_note, print_table
+from pecmp.errors import InputError
+from pecmp_cli.clients import ControllerOptions
+from pecmp_cli.options import Json, Texts, argument, example, option, seconds
+from pecmp_cli.output import (
+    ROWS_SHOWN,
+    console,
+    print_json,
+    print_note,
+    print_notes,
+    print_table,
+    some,
+)
 
 if TYPE_CHECKING:
+    from pecmp_proto.v1.probe_pb2 import Findings
     from pecmp_runtime.operator import Operator
 
-_NODES_SHOWN = 40
 _LISTS = {
     "drained": "drained",
     "auto_drained": "drained automatically",
@@ -27,30 +35,80 @@ _LISTS = {
 }
 
 
-def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=OPERATE)(status)
-
-
+@example("pecmp status --controller ctl.example.net:7460 --tls certs/")
 def status(
-    watch: Annotated[
-        bool, typer.Option("--watch", help="Follow changes; with --json, a document per line.")
-    ] = False,
-    lab: LabName = None,
-    controller: ControllerAddress = None,
-    tls: Tls = None,
-    insecure: Insecure = False,
+    *,
+    watch: Annotated[bool, option("--watch", "Follow changes; with --json, a line each.")] = False,
+    controller: ControllerOptions,
     as_json: Json = False,
 ) -> None:
-    """Show the live version, the rollout's phase, and which nodes lag."""
+    """Show the live version, how far its rollout has come, and which nodes lag behind."""
     from pecmp_proto.plain import to_plain
 
-    endpoint = operating.find_controller(lab, controller, tls, insecure)
     if watch:
         with suppress(KeyboardInterrupt):
-            operating.ask(endpoint, lambda op: _watch(op, as_json))
+            controller.ask(lambda op: _watch(op, as_json))
     else:
         show = print_json if as_json else _print_status
-        show(to_plain(operating.ask(endpoint, lambda op: op.status())))
+        show(to_plain(controller.ask(lambda op: op.status())))
+
+
+@example("pecmp history --limit 10")
+def history(
+    *,
+    limit: Annotated[int, option("--limit N", "How many to list.", min=1, max=1000)] = 50,
+    controller: ControllerOptions,
+    as_json: Json = False,
+) -> None:
+    """List versions and refused auto-drains, the newest first: who, why, and what came of it."""
+    from pecmp_proto.plain import to_plain
+
+    answer = controller.ask(lambda op: op.history(limit))
+    if as_json:
+        print_json(to_plain(answer))
+        return
+    entries = sorted((*answer.refusals, *answer.versions), key=lambda entry: -entry.version)
+    for entry in entries[:limit]:
+        number = "" if entry.state == "refused" else entry.version
+        print(f"{number:>4}  {entry.time}  {entry.state:10}  {entry.action}, by {entry.author}")
+        remarks = filter(None, (entry.reason, *entry.evidence, entry.error))
+        for line in "\n".join(remarks).splitlines():
+            print(f"{'':8}{line}")
+
+
+@example("pecmp probe h1 h4 --rounds 100")
+def probe(
+    *,
+    hosts: Annotated[
+        Texts, argument("HOST", "Probe only among these; by default, among all.")
+    ] = None,
+    rounds: Annotated[
+        int, option("--rounds N", "Probes for each path; 2 find a black hole.", min=1, max=100_000)
+    ] = 500,
+    duration: Annotated[str, option("--duration TIME", "Start no round after this long.")] = "10s",
+    controller: ControllerOptions,
+    as_json: Json = False,
+) -> None:
+    """Probe every path, and name the links and switches that lose packets.
+
+    It needs `policy.hop` in the fabric file, and exits 1 if anything is suspect.
+    """
+    from pecmp_proto.plain import to_plain
+
+    limit = seconds("--duration", duration)
+    if not limit:
+        raise InputError.of("--duration is zero", "give 10s or so")
+    findings = controller.ask(lambda op: op.probe(*hosts or (), rounds=rounds, seconds=limit))
+    print_notes(findings.notes)
+    if findings.unprobed:
+        print_note(f"note: no probe crossed {some(findings.unprobed)}")
+    ok = not findings.suspects and not (findings.lost and findings.rounds == 1)
+    if as_json:
+        print_json({"ok": ok, **to_plain(findings)})
+    else:
+        _print_findings(findings)
+    if not ok:
+        raise typer.Exit(1)
 
 
 async def _watch(operator: "Operator", as_json: bool) -> None:
@@ -82,14 +140,14 @@ def _print_status(status: dict[str, Any]) -> None:
     for problem in status["problems"]:
         print(f"problem: {problem}")
     nodes = status["nodes"]
-    if len(nodes) > _NODES_SHOWN:
+    if len(nodes) > ROWS_SHOWN:
         counts = Counter(map(_condition, nodes))
         print("nodes:", ", ".join(f"{count} {condition}" for condition, count in counts.items()))
         nodes = [n for n in nodes if _remarks(n) or (n["expected"] and not n["in_sync"])]
     if nodes:
         rows = (
             (node["name"], node["kind"], node["version"] or "", _condition(node), _remarks(node))
-            for node in nodes[:_NODES_SHOWN]
+            for node in nodes[:ROWS_SHOWN]
         )
         print_table(("node", "kind", "version", "state", ""), rows)
 
@@ -116,3 +174,19 @@ def _remarks(node: dict[str, Any]) -> str:
     if node["ports_down"]:
         remarks.append(f"no carrier on {some(node['ports_down'])}")
     return "; ".join(filter(None, (*remarks, node["error"])))
+
+
+def _print_findings(findings: "Findings") -> None:
+    print(
+        f"{findings.lost} of {findings.sent} probes lost on {findings.paths} paths "
+        f"of version {findings.version}."
+    )
+    for _, group in groupby(findings.suspects, lambda suspect: suspect.fault):
+        first, *others = group
+        share = f" ({first.lost} of {first.sent} probes lost)" if first.sent else ""
+        doubt = ", at one of these, which the probes cannot tell apart" if others else ""
+        print(f"\n{first.symptom.capitalize()}{share}{doubt}:")
+        for suspect in (first, *others):
+            print(f"  {suspect.name}{' (drained)' if suspect.drained else ''}")
+    if not findings.suspects:
+        print("That is too few to accuse anything." if findings.lost else "Nothing is suspect.")

@@ -4,67 +4,59 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from pecmp.errors import InputError
 from pecmp.ucmp import limits
 from pecmp.ucmp.generators import ScheduleKind, generate
 from pecmp.ucmp.model import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
-from pecmp_cli import operating
-from pecmp_cli.daemon_options import Insecure, Tls
-from pecmp_cli.operating import ControllerAddress, DryRun, Reason
-from pecmp_cli.options import ANALYSE, Json, LabName
+from pecmp_cli.commands.changes import RolloutOptions
+from pecmp_cli.options import Json, argument, example, option
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
     from pecmp.ucmp.study import GroupMember
     from pecmp.ucmp.summary import Summary
-    from pecmp_runtime.operator import Operator, Outcome
+    from pecmp_runtime.operator import ChangeOptions, Operator, Outcome
 
 
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(help="Route by flow size in a rotor network.", no_args_is_help=True)
-    group.command()(paths)
-    group.command()(schedule)
-    group.command("alpha")(set_alpha)
-    app.add_typer(group, name="ucmp", rich_help_panel=ANALYSE)
+def _count(name: str, help: str, most: int, least: int = 1) -> Any:
+    return option(f"{name} N", help, min=least, max=most)
 
 
-def _count(text: str, most: int, least: int = 1) -> Any:
-    return typer.Option(min=least, max=most, metavar="N", help=text)
-
-
+@example("pecmp ucmp paths examples/rotor.yaml --from 0 --to 5")
 def paths(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="SCHEDULE", help="A schedule file, or a fabric with a schedule."),
-    ],
+    file: Annotated[Path, argument("SCHEDULE", "A schedule file, or a fabric with a schedule.")],
     routing: Annotated[
-        RotorRouting | None, typer.Option(case_sensitive=False, help="UCMP or a baseline.")
+        RotorRouting | None,
+        option(
+            "--routing",
+            "By flow size, by direct circuits, via a random ToR, or by the k shortest paths.",
+            case_sensitive=False,
+        ),
     ] = None,
-    k: Annotated[int | None, _count("Paths under KSP.", limits.MAX_PATHS)] = None,
+    k: Annotated[int | None, _count("--k", "ksp: how many paths.", limits.MAX_PATHS)] = None,
     relax: Annotated[
-        int | None, _count("Two-hop paths for long flows.", limits.MAX_PATHS, 0)
+        int | None, _count("--relax", "Further two-hop paths for long flows.", limits.MAX_PATHS, 0)
     ] = None,
-    max_ties: Annotated[int | None, _count("Tied paths to keep.", limits.MAX_TIES)] = None,
-    max_hops: Annotated[int | None, _count("The longest path.", MAX_HOPS)] = None,
-    hops_per_slice: Annotated[int | None, _count("Hops that fit in a slice.", 10**6)] = None,
+    max_ties: Annotated[
+        int | None, _count("--max-ties", "How many equally good paths to keep.", limits.MAX_TIES)
+    ] = None,
+    max_hops: Annotated[int | None, _count("--max-hops", "The longest path.", MAX_HOPS)] = None,
+    hops_per_slice: Annotated[
+        int | None, _count("--hops-per-slice", "The hops that fit in one time slice.", 10**6)
+    ] = None,
     max_buckets: Annotated[
-        int | None, _count("Merge buckets down to this; by default, to the code points.", 64)
+        int | None,
+        _count("--max-buckets", "The most classes of flow size; by default, all that fit.", 64),
     ] = None,
-    alpha: Annotated[float | None, typer.Option(help="The weight of hops against latency.")] = None,
-    source: Annotated[
-        str | None, typer.Option("--from", metavar="TOR", help="List the paths from this ToR...")
+    alpha: Annotated[
+        float | None, option("--alpha X", "The weight of hops against latency.")
     ] = None,
-    destination: Annotated[
-        str | None, typer.Option("--to", metavar="TOR", help="...to this one.")
-    ] = None,
-    start: Annotated[
-        int | None, typer.Option(metavar="SLICE", help="List them for one starting slice only.")
-    ] = None,
+    source: Annotated[str | None, option("--from TOR", "List the paths from this ToR.")] = None,
+    destination: Annotated[str | None, option("--to TOR", "With --from: to this ToR.")] = None,
+    start: Annotated[int | None, option("--start SLICE", "Only those that start in it.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compute every group of paths, and report their sizes, hops and cost in a switch."""
+    """Compute the paths between all ToRs, and report their number, hops and cost in a switch."""
     from pecmp.ucmp.circuits import Circuits
     from pecmp.ucmp.compiler import bucket_limit
     from pecmp.ucmp.study import describe_groups, load_rotor
@@ -86,13 +78,14 @@ def paths(
         (_print_summary_json if as_json else _print_summary)(spec, summary)
 
 
+@example("pecmp ucmp schedule --tors 8 --uplinks 2")
 def schedule(
-    tors: Annotated[int, typer.Option(metavar="N", help="How many ToRs.")],
-    uplinks: Annotated[int, typer.Option(metavar="N", help="How many uplinks each has.")],
-    random: Annotated[bool, typer.Option("--random", help="Instead of round-robin.")] = False,
-    seed: Annotated[int, typer.Option(help="For --random.")] = 0,
+    tors: Annotated[int, option("--tors N", "How many top-of-rack switches (ToRs).")],
+    uplinks: Annotated[int, option("--uplinks N", "How many uplinks each has.")],
+    random: Annotated[bool, option("--random", "Pair them at random, not round-robin.")] = False,
+    seed: Annotated[int, option("--seed N", "Seeds --random.")] = 0,
 ) -> None:
-    """Print a schedule file in which every pair of ToRs meets once a cycle."""
+    """Print a schedule file in which every pair of ToRs is connected once a cycle."""
     from pecmp.ucmp.reader import ScheduleFile, format_schedule
 
     kind = ScheduleKind.RANDOM if random else ScheduleKind.ROUND_ROBIN
@@ -100,26 +93,20 @@ def schedule(
     print(format_schedule(content), end="")
 
 
-def set_alpha(
-    alpha: Annotated[float, typer.Argument(help="The weight of hops against latency.")],
-    dry_run: DryRun = False,
-    reason: Reason = "",
-    lab: LabName = None,
-    controller: ControllerAddress = None,
-    tls: Tls = None,
-    insecure: Insecure = False,
-    as_json: Json = False,
+@example("pecmp ucmp alpha 2")
+def alpha(
+    alpha: Annotated[float, argument("ALPHA", "The weight of hops against latency.")],
+    rollout: RolloutOptions,
 ) -> None:
-    """Change α in a running network. A larger one moves flows to shorter paths sooner."""
+    """Change α in a running network. A larger one moves growing flows to fewer hops sooner."""
     from pecmp.ucmp.tuning import checked_alpha, with_alpha, without_drains
 
-    async def retune(operator: "Operator") -> "Outcome":
+    async def retune(operator: "Operator", options: "ChangeOptions") -> "Outcome":
         topology = with_alpha(without_drains((await operator.plan()).topology), alpha)
-        return await operator.apply(topology, options=operating.change_options(dry_run, reason))
+        return await operator.apply(topology, options=options)
 
     checked_alpha(alpha)
-    outcome = operating.ask(operating.find_controller(lab, controller, tls, insecure), retune)
-    operating.print_outcome(outcome, dry_run, as_json)
+    rollout.run(retune)
 
 
 def _print_members(members: list["GroupMember"], as_json: bool) -> None:

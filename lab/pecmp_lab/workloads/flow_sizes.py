@@ -13,8 +13,6 @@ from typing import NamedTuple
 from pecmp.errors import InputError, Problem
 from pecmp.text import read_text
 
-__all__ = ["FlowSizes", "parse_flow_sizes", "read_flow_sizes"]
-
 MAX_FILE_BYTES = 2**20
 MAX_SIZE = 10**15
 _MAX_PROBLEMS = 20

@@ -8,8 +8,8 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from pecmp.formats import load_fabric
-from pecmp_cli.top_view import render
-from pecmp_lab.top.overview import Reading, percentile, summarise
+from pecmp_cli.commands.top.overview import Reading, percentile, summarise
+from pecmp_cli.commands.top.view import render
 from pecmp_lab.workloads.traffic import MAX_SENDERS, pairs
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE, HistoryEntry, Status
 from tests.support import FABRICS, pecmp

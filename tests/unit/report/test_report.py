@@ -1,6 +1,7 @@
 import json
 import math
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy
 import pytest
@@ -93,6 +94,12 @@ def test_every_listed_experiment_loads_and_says_what_it_shows():
     for name, summary in listed.items():
         assert summary
         assert experiments.find(name).__name__ == "run"
+
+
+def test_every_module_that_can_be_run_is_listed():
+    files = Path(experiments.__file__).parent.glob("*.py")
+    runnable = {file.stem for file in files if "\nasync def run(" in file.read_text()}
+    assert runnable == {name.replace("-", "_") for name in experiments.available()}
 
 
 def test_an_unknown_experiment_is_bad_input(tmp_path):

@@ -1,22 +1,59 @@
-"""Prints a traffic-engineering solution, as a summary or as JSON."""
+"""Shows a traffic-engineering solve: its progress, and its solution as text, JSON or a plot."""
 
 import json
 import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 
+from pecmp.drawing import Bars, Cdf, to_svg
 from pecmp.te import Demand, Implementation, Objective, Solution
+from pecmp.te.runner import Progress
 from pecmp.te.spec import Solver
+from pecmp.text import write_text
 from pecmp.units import format_quantity
 from pecmp.wording import counted, listing
-from pecmp_cli.output import print_note, print_table
+from pecmp_cli.output import print_note, print_notes, print_table
 
+_QUIET_SECONDS = 2.0  # a solve that ends sooner shows no progress
 _LINKS_SHOWN, _PATHS_SHOWN = 10, 20
 _POOR_GAP = 0.1
 
 
-def print_notes(solution: Solution) -> None:
-    for note in solution.notes:
-        print_note(f"note: {note}")
+@contextmanager
+def progress() -> Iterator[Progress]:
+    """One changing line on a terminal, else a line now and then, even while a solver is silent."""
+    terminal, start, finished = sys.stderr.isatty(), time.monotonic(), threading.Event()
+    status = "preparing"
+
+    def hear(stage: str, done: int, total: int | None) -> None:
+        nonlocal status
+        status = f"{stage}, {done:,} of {total:,}" if total and total > 1 else stage
+
+    def show() -> None:
+        pause = _QUIET_SECONDS
+        while not finished.wait(pause):
+            line, pause = f"{time.monotonic() - start:.0f} s: {status}", 0.25 if terminal else 3
+            print(
+                f"\r\x1b[K{line}" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True
+            )
+        if terminal:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield hear
+    finally:
+        finished.set()
+        thread.join()
+
+
+def print_solver_notes(solution: Solution) -> None:
+    print_notes(solution.notes)
     if solution.timed_out:
         print_note("note: stopped at --time-limit; this is the best flow found by then")
     elif solution.settings.solver is Solver.POP and solution.gap > _POOR_GAP:
@@ -69,8 +106,7 @@ def _print_busiest(solution: Solution, implementation: Implementation | None) ->
 
 def _print_verdict(implementation: Implementation) -> None:
     report = implementation.report
-    for note in implementation.plan.notes:
-        print_note(f"note: {note}")
+    print_notes(implementation.plan.notes)
     for verdict, findings in (("FAILED", report.failures), ("warning", report.warnings)):
         for finding in findings:
             print(f"{verdict}: {finding}")
@@ -119,6 +155,28 @@ def print_document(solution: Solution, implementation: Implementation | None) ->
     for number, path in enumerate(solution.paths()):
         write(f"{',' if number else ''}\n    {json.dumps(path._asdict(), allow_nan=False)}")
     write("\n  ]\n}\n")
+
+
+def write_plot(path: Path, solution: Solution, implementation: Implementation | None) -> None:
+    if implementation:
+        cables = sorted(implementation.cables, key=lambda cable: -cable.implemented)
+        names = [f"{cable.src} > {cable.dst}" for cable in cables]
+        series = {
+            "ECMP": [cable.ecmp for cable in cables],
+            "as solved": [cable.solved for cable in cables],
+            "as implemented": [cable.implemented for cable in cables],
+        }
+    else:
+        links = sorted(solution.links, key=lambda link: -link.utilisation)
+        names = [f"{link.src} > {link.dst}" for link in links]
+        series = {"as solved": [link.utilisation for link in links]}
+    busiest = {name: values[:_LINKS_SHOWN] for name, values in series.items()}
+    figures = (
+        Cdf("Link utilisation", series, "Utilisation", "%", "Share of links"),
+        Bars("The busiest links", names[:_LINKS_SHOWN], busiest, "Utilisation", "%"),
+    )
+    write_text(path, to_svg(*figures))
+    print_note(f"wrote {path}")
 
 
 def _demand(demand: Demand) -> dict[str, object]:

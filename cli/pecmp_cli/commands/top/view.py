@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pecmp.units import format_quantity, format_rate
-from pecmp_lab.top.overview import Direction, Flows, LinkView, Overview
+from pecmp_cli.commands.top.overview import Direction, Flows, LinkView, Overview
 
 T = TypeVar("T")
 
@@ -86,7 +86,7 @@ def _summary(view: Overview, trend: Sequence[float], width: int) -> Iterable[Tex
 
 
 def _sparkline(values: Sequence[float]) -> Iterable[tuple[str, str]]:
-    peak = max([10.0, *values])  # a stray re-path must not look like a storm
+    peak = max([10.0, *values])  # a lone re-path must not look like a storm
     for value in values:
         yield _RISING[math.ceil(value / peak * 7)], "yellow" if value else "dim"
 

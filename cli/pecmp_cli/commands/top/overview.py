@@ -103,14 +103,14 @@ class _Series:
 def summarise(before: Reading, now: Reading) -> Overview:
     series, status = _Series(before, now), now.status
     hosts = [h.name for h in now.topology.hosts if series.of("pecmp_agent_connections", [h.name])]
-    dark = {(node.name, port) for node in status.nodes for port in node.ports_down}
+    ports_down = {(node.name, port) for node in status.nodes for port in node.ports_down}
     return Overview(
         status.fabric,
         status.version,
         _state(status) if now.answered else "unknown",
         _notices(now),
         [_node(n) for n in status.nodes if n.expected or n.connected or n.drained or n.evicted],
-        [_link(link, now, series, dark) for link in now.topology.links],
+        [_link(link, now, series, ports_down) for link in now.topology.links],
         _flows(series, hosts),
         {host: _flows(series, [host]) for host in hosts},
         [to_plain(entry) for entry in now.history],
@@ -149,14 +149,14 @@ def _node(node: NodeStatus) -> NodeView:
     return NodeView(node.name, node.version or None, state if node.connected else "disconnected")
 
 
-def _link(link: Link, now: Reading, series: _Series, dark: set[tuple[str, str]]) -> LinkView:
+def _link(link: Link, now: Reading, series: _Series, ports_down: set[tuple[str, str]]) -> LinkView:
     def direction(node: str, port: str) -> Direction:
         sent, marks = (series.at_port(n, node, port) for n in ("bytes_total", "ecn_marks_total"))
         return Direction(node, port, sent and 8 * series.rate(sent), marks and series.rate(marks))
 
     a, b = (link.a, link.a_port), (link.b, link.b_port)
     drained = not {link.a, link.b, link_name(link)}.isdisjoint(now.status.drained)
-    state = "down" if dark & {a, b} else "drained" if drained else "up"
+    state = "down" if ports_down & {a, b} else "drained" if drained else "up"
     return LinkView((direction(*a), direction(*b)), link.speed, state)
 
 

@@ -1,24 +1,28 @@
-"""`pecmp lab`: a fabric in network namespaces."""
+"""`pecmp lab up`, `inspect`, `exec`, `down` and `list`."""
 
 import os
-import signal
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from pecmp.errors import InputError
-from pecmp_cli import fabric, lab_faults, lab_watching
+from pecmp_cli.inputs import load_topology
 from pecmp_cli.interrupts import run_interruptibly
-from pecmp_cli.options import TESTBED, FabricFile, Json, LabName, seconds
+from pecmp_cli.options import (
+    FabricFile,
+    Json,
+    LabName,
+    NodeName,
+    Texts,
+    argument,
+    example,
+    option,
+    seconds,
+)
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
     from pecmp_lab.lab import Lab
-
-NodeName = Annotated[str, typer.Argument(metavar="NODE", help="A host or a switch.")]
 
 
 class Datapath(StrEnum):
@@ -27,64 +31,50 @@ class Datapath(StrEnum):
     KERNEL = "kernel"
 
 
-class Switch(StrEnum):
+class OnOff(StrEnum):
     ON = "on"
     OFF = "off"
 
 
-def register(app: typer.Typer) -> None:
-    lab = typer.Typer(help="Run a fabric in network namespaces.", no_args_is_help=True)
-    for command in (up, inspect):
-        lab.command()(command)
-    lab.command("exec")(execute)
-    watching = lab_watching.traffic, lab_watching.monitor, capture
-    for other in (lab_faults.fault, lab_faults.heal, *watching, down):
-        lab.command()(other)
-    lab.command("list")(list_labs)
-    app.add_typer(lab, name="lab", rich_help_panel=TESTBED)
-
-
-def _passed_on(daemon: str) -> typer.models.OptionInfo:
-    text = f"Passed on to `pecmp {daemon}`; may be repeated."
-    option: typer.models.OptionInfo = typer.Option(metavar="ARG", help=text)
-    return option
-
-
+@example("sudo pecmp lab up examples/fabrics/leaf-spine.yaml")
 def up(
     file: FabricFile,
-    lab: Annotated[
-        str | None, typer.Option(metavar="NAME", help="By default, the fabric's name.")
-    ] = None,
+    lab: Annotated[str | None, option("--lab NAME", "Its name; by default, the fabric's.")] = None,
     datapath: Annotated[
         Datapath | None,
-        typer.Option(help="By default bpf. `kernel` is plain multipath routing, with no daemons."),
+        option(
+            "--datapath",
+            "How switches forward. By default bpf, and scapy in a rotor network. "
+            "kernel is Linux's own multipath routing, with no daemons.",
+        ),
     ] = None,
-    agent: Annotated[Switch, typer.Option(help="Whether hosts run the agent.")] = Switch.ON,
-    events: Annotated[Switch, typer.Option(help="Whether to embed an MQTT broker.")] = Switch.ON,
+    agent: Annotated[OnOff, option("--agent", "Whether hosts run the agent.")] = OnOff.ON,
+    events: Annotated[OnOff, option("--events", "Whether to run an MQTT broker.")] = OnOff.ON,
     min_rto: Annotated[
-        str | None, typer.Option(metavar="TIME", help="The agents' minimum RTO; 5ms by default.")
+        str | None,
+        option("--min-rto TIME", "TCP's shortest retransmission timeout; 5ms by default."),
     ] = None,
-    sysctl: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="Set on every host.")
-    ] = None,
+    sysctl: Annotated[Texts, option("--sysctl KEY=VALUE", "Set this on every host.")] = None,
     controller: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="Join a controller that runs this fabric already."),
+        option("--controller ADDRESS", "Join a controller that runs this fabric already."),
     ] = None,
     tls: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="For --controller: the nodes' certificates."),
+        Path | None, option("--tls FOLDER", "With --controller: the nodes' certificates.")
     ] = None,
-    controller_arg: Annotated[list[str] | None, _passed_on("controller")] = None,
-    switchemu_arg: Annotated[list[str] | None, _passed_on("switchemu")] = None,
-    agent_arg: Annotated[list[str] | None, _passed_on("agent")] = None,
+    controller_arg: Annotated[Texts, option("--controller-arg ARG", "For the controller.")] = None,
+    switchemu_arg: Annotated[Texts, option("--switchemu-arg ARG", "For `pecmp switchemu`.")] = None,
+    agent_arg: Annotated[Texts, option("--agent-arg ARG", "For `pecmp agent`.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Start a lab, and return once traffic flows."""
+    """Start a lab, and return once traffic flows.
+
+    The `-arg` options add to a daemon's command line, as in `--agent-arg=--balance`.
+    """
     from pecmp_lab.lab import Lab
     from pecmp_lab.registry import default_name
 
-    topology = fabric.load(file)
+    topology = load_topology(file)
     arguments = {"controller": controller_arg, "switchemu": switchemu_arg, "agent": agent_arg}
     starting = Lab.up(
         topology,
@@ -93,8 +83,8 @@ def up(
         sysctls=dict(map(_setting, sysctl or ())),
         arguments={daemon: given for daemon, given in arguments.items() if given},
         datapath=datapath and datapath.value,
-        agent=agent is Switch.ON,
-        events=events is Switch.ON,
+        agent=agent is OnOff.ON,
+        events=events is OnOff.ON,
         controller=controller,
         tls=tls,
         detach=True,
@@ -106,6 +96,7 @@ def up(
         print_note(f"Try: pecmp lab exec --lab {started.name} {source} -- ping -c3 {target}")
 
 
+@example("sudo pecmp lab inspect")
 def inspect(lab: LabName = None, as_json: Json = False) -> None:
     """Show a lab's nodes, addresses, daemons and faults."""
     from pecmp_lab.lab import Lab
@@ -113,11 +104,10 @@ def inspect(lab: LabName = None, as_json: Json = False) -> None:
     _show(Lab.attach(lab), as_json)
 
 
-def execute(
+@example("sudo pecmp lab exec h1 -- ping -c3 h2")
+def exec_(
     node: NodeName,
-    command: Annotated[
-        list[str] | None, typer.Argument(metavar="-- CMD…", help="By default, a shell.")
-    ] = None,
+    command: Annotated[Texts, argument("-- CMD", "What to run; by default, a shell.")] = None,
     lab: LabName = None,
 ) -> None:
     """Run a program on a node, with this terminal's streams, and exit with its code."""
@@ -132,45 +122,7 @@ def execute(
     os.execv(launcher[0], [*launcher, *(command or [os.environ.get("SHELL") or "/bin/sh"])])
 
 
-def capture(
-    node: NodeName,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", "-w", metavar="FILE", help="The pcap; - for stdout.")
-    ],
-    port: Annotated[str | None, typer.Option(help="One interface, not all.")] = None,
-    count: Annotated[int | None, typer.Option(min=1, help="Stop after so many frames.")] = None,
-    duration: Annotated[str | None, typer.Option(metavar="TIME", help="Stop after it.")] = None,
-    lab: LabName = None,
-) -> None:
-    """Write a node's frames as pcap, until Ctrl-C."""
-    from contextlib import nullcontext, suppress
-    from itertools import islice
-
-    from pecmp_lab.doctor import require_root
-    from pecmp_lab.lab import Lab
-    from pecmp_lab.observing.capture import write_pcap
-
-    limit = None if duration is None else seconds("--duration", duration)
-    require_root()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    with Lab.attach(lab).capture(node, port) as tap:
-        try:
-            with (
-                nullcontext(sys.stdout.buffer) if str(output) == "-" else output.open("wb") as file
-            ):
-                print_note(f"capturing on {node}")
-                with suppress(KeyboardInterrupt):
-                    write_pcap(file, islice(tap.stream(limit), count))
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            cause = f"cannot be written ({error.strerror})"
-            raise InputError.of(cause, "choose another file", str(output)) from error
-        if tap.dropped:
-            print_note(f"{tap.dropped} frames came too fast to be captured")
-
-
+@example("sudo pecmp lab down")
 def down(lab: LabName = None, as_json: Json = False) -> None:
     """Remove a lab and all that runs in it. Also cleans up after a killed `up`."""
     from pecmp_lab.doctor import require_root
@@ -190,7 +142,8 @@ def down(lab: LabName = None, as_json: Json = False) -> None:
         print_note("no lab runs" if name is None else f"there is no lab {name}")
 
 
-def list_labs(as_json: Json = False) -> None:
+@example("pecmp lab list")
+def list_(as_json: Json = False) -> None:
     """List the labs on this machine."""
     from pecmp_lab.registry import lab_summaries
 
@@ -201,6 +154,14 @@ def list_labs(as_json: Json = False) -> None:
         print_table(list(labs[0]), ([value or "-" for value in one.values()] for one in labs))
     else:
         print_note("no lab runs")
+
+
+def attach_as_root(name: str | None) -> "Lab":
+    from pecmp_lab.doctor import require_root
+    from pecmp_lab.lab import Lab
+
+    require_root()
+    return Lab.attach(name)
 
 
 def _setting(text: str) -> tuple[str, str]:

@@ -1,0 +1,1 @@
+"""`pecmp lab`: starting and entering a lab, breaking it, and watching it."""

@@ -1,1 +1,0 @@
-"""What `pecmp top` shows: `watching` takes readings, and `overview` makes sense of two."""
