@@ -77,7 +77,7 @@ def _write_job(job: Path, command: Sequence[str], cwd: Path) -> None:
     job.mkdir()
     shutil.copy(_BUSYBOX, job / "busybox")
     settings = f"PATH={search_path()}", "HOME=/root", "LANG=C.UTF-8", "TERM=dumb"
-    line = shlex.join(["env", f"--chdir={cwd}", *settings, *command])
+    line = shlex.join(["env", f"--chdir={cwd}", *settings, "PECMP_LAB_PATIENCE=5m", *command])
     (job / "start").write_text(
         f"#!/bin/sh\n{line} >/dev/console 2>&1 </dev/null\n"
         "echo $? >/run/job/status\nexec /run/job/busybox poweroff -f\n"

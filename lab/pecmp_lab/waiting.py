@@ -1,12 +1,23 @@
 """Waiting on a condition."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable
 
-from pecmp.errors import PecmpError
+from pecmp.errors import InputError, PecmpError
+from pecmp.units import parse_duration
 
-PATIENCE = 60.0  # generous, because a loaded machine must not fail a test
+
+def _patience() -> float:
+    """Generous, because a loaded machine must not fail a test. An emulated one needs more."""
+    try:
+        return parse_duration(os.environ.get("PECMP_LAB_PATIENCE") or "60s")
+    except ValueError as error:
+        raise InputError.of(f"PECMP_LAB_PATIENCE: {error}", "correct it") from None
+
+
+PATIENCE = _patience()
 
 
 class LabTimeoutError(PecmpError, TimeoutError):

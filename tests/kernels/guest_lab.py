@@ -3,7 +3,7 @@
 import pytest
 
 from pecmp_lab import Blackhole, doctor
-from pecmp_lab.waiting import until
+from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import RequestResponse
 from pecmp_runtime import bpf
 from tests.support import FABRICS, ROOT
@@ -38,7 +38,7 @@ async def fail_over(lab, leaf, *loads):
 
 
 async def test_failover_a_rollout_and_restarts(start_lab):
-    lab = await start_lab(FABRIC, min_rto=0.2)
+    lab = await start_lab(FABRIC, min_rto=0.2, arguments={"controller": ["--patience", "5m"]})
     async with exchanges(lab, 4) as four, exchanges(lab, 6) as six, lab.operator() as operator:
         await progress(four, six)
         await fail_over(lab, "leaf1", four, six)
@@ -60,7 +60,7 @@ async def test_failover_a_rollout_and_restarts(start_lab):
         assert "adopted" in lab.daemons["switchemu"].log
 
     async with lab.operator() as operator, exchanges(lab, 4) as four, exchanges(lab, 6) as six:
-        await operator.wait_converged(lab.nodes)
+        await operator.wait_converged(lab.nodes, PATIENCE)
         await operator.undrain("leaf2")
         await progress(four, six)
         await fail_over(lab, "leaf4", four, six)
