@@ -1,6 +1,7 @@
 """Each kind of fault does what it says, and heals."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -153,11 +154,13 @@ async def test_kernel_routing_is_plain_ecmp_which_a_timeout_does_not_re_path(lab
     """Under Linux's usual five-tuple policy, each timeout would move a flow over veths."""
     async with RequestResponse(lab["h1"], lab["h2"], 64) as load:
         await load.progress()
-        with lab.record_paths() as seen:
-            active = await lab.inject(Blackhole("leaf1", "tor2"))
+        active = await lab.inject(Blackhole("leaf1", "tor2"))
+        with lab.record_paths() as seen:  # only now, or it would hold packets that got through
+            began = time.monotonic()
 
             def stuck():
-                return {f for f, [drops] in active.victims().items() if drops.packets >= 3}
+                victims = active.victims().items()
+                return {f for f, [drops] in victims if drops.packets >= 3 and drops.last > began}
 
             await until(lambda: stuck() and stuck() == active.victims().keys(), "two timeouts")
     paths = seen.paths()

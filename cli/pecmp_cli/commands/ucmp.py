@@ -4,10 +4,17 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pecmp import rotor as limits
 from pecmp.errors import InputError
 from pecmp.formats.schedules import ScheduleKind, generate
-from pecmp.rotor import MAX_HOPS, PAPER_SLICE_NS, RotorRouting, RotorSpec, byte_thresholds
+from pecmp.rotor import (
+    MAX_HOPS,
+    MAX_PATHS,
+    MAX_TIES,
+    PAPER_SLICE_NS,
+    RotorRouting,
+    RotorSpec,
+    byte_thresholds,
+)
 from pecmp_cli.commands.changes import RolloutOptions
 from pecmp_cli.options import Json, argument, example, option
 from pecmp_cli.output import print_json, print_note, print_table
@@ -32,12 +39,12 @@ def paths(
             case_sensitive=False,
         ),
     ] = None,
-    k: Annotated[int | None, _count("--k", "ksp: how many paths.", limits.MAX_PATHS)] = None,
+    k: Annotated[int | None, _count("--k", "ksp: how many paths.", MAX_PATHS)] = None,
     relax: Annotated[
-        int | None, _count("--relax", "Further two-hop paths for long flows.", limits.MAX_PATHS, 0)
+        int | None, _count("--relax", "Further two-hop paths for long flows.", MAX_PATHS, 0)
     ] = None,
     max_ties: Annotated[
-        int | None, _count("--max-ties", "How many equally good paths to keep.", limits.MAX_TIES)
+        int | None, _count("--max-ties", "How many equally good paths to keep.", MAX_TIES)
     ] = None,
     max_hops: Annotated[int | None, _count("--max-hops", "The longest path.", MAX_HOPS)] = None,
     hops_per_slice: Annotated[
