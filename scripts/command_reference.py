@@ -15,7 +15,7 @@ INTRODUCTION = """\
 # Commands
 
 Look up what a command does, which flags it takes and how it is typically run. `--help` after any
-command shows the same, and `pecmp --version` prints the release:
+command shows much the same, and `pecmp --version` prints the release:
 
 ```sh
 pecmp lab up --help

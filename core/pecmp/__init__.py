@@ -13,12 +13,15 @@ __getattr__, __dir__ = lazy_exports(__name__)
 
 keep_importable(
     {
+        "pecmp.compiler.pipeline": "pecmp.compiler",
         "pecmp.te.demands": "pecmp.formats.demands",
         "pecmp.te.implementation": "pecmp.compiler.implementation",
         "pecmp.te.loads": "pecmp.compiler.implementation",
         "pecmp.te.runner": "pecmp.te.workers",
+        "pecmp.te.solver": "pecmp.te.pipeline",
         "pecmp.te.spec": "pecmp.te_spec",
         "pecmp.ucmp.model": "pecmp.rotor",
+        "pecmp.verify.proof": "pecmp.verify",
         "pecmp.verify.report": "pecmp.analysis.findings",
     }
 )

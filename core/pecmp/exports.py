@@ -5,21 +5,22 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 
 
 def lazy_exports(package: str) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """The `__getattr__` and `__dir__` of a package that offers what its `__init__.pyi` imports."""
+    """The `__getattr__` and `__dir__` of a package: its modules, and what its stub imports."""
 
     def attribute(name: str) -> object:
         homes = _homes(package)
         if name == "__all__":
             return sorted(homes)
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        if homes[name] == package:
+        if homes.get(name, package) != package:
+            return getattr(import_module(homes[name]), name)
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
             return import_module(f"{package}.{name}")
-        return getattr(import_module(homes[name]), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return attribute, lambda: sorted({*vars(sys.modules[package]), *_homes(package)})
 

@@ -25,8 +25,10 @@ INTRODUCTION = """\
 # Metrics
 
 Each daemon serves these at its `--metrics` address; [monitoring](monitoring.md) shows how to
-collect them. Names and labels are public. A series that names a `target` exists only while it
-holds. Counters and histograms may come with a `_created` series, the time at which they began.
+collect them, and `curl -s http://127.0.0.1:9462/metrics` shows those of an installed agent.
+Names and labels are public. A series with a `target` label exists only while that
+switch or link is in the state described.
+Counters and histograms may come with a `_created` series, the time at which they began.
 
 `sudo .venv/bin/python -m deploy.prometheus.reference` writes this page from running labs, and a
 test compares the two.

@@ -19,6 +19,8 @@ keep_importable(
         "pecmp_lab.options": "pecmp_lab.setup.options",
         "pecmp_lab.process": "pecmp_lab.processes.node",
         "pecmp_lab.recorder": "pecmp_lab.observing.recorder",
+        "pecmp_lab.report.document": "pecmp_lab.report",
+        "pecmp_lab.report.page": "pecmp_lab.report",
         "pecmp_lab.sightings": "pecmp_lab.bpf.flow_records",
     }
 )

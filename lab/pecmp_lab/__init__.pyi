@@ -8,3 +8,5 @@ from pecmp_lab.lab import Lab as Lab
 from pecmp_lab.lab import running_lab as running_lab
 from pecmp_lab.processes.node import Node as Node
 from pecmp_lab.setup.options import LabOptions as LabOptions
+
+__all__: list[str]

@@ -40,11 +40,12 @@ def package_exports():
 
 def is_documented(export):
     """The others only stay importable."""
-    return not export.startswith(("pecmp_runtime.", "pecmp_lab.helpers", "pecmp_lab.experiments"))
+    declared = hasattr(import_module(export.rpartition(".")[0]), "__all__")
+    return declared and not export.startswith(("pecmp_runtime.", "pecmp_lab.experiments"))
 
 
 def with_their_types(names):
-    """The names, then each type of pecmp that they take or return, by where it is defined."""
+    """The names, then they and the types that they take or return, by where each is defined."""
     found = list(dict.fromkeys(names))
     for name in found:
         homes = (f"{kind.__module__}.{kind.__name__}" for kind in _types_used(resolve(name)))
@@ -158,6 +159,8 @@ def _types_used(value):
                     yield from _classes_in(hint, sys.modules[holder.__module__])
     if inspect.isclass(value):
         yield from _classes_in(value, None)
+    elif inspect.isfunction(value):
+        yield value
 
 
 def _classes_in(hint, module):

@@ -1,6 +1,8 @@
 """What each release promised still holds, and what it stored still opens."""
 
+import inspect
 import json
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -69,12 +71,22 @@ def test_the_manual_lists_the_public_names():
     assert sorted({name.rpartition(".")[2] for name in names} - listed) == []
 
 
+def test_the_manuals_import_paths_are_real_modules():
+    modules = re.findall(
+        r"`(pecmp\w*(?:\.[a-z_]+)*)(?:`|\.[A-Z])", (ROOT / "docs/api.md").read_text()
+    )
+    found = {name: pkgutil.resolve_name(name) for name in modules if ".v1" not in name}
+    assert [n for n, one in found.items() if inspect.ismodule(one) and one.__name__ != n] == []
+
+
 def test_importing_pecmp_offers_the_main_names_and_loads_none():
     script = "import sys, pecmp; print(*(name for name in sys.modules if 'pecmp' in name))"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert set(loaded) <= {"pecmp", "pecmp.exports"}
     plan = pecmp.compile_fabric(pecmp.load_fabric(ROOT / "examples/fabrics/uneven.yaml").topology)
     assert isinstance(plan, pecmp.Plan)
+    script = "import pecmp, pecmp_lab; pecmp.drawing.to_svg, pecmp_lab.process.CommandError"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @each_release
@@ -111,7 +123,8 @@ def test_json_keys(tmp_path):
 
 
 @pytest.mark.timeout(400)
-def test_json_keys_of_labs_and_the_form_of_a_report(tmp_path, lab_support):
+def test_json_keys_of_labs_and_the_form_of_a_report(tmp_path_factory, lab_support):
+    tmp_path = tmp_path_factory.mktemp("s")  # a socket's path must be short
     session = Session(tmp_path, ROOT / "examples")
     session.in_labs()
     report = json.loads((tmp_path / "pecmp-reports/demo.json").read_text())

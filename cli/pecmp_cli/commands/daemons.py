@@ -105,7 +105,7 @@ def agent(
         ),
     ] = None,
     prefixes: Annotated[
-        Texts, option("--prefix PREFIX", "Only with peers in this.", _SCOPE)
+        Texts, option("--prefix PREFIX", "Only connections to peers in this prefix.", _SCOPE)
     ] = None,
     ports: Annotated[
         Texts, option("--port N[-M]", "Only with this port at an end.", _SCOPE)
@@ -118,7 +118,11 @@ def agent(
     ] = "200ms",
     loss_probe: Annotated[
         bool,
-        option("--loss-probe/--no-loss-probe", "Re-path at TCP's tail-loss probe already.", _MOVES),
+        option(
+            "--loss-probe/--no-loss-probe",
+            "Re-path before the timeout, at a tail-loss probe.",
+            _MOVES,
+        ),
     ] = False,
     balance: Annotated[
         bool, option("--balance", "Re-path when ECN marks persist; turns ECN on.", _MOVES)

@@ -103,7 +103,10 @@ def alpha(
     alpha: Annotated[float, argument("ALPHA", "The weight of hops against latency.")],
     rollout: RolloutOptions,
 ) -> None:
-    """Change α in a running network. A larger one moves growing flows to fewer hops sooner."""
+    """Change α, the weight of bandwidth against latency, in a running network.
+
+    A larger one moves growing flows to fewer hops sooner.
+    """
     from pecmp.ucmp.fabric import checked_alpha, with_alpha, without_drains
 
     async def retune(operator: "Operator", options: "ChangeOptions") -> "Outcome":

@@ -15,3 +15,5 @@ from pecmp.te_spec import Settings as Settings
 from pecmp.te_spec import Solver as Solver
 from pecmp.te_spec import TeSpec as TeSpec
 from pecmp.te_spec import TrafficModel as TrafficModel
+
+__all__: list[str]

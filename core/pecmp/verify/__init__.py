@@ -1,5 +1,6 @@
 """Proves the guarantees of a plan, by its kind's verifier, and of the `rollout` between two."""
 
+from pecmp.analysis import findings as report  # noqa: F401  # its released name
 from pecmp.analysis.findings import (
     Check,
     Counterexample,

@@ -61,7 +61,7 @@ class SettingOptions:
     paths: Annotated[PathKind | None, _setting("--paths", "Which paths a demand may use.")] = None
     k: Annotated[int | None, _setting("-k --k N", "How many paths each demand may use.")] = None
     spread: Annotated[
-        float | None, _setting("--spread X", "From 0, any split, to 1: all paths, by capacity.")
+        float | None, _setting("--spread X", "0 allows any split; 1 forces one by capacity.")
     ] = None
     gap: Annotated[float | None, _setting("--gap X", "auto: stop this near the optimum.")] = None
     partitions: Annotated[int | None, _setting("--partitions N", "pop: sub-problems.")] = None
@@ -95,7 +95,8 @@ def solve(
         str | None, option("--scheduler ADDRESS", "Solve on this Dask cluster instead.", "Running")
     ] = None,
     time_limit: Annotated[
-        str | None, option("--time-limit TIME", "Then settle for the best so far.", "Running")
+        str | None,
+        option("--time-limit TIME", "Stop then, with the best solution so far.", "Running"),
     ] = None,
     plan: Annotated[bool, option("--plan", "Also compile and verify tables for it.")] = False,
     plot: Annotated[Path | None, option("--plot FILE.svg", "Plot link utilisation.")] = None,
