@@ -16,7 +16,6 @@ from typer.core import TyperCommand, TyperGroup
 from pecmp.errors import InputError, PecmpError, Problem
 from pecmp_cli.commands import (
     changes,
-    daemons,
     doctor,
     events,
     experiments,
@@ -26,6 +25,7 @@ from pecmp_cli.commands import (
     status,
     ucmp,
 )
+from pecmp_cli.commands.daemons import agent, controller, switchemu
 from pecmp_cli.commands.lab import faults, lifecycle, observing
 from pecmp_cli.commands.te import command as te
 from pecmp_cli.commands.top.command import top
@@ -66,7 +66,7 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
         *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),
         *(status.history, status.probe, changes.rollback, status.status, top),
     ),
-    "Daemons": (daemons.agent, daemons.certs, daemons.controller, daemons.switchemu),
+    "Daemons": (agent.agent, controller.certs, controller.controller, switchemu.switchemu),
 }
 
 

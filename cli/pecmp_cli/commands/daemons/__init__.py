@@ -1,0 +1,1 @@
+"""The three daemons, and the options that they share."""
