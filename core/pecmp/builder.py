@@ -5,14 +5,17 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
+from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.hashing import HashSpec
-from pecmp.names import MAX_INTERFACE_NAME_LENGTH, natural_key, slug
+from pecmp.names import default_port_name, natural_key
+from pecmp.packet import Prefix
+from pecmp.spans import Spans
 from pecmp.topology import (
     DEFAULT_MTU,
     Link,
@@ -47,6 +50,7 @@ class NodeSpec:
     ipv6: IPv6Address | None = None
     hash: HashOverrides = field(default_factory=dict)
     table: TableLimits = _UNLIMITED
+    prefixes: tuple[Prefix, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,12 +101,14 @@ def build_topology(
             hashed = hashed if is_seeded else with_own_seed(hashed, spec.name)
         addresses = spec.ipv4 or IPv4Address(ipv4), spec.ipv6 or IPv6Address(ipv6)
         if spec.is_host:
-            return Node(spec.name, tier, *addresses, hashed, spec.table)
+            prefixes = sorted(set(spec.prefixes), key=lambda prefix: (prefix.version, prefix))
+            return Node(spec.name, tier, *addresses, hashed, spec.table, prefixes=tuple(prefixes))
         table = first_limits(spec.table, (tier_tables or {}).get(tier, _UNLIMITED), fabric_table)
         return Node(spec.name, tier, *addresses, hashed, table)
 
-    given_v4 = [int(spec.ipv4) for spec in specs.values() if spec.ipv4]
-    given_v6 = [int(spec.ipv6) for spec in specs.values() if spec.ipv6]
+    given = [ip_network(a) for spec in specs.values() for a in (spec.ipv4, spec.ipv6) if a]
+    given += (prefix for spec in specs.values() for prefix in spec.prefixes)
+    given_v4, given_v6 = (spans.of_prefixes(given, version) for version in (4, 6))
     racks = _racks([spec for spec in specs.values() if spec.is_host], peers, rank)
     host_bits = max(8, (max(map(len, racks), default=0) + 1).bit_length())
     blocks = _free(_RACKS_V4, host_bits, given_v4), _free(_RACKS_V6, 64, given_v6)
@@ -130,15 +136,18 @@ def build_topology(
     )
 
 
-def _free(pool: _Pool, bits: int, given: Iterable[int]) -> Iterator[int]:
+def _free(pool: _Pool, bits: int, given: Spans) -> Iterator[int]:
     """The pool's blocks of 2**bits addresses, but for the first and any with a given address."""
     first, stop = pool
-    taken = {address >> bits for address in given}
-    for block in range((int(first) >> bits) + 1, int(stop) >> bits):
-        if block not in taken:
-            yield block << bits
+    block, end = (int(first) >> bits) + 1, int(stop) >> bits
+    taken = [(low >> bits, (high - 1 >> bits) + 1) for low, high in given]
+    for low, high in [*taken, (end, end)]:
+        yield from (free << bits for free in range(block, min(low, end)))
+        block = max(block, high)
     cause = f"the automatic addresses from {first} to {stop - 1} are used up"
-    raise InputError.of(cause, "describe a fabric with fewer racks or switches")
+    raise InputError.of(
+        cause, "describe a fabric with fewer racks or switches, or smaller prefixes"
+    )
 
 
 def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[Link]:
@@ -159,7 +168,7 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
         if link.a_port or link.b_port:
             taken[link.a].add(link.a_port)
             taken[link.b].add(link.b_port)
-    port_toward = cache(_port_toward)
+    port_toward = cache(default_port_name)
 
     def free_port(node: str, peer: str, number: int) -> str:
         while (port := port_toward(peer, number)) in taken[node]:
@@ -172,13 +181,6 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
             a_port = link.a_port or free_port(a, b, number)
             b_port = link.b_port or free_port(b, a, number)
             yield Link(a, b, a_port, b_port, link.speed, link.mtu, link.weight)
-
-
-def _port_toward(peer: str, number: int) -> str:
-    suffix = f"_{number}" if number > 1 else ""
-    prefix = "to-" if number == 1 else "to_"  # keeps leaf1's second link apart from "leaf1_2"
-    room = MAX_INTERFACE_NAME_LENGTH - len(prefix) - len(suffix)
-    return prefix + slug(peer, room) + suffix
 
 
 def _tiers(specs: Mapping[str, NodeSpec], peers: Mapping[str, list[str]]) -> dict[str, int]:

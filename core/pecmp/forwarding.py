@@ -93,6 +93,6 @@ def _live_column(table: NodeTable, group: Group, value: int, down: Container[str
 
 
 def _owner(topology: Topology, address: Address) -> str:
-    if address not in topology.owners:
+    if (owner := topology.owner_of(address)) is None:
         raise InputError.of(f"no node of {topology.name} has {address}", "use a host's address")
-    return topology.owners[address]
+    return owner

@@ -45,3 +45,16 @@ def tidy(label: str) -> str:
     """A label from another tool as a node name: on one line, printable and short enough."""
     printable = "".join(c if c.isprintable() else " " for c in label[: 8 * MAX_NAME_LENGTH])
     return " ".join(printable.split())[:MAX_NAME_LENGTH].rstrip()
+
+
+def default_port_name(peer: str, number: int) -> str:
+    """For the `number`th link to `peer`, counted from 1, where the file names no port."""
+    suffix = f"_{number}" if number > 1 else ""
+    prefix = "to-" if number == 1 else "to_"  # keeps leaf1's second link apart from "leaf1_2"
+    room = MAX_INTERFACE_NAME_LENGTH - len(prefix) - len(suffix)
+    return prefix + slug(peer, room) + suffix
+
+
+def is_default_port_name(port: str, peer: str) -> bool:
+    numbered = re.fullmatch(r"to_.*_([0-9]{1,6})", port)
+    return port == default_port_name(peer, int(numbered[1]) if numbered else 1)

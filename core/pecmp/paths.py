@@ -1,13 +1,14 @@
 """Whole paths through a plan: the one that a packet takes, and those that hop selectors name."""
 
 from dataclasses import dataclass, replace
+from ipaddress import ip_address
 
 from pecmp.errors import InputError
 from pecmp.forwarding import Outcome as Outcome
 from pecmp.forwarding import Trace as Trace
 from pecmp.forwarding import follow
 from pecmp.kinds import kind_of
-from pecmp.packet import TCP, Packet
+from pecmp.packet import TCP, Address, Packet
 from pecmp.plan import Plan
 from pecmp.selectors import SelectorField
 from pecmp.topology import Topology
@@ -31,11 +32,25 @@ def flow(
     protocol: int = TCP,
     ipv6: bool = False,
 ) -> Packet:
-    """An unmarked packet between two named ends."""
-    a, b = (topology.node(_end(topology, name)) for name in (src, dst))
-    if ipv6:
-        return Packet(a.ipv6, b.ipv6, protocol, src_port, dst_port)
-    return Packet(a.ipv4, b.ipv4, protocol, src_port, dst_port)
+    """An unmarked packet between two ends, each a host's name or one of its addresses."""
+    given = [_address_in(topology, end) for end in (src, dst)]
+    versions = {address.version for address in given if address} | ({6} if ipv6 else set())
+    if len(versions) > 1:
+        raise InputError.of("the flow mixes IPv4 and IPv6", "give addresses of one family")
+
+    def address_of(name: str) -> Address:
+        node = topology.node(_end(topology, name))
+        return node.ipv6 if 6 in versions else node.ipv4
+
+    a, b = given[0] or address_of(src), given[1] or address_of(dst)
+    return Packet(a, b, protocol, src_port, dst_port)
+
+
+def _address_in(topology: Topology, text: str) -> Address | None:
+    try:
+        return None if text in topology.nodes else ip_address(text)
+    except ValueError:
+        return None
 
 
 def can_carry_selector(plan: Plan, packet: Packet) -> bool:

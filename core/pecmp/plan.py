@@ -75,11 +75,13 @@ class Plan:
             TablePort(name, peer, nodes[peer].ipv4, nodes[peer].ipv6, link.mtu, link.speed)
             for name, peer, _, link in self.topology.ports[name]
         )
+        local = self.topology.destination_index[name] if node.prefixes else None
         routes = tuple(
-            TableRoute(self._prefixes.cover(route.destinations), route.matrix, route.symmetric)
-            for route in self.routes[name]
+            TableRoute(self._prefixes.cover(r.destinations, local), r.matrix, r.symmetric)
+            for r in self.routes[name]
         )
         table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
+        table = replace(table, prefixes=node.prefixes)
         spec = self.topology.rotor
         return self._with_circuits(table, spec, self.rotor) if spec and self.rotor else table
 

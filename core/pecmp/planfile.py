@@ -12,21 +12,34 @@ from pydantic import TypeAdapter, ValidationError
 from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.plan import PackedPlan, Plan, Route, digest_of, packed_adapter, to_document
+from pecmp.prefixes import clashes
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix
 from pecmp.text import read_text
 from pecmp.topology import Topology
 
 FORMAT = "pecmp-plan"
-VERSION = 1
+VERSION = 2  # the newest; a plan is written in the oldest format that holds it
 MAX_PLAN_BYTES = 256 * 2**20
+_TOPOLOGY_HEADER = '{"version":2,"topology":'
 _REMEDY = "compile the fabric again with `pecmp compile --output`"
 
 
 def dumps(plan: Plan) -> str:
     content = to_document(plan)
-    header = {"format": FORMAT, "version": VERSION, "digest": digest_of(content)}
+    version = _version(plan.topology, plan.selectors)
+    header = {
+        "format": FORMAT,
+        "version": version,
+        "digest": digest_of(content),
+    }
     return json.dumps({**header, **content}, separators=(",", ":")) + "\n"
+
+
+def _version(topology: Topology, selectors: Selectors | None = None) -> int:
+    """A release that reads format 1 would skip these fields, and so misread the rest."""
+    has_prefixes = any(host.prefixes for host in topology.hosts)
+    return 2 if has_prefixes or (selectors and selectors.lanes) else 1
 
 
 def is_plan(text: str) -> bool:
@@ -46,10 +59,14 @@ def is_plan_file(path: Path) -> bool:
 
 
 def dumps_topology(topology: Topology) -> str:
-    return TypeAdapter(Topology).dump_json(topology, exclude_defaults=True).decode()
+    text = TypeAdapter(Topology).dump_json(topology, exclude_defaults=True).decode()
+    # Format 1 has no header, so a controller that knows no other refuses one that has.
+    return text if _version(topology) == 1 else f"{_TOPOLOGY_HEADER}{text}}}"
 
 
 def loads_topology(text: str, file: str | None = None) -> Topology:
+    if text.startswith(_TOPOLOGY_HEADER):
+        text = text[len(_TOPOLOGY_HEADER) : -1]
     with _refusing_malformed(file):
         topology = TypeAdapter(Topology).validate_json(text)
         _check_topology(topology)
@@ -69,8 +86,8 @@ def loads(text: str, file: str | None = None) -> Plan:
         raise InputError.of("is nested too deeply or has a huge number", _REMEDY, file) from error
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise InputError.of("is not a pecmp plan", _REMEDY, file)
-    if (version := document.pop("version", None)) != VERSION:
-        cause = f"has plan format {version!r}, and this release reads format {VERSION}"
+    if (version := document.pop("version", None)) not in range(1, VERSION + 1):
+        cause = f"has plan format {version!r}, and this release reads up to format {VERSION}"
         raise InputError.of(cause, f"upgrade pecmp, or {_REMEDY}", file)
     if document.pop("digest", None) != digest_of(document):
         raise InputError.of("does not match its digest: it was edited or damaged", _REMEDY, file)
@@ -123,18 +140,22 @@ def _check_topology(topology: Topology) -> None:
     named.update(host for subnet in topology.subnets for host in subnet.hosts)
     if unknown := named - topology.nodes.keys():
         raise ValueError(f"{min(unknown)} is used but is not a node")
+    if any(switch.prefixes for switch in topology.switches):
+        raise ValueError("a switch has prefixes")
+    if clash := next(clashes(topology.nodes.values()), None):
+        raise ValueError(str(clash))
 
 
 def _check_selectors(selectors: Selectors) -> None:
     first, second = selectors.codes
     offsets = selectors.offsets
-    named = {*selectors.start, *(t for own in selectors.successors for t in own)}
+    named = {*selectors.start, *selectors.lanes, *(t for own in selectors.successors for t in own)}
     if not 0 < len(offsets) <= min(len(first), MAX_OFFSET_SELECTORS):
         raise ValueError("the number of offset selectors is out of range")
     if len(first) != len(second) or len(first) > MAX_SELECTORS:
         raise ValueError("the banks differ in size or are too large")
     if not selectors.start or not named <= set(offsets):
-        raise ValueError("a start or a successor is not an offset selector")
+        raise ValueError("a start, a lane or a successor is not an offset selector")
 
 
 def _ports_needed(matrix: Matrix) -> int:

@@ -18,6 +18,18 @@ MAX_SELECTORS = 16384
 
 # Class selectors, assured and expedited forwarding, lower effort, voice admit, non-queue-building.
 _STANDARD_DSCP = {*range(8, 64, 8), *range(10, 40, 2), 1, 44, 45, 46}
+_OLD_TOS_BITS = 6  # low delay and high throughput together
+COMMON_DSCP = {
+    2: "ssh",
+    3: "SONiC's lossless queues",
+    4: "ssh and SONiC's lossless queues",
+    5: "SONiC's stock QoS map",
+    8: "ssh and SONiC's stock QoS map",
+    18: "ssh",
+    46: "voice and SONiC's stock QoS map",
+    48: "routing protocols",
+}
+"""What uses these values without being told to."""
 
 
 class SelectorField(StrEnum):
@@ -45,6 +57,8 @@ class Selectors:
     start: tuple[int, ...] = (0,)
     # How many of the last offset selectors exist only to keep paths stable across an update.
     spares: int = 0
+    # The offset selectors that are lanes: each names a part of the fabric, for both directions.
+    lanes: tuple[int, ...] = ()
 
     @property
     def count(self) -> int:
@@ -96,11 +110,12 @@ def stand_in(selector: int, rows: int) -> int:
 
 
 def _code_points(spec: SelectorSpec) -> list[int] | range:
-    """Those that pecmp may use, in the order in which it takes them."""
+    """Those that pecmp may use, in the order in which they are dealt to the two banks."""
     if spec.field is SelectorField.FLOW_LABEL:
         return range(1, 2 * MAX_SELECTORS - 1)
     granted = set(range(1, 64) if spec.granted is None else spec.granted) - {0, *spec.reserved}
-    # Values with a standard meaning come last, so that they stay free for as long as possible.
+    # Every release must deal alike, or an update from an earlier one's plan would find a code
+    # point in both live banks.
     return sorted(granted, key=lambda point: (point in _STANDARD_DSCP, point))
 
 
@@ -110,9 +125,17 @@ def bank_size(spec: SelectorSpec) -> int:
 
 
 def assign_codes(spec: SelectorSpec, count: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Code points alternate between the banks, so a bank keeps its own as `count` changes."""
-    points = _code_points(spec)[: 2 * (count - 1)]
-    return (0, *points[0::2]), (0, *points[1::2])
+    """Each bank takes from its own share, so it keeps its code points as `count` changes."""
+    shares = [_code_points(spec)[bank::2] for bank in BANKS]
+    if spec.field is SelectorField.DSCP:
+        shares = [sorted(share, key=_reluctance) for share in shares]
+    return (0, *shares[0][: count - 1]), (0, *shares[1][: count - 1])
+
+
+def _reluctance(dscp: int) -> tuple[bool, bool, bool, int]:
+    """RFC 2474's pool for local use, xxxx11, goes first, and values in common use go last."""
+    has_meaning = dscp in _STANDARD_DSCP or dscp == _OLD_TOS_BITS
+    return dscp in COMMON_DSCP, has_meaning, dscp % 4 != 3, dscp
 
 
 def check_room(spec: SelectorSpec, offsets: int, hops: int) -> None:

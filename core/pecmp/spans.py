@@ -6,6 +6,8 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import Generic, TypeVar
 
+from pecmp.packet import Prefix
+
 A = TypeVar("A")
 B = TypeVar("B")
 
@@ -28,6 +30,12 @@ def merge(spans: Iterable[Span]) -> Spans:
 
 def of(indexes: Iterable[int]) -> Spans:
     return merge((index, index + 1) for index in indexes)
+
+
+def of_prefixes(prefixes: Iterable[Prefix], version: int) -> Spans:
+    """The addresses of one family, as integers."""
+    own = (prefix for prefix in prefixes if prefix.version == version)
+    return merge((int(p.network_address), int(p.network_address) + p.num_addresses) for p in own)
 
 
 def indexes(spans: Spans) -> Iterator[int]:

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address, IPv6Address
 from math import gcd
 
 from pecmp.hashing import HashSpec
+from pecmp.names import is_default_port_name
 from pecmp.packet import Prefix
 from pecmp.rotor import RotorTable
 from pecmp.selectors import Selectors
@@ -53,6 +54,11 @@ class TablePort:
     mtu: int
     speed: int | None = None
 
+    @property
+    def has_default_name(self) -> bool:
+        """The name is the one that pecmp makes up, so a real host's NIC may have another."""
+        return is_default_port_name(self.name, self.peer)
+
 
 @dataclass(frozen=True, slots=True)
 class TableRoute:
@@ -76,3 +82,4 @@ class NodeTable:
     # On a host of a rotor network: a flow that has sent aging[i] bytes carries selector i + 1.
     aging: tuple[int, ...] = ()
     rotor: RotorTable | None = None
+    prefixes: tuple[Prefix, ...] = ()  # a host's own, beside its two addresses

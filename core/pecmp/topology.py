@@ -12,9 +12,10 @@ from pecmp import spans
 from pecmp.errors import InputError
 from pecmp.hashing import HashSpec
 from pecmp.names import natural_key
+from pecmp.packet import Address, Prefix
 from pecmp.rotor import RotorSpec
 from pecmp.selectors import SelectorSpec as SelectorSpec
-from pecmp.spans import Spans
+from pecmp.spans import SpanMap, Spans
 from pecmp.te_spec import TeSpec
 
 DEFAULT_MTU = 1500
@@ -66,6 +67,7 @@ class Node:
     hash: HashSpec
     table: TableLimits = TableLimits()
     drained: bool = False
+    prefixes: tuple[Prefix, ...] = ()  # also routed to this host: containers, service addresses
 
     @property
     def is_host(self) -> bool:
@@ -145,6 +147,17 @@ class Topology:
     def owners(self) -> Mapping[IPv4Address | IPv6Address, str]:
         """The destination that has each address."""
         return {a: node.name for node in self.destinations for a in (node.ipv4, node.ipv6)}
+
+    def owner_of(self, address: Address) -> str | None:
+        """The destination that has this address, or a prefix that holds it."""
+        return self.owners.get(address) or self._prefix_owners[address.version].get(int(address))
+
+    @cached_property
+    def _prefix_owners(self) -> Mapping[int, SpanMap[str]]:
+        return {
+            v: SpanMap((spans.of_prefixes(h.prefixes, v), h.name) for h in self.hosts)
+            for v in (4, 6)
+        }
 
     def node(self, name: str) -> Node:
         """Looks up a name that a user gave."""

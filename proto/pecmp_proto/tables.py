@@ -33,6 +33,7 @@ def encode_table(table: NodeTable) -> pb.NodeTable:
         routes=map(_encode_route, table.routes),
         aging=table.aging,
         rotor=encode_rotor(table.rotor) if table.rotor else None,
+        prefixes=map(_encode_prefix, table.prefixes),
     )
 
 
@@ -49,6 +50,7 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
             routes=tuple(map(_decode_route, message.routes)),
             aging=tuple(message.aging),
             rotor=decode_rotor(message.rotor) if message.HasField("rotor") else None,
+            prefixes=tuple(map(_decode_prefix, message.prefixes)),
         )
     except ValueError as error:
         raise PecmpError(f"the table is malformed: {error}") from error
@@ -63,7 +65,8 @@ def cookie_of(message: pb.NodeTable) -> int:
 def make_update(table: pb.NodeTable, base: pb.NodeTable | None = None) -> pb.TableUpdate:
     """Carries only what differs from `base`."""
     update = pb.TableUpdate(cookie=cookie_of(table), changes=table)
-    if base is None:
+    # A node that does not know `prefixes` cannot clear the old ones, so it needs the whole table.
+    if base is None or base.prefixes != table.prefixes:
         return update
     update.base_cookie = cookie_of(base)
     for field, value in table.ListFields():
@@ -110,6 +113,7 @@ def _encode_selectors(selectors: Selectors) -> pb.Selectors:
         successors=(pb.Numbers(values=following) for following in selectors.successors),
         start=selectors.start,
         spares=selectors.spares,
+        lanes=selectors.lanes,
     )
 
 
@@ -122,6 +126,7 @@ def _decode_selectors(message: pb.Selectors) -> Selectors:
         tuple(tuple(following.values) for following in message.successors),
         tuple(message.start),
         message.spares,
+        tuple(message.lanes),
     )
 
 
@@ -144,10 +149,7 @@ def _decode_port(port: pb.Port) -> TablePort:
 
 def _encode_route(route: TableRoute) -> pb.Route:
     return pb.Route(
-        prefixes=(
-            pb.Prefix(address=prefix.network_address.packed, length=prefix.prefixlen)
-            for prefix in route.prefixes
-        ),
+        prefixes=map(_encode_prefix, route.prefixes),
         rows=(pb.Numbers(values=row) for row in route.matrix.rows),
         row_of=route.matrix.row_of,
         symmetric=route.symmetric,
@@ -157,6 +159,10 @@ def _encode_route(route: TableRoute) -> pb.Route:
 def _decode_route(route: pb.Route) -> TableRoute:
     matrix = Matrix(tuple(tuple(row.values) for row in route.rows), tuple(route.row_of))
     return TableRoute(tuple(map(_decode_prefix, route.prefixes)), matrix, route.symmetric)
+
+
+def _encode_prefix(prefix: Prefix) -> pb.Prefix:
+    return pb.Prefix(address=prefix.network_address.packed, length=prefix.prefixlen)
 
 
 def _decode_prefix(prefix: pb.Prefix) -> Prefix:

@@ -51,6 +51,8 @@ def _selector_flaws(selectors: Selectors) -> Iterator[str]:
         yield "there are too many offset selectors"
     if any(following >= offsets for row in selectors.successors for following in row):
         yield "a successor is not an offset selector"
+    if not all(0 < lane < offsets for lane in selectors.lanes):
+        yield "a lane is not a marked offset selector"
     if any(selector >= selectors.count for selector in selectors.start):
         yield "connections start on a selector that does not exist"
 

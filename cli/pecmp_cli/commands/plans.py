@@ -185,8 +185,8 @@ def _print_proof(report: "PlanReport", reports: list["Report"]) -> None:
 @example("pecmp trace examples/fabrics/leaf-spine.yaml h1 h2 --sport 40000 --dport 80")
 def trace(
     file: PlanFile,
-    src: Annotated[str, argument("SRC", "The sending host.")],
-    dst: Annotated[str, argument("DST", "The receiving host.")],
+    src: Annotated[str, argument("SRC", "The sending host, or one of its addresses.")],
+    dst: Annotated[str, argument("DST", "The receiving host, or one of its addresses.")],
     sport: Annotated[int, option("--sport N", "The source port.", min=0, max=65535)] = 40000,
     dport: Annotated[int, option("--dport N", "The destination port.", min=0, max=65535)] = 80,
     protocol: Annotated[
@@ -205,6 +205,7 @@ def trace(
     from pecmp.paths import flow, marked
 
     plan = load_plan(file)
+    ipv6 = flow(plan.topology, src, dst, 0, 0, ipv6=ipv6).src.version == 6
     number = {Protocol.TCP: 6, Protocol.UDP: 17, Protocol.ICMP: 58 if ipv6 else 1}[protocol]
     ports = (0, 0) if protocol is Protocol.ICMP else (sport, dport)
     plain = flow(plan.topology, src, dst, *ports, protocol=number, ipv6=ipv6)

@@ -8,7 +8,8 @@ from enum import StrEnum
 from pecmp.cost import overflows
 from pecmp.packet import Packet
 from pecmp.plan import Plan
-from pecmp.selectors import SelectorField
+from pecmp.prefixes import clashes
+from pecmp.selectors import COMMON_DSCP, SelectorField
 
 _FLOW_LABELS = range(1, 2**20)
 
@@ -116,6 +117,18 @@ class RolloutReport(Report):
 def resource_failures(plan: Plan) -> Iterator[Finding]:
     yield from (Finding(Check.TABLES, sentence) for sentence in overflows(plan))
     yield from (Finding(Check.SELECTORS, sentence) for sentence in _selector_problems(plan))
+    yield from (Finding(Check.REACH, str(one)) for one in clashes(plan.topology.nodes.values()))
+
+
+def borrowed_code_points(plan: Plan) -> Iterator[Finding]:
+    """Those that ordinary traffic is likely to carry, unless the file grants them by number."""
+    if plan.selectors.field is SelectorField.DSCP and plan.topology.selector.granted is None:
+        for code in sorted(COMMON_DSCP.keys() & {c for bank in plan.selectors.codes for c in bank}):
+            yield Finding(
+                Check.SELECTORS,
+                f"code point {code} is also used by {COMMON_DSCP[code]}, whose packets would pass"
+                " for marked ones; compile the fabric afresh, or list it in selector.reserved",
+            )
 
 
 def _selector_problems(plan: Plan) -> Iterator[str]:

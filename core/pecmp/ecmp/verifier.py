@@ -14,6 +14,7 @@ from pecmp.analysis.findings import (
     Finding,
     Guarantee,
     PlanReport,
+    borrowed_code_points,
     resource_failures,
 )
 from pecmp.analysis.graph import DeadEndError, PathGraph, RepathRows, Vertex, path_graphs
@@ -56,6 +57,8 @@ class _Proof:
     def run(self) -> PlanReport:
         for finding in resource_failures(self._plan):
             self._fail(finding.check, finding.message)
+        for finding in borrowed_code_points(self._plan):
+            self._warn(finding.check, finding.message)
         for graph, sources in path_graphs(self._plan, self._rows, self._classes):
             self._examine_destination(graph, sources)
         self._judge_escape()

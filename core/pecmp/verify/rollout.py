@@ -12,6 +12,7 @@ from pecmp.analysis.findings import Check, Finding, RolloutReport
 from pecmp.cost import TableCost, table_cost
 from pecmp.kinds import kind_of
 from pecmp.plan import Plan
+from pecmp.prefixes import clashes
 from pecmp.selectors import BANKS
 from pecmp.spans import Spans
 from pecmp.topology import renumbering
@@ -22,7 +23,7 @@ Masks = list[tuple[int, frozenset[str]]]
 
 def verify_rollout(old: Plan, new: Plan) -> RolloutReport:
     """Each plan on its own is for `verify` to prove."""
-    problems = [*_code_clashes(old, new), *_overflows(old, new)]
+    problems = [*_code_clashes(old, new), *_overflows(old, new), *_moved_prefixes(old, new)]
     waves: Sequence[Sequence[str]] = [[switch.name for switch in new.topology.switches]]
     if kind_of(old).hop_by_hop and kind_of(new).hop_by_hop:
         mixture = _Mixture(old, new)
@@ -43,12 +44,21 @@ def verify_rollout(old: Plan, new: Plan) -> RolloutReport:
 def _code_clashes(old: Plan, new: Plan) -> Iterator[str]:
     if old.selectors.field is new.selectors.field:
         codes = old.selectors.codes, new.selectors.codes
-        clashes = {c for bank in BANKS for c in set(codes[0][bank]) & set(codes[1][1 - bank]) if c}
-        if clashes:
+        shared = {c for bank in BANKS for c in set(codes[0][bank]) & set(codes[1][1 - bank]) if c}
+        if shared:
             yield (
-                f"code point {min(clashes)} would belong to both live versions; first apply the"
+                f"code point {min(shared)} would belong to both live versions; first apply the"
                 " fabric with policy.offset and policy.hop off, then change the code points"
             )
+
+
+def _moved_prefixes(old: Plan, new: Plan) -> Iterator[str]:
+    """Switches that disagree on where an address is would send its packets back and forth."""
+    if clash := next(clashes([*old.topology.nodes.values(), *new.topology.nodes.values()]), None):
+        yield (
+            f"while both plans are live, {clash}, so packets could loop; first apply the fabric"
+            " without the old one, then add the new"
+        )
 
 
 def _overflows(old: Plan, new: Plan) -> Iterator[str]:

@@ -32,6 +32,7 @@ class NodeTable(_message.Message):
     ROUTES_FIELD_NUMBER: _builtins.int
     AGING_FIELD_NUMBER: _builtins.int
     ROTOR_FIELD_NUMBER: _builtins.int
+    PREFIXES_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     ipv4: _builtins.bytes
     ipv6: _builtins.bytes
@@ -49,6 +50,10 @@ class NodeTable(_message.Message):
 
     @_builtins.property
     def rotor(self) -> _rotor_pb2.RotorTable: ...
+    @_builtins.property
+    def prefixes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prefix]:
+        """a host's own, beside its two addresses"""
+
     def __init__(
         self,
         *,
@@ -61,10 +66,11 @@ class NodeTable(_message.Message):
         routes: _abc.Iterable[Global___Route] | None = ...,
         aging: _abc.Iterable[_builtins.int] | None = ...,
         rotor: _rotor_pb2.RotorTable | None = ...,
+        prefixes: _abc.Iterable[Global___Prefix] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "rotor", b"rotor", "selectors", b"selectors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "ports", b"ports", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "ports", b"ports", "prefixes", b"prefixes", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -128,6 +134,7 @@ class Selectors(_message.Message):
     SUCCESSORS_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
     SPARES_FIELD_NUMBER: _builtins.int
+    LANES_FIELD_NUMBER: _builtins.int
     field: _builtins.str
     """"dscp" or "flow_label" """
     spares: _builtins.int
@@ -141,6 +148,10 @@ class Selectors(_message.Message):
 
     @_builtins.property
     def start(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def lanes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """the offset selectors that are lanes"""
+
     def __init__(
         self,
         *,
@@ -149,10 +160,11 @@ class Selectors(_message.Message):
         successors: _abc.Iterable[Global___Numbers] | None = ...,
         start: _abc.Iterable[_builtins.int] | None = ...,
         spares: _builtins.int = ...,
+        lanes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["codes", b"codes", "field", b"field", "spares", b"spares", "start", b"start", "successors", b"successors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["codes", b"codes", "field", b"field", "lanes", b"lanes", "spares", b"spares", "start", b"start", "successors", b"successors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -46,10 +46,10 @@ def test_a_re_pathed_flow_shares_no_avoidable_switch_and_its_replies_follow(name
 
 
 def test_reserved_and_unused_code_points_are_ordinary_traffic():
-    plan = compile_fabric(clos(leaves_per_pod=4, selector=SelectorSpec(reserved=(2, 3, 5))))
+    plan = compile_fabric(clos(leaves_per_pod=4, selector=SelectorSpec(reserved=(7, 11, 43))))
     used = {code for bank in plan.selectors.codes for code in bank[1:]}
     assert len(used) == 6
-    assert not used & {0, 2, 3, 5}
+    assert not used & {0, 7, 11, 43}
     packet = flow(plan.topology, "h1", "h2", 1000, 80)
     for dscp in set(range(64)) - used:
         assert trace(plan, replace(packet, dscp=dscp)) == trace(plan, packet)

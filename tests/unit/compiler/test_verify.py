@@ -108,14 +108,15 @@ def test_a_table_that_overflows(plan):
 
 
 def test_a_reserved_code_point_in_use(plan):
-    taken = replace(plan, topology=replace(plan.topology, selector=SelectorSpec(reserved=(4,))))
-    assert "code point 4 is reserved" in str(failure(taken, Check.SELECTORS))
+    code = plan.selectors.codes[0][2]
+    taken = replace(plan, topology=replace(plan.topology, selector=SelectorSpec(reserved=(code,))))
+    assert f"code point {code} is reserved" in str(failure(taken, Check.SELECTORS))
 
 
 def test_a_code_point_in_both_banks(plan):
     codes = plan.selectors.codes[0], plan.selectors.codes[0]
     shared = replace(plan, selectors=replace(plan.selectors, codes=codes))
-    assert "code point 2 has 2 meanings" in str(failure(shared, Check.SELECTORS))
+    assert f"code point {codes[0][1]} has 2 meanings" in str(failure(shared, Check.SELECTORS))
 
 
 def test_work_follows_classes_yet_one_damaged_route_among_many_is_found():

@@ -6,6 +6,7 @@ and `fields` the pieces of both.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,13 @@ from pecmp.formats.native.schema import FORMAT_VERSION, GENERATED_FORMS, FabricF
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.formats.yaml_document import Document
+from pecmp.prefixes import clashes
 from pecmp.selectors import SelectorField
 from pecmp.te_spec import Demand, Settings, TeSpec
 from pecmp.topology import TableLimits, WeightPolicy
 
 _TE = "policy", "te"
+_CLASHES_SHOWN = 20
 
 
 def read_native(document: Document, fabric: ParsedFabric) -> None:
@@ -41,6 +44,9 @@ def read_native(document: Document, fabric: ParsedFabric) -> None:
         for spec, line in _nodes(document, file):
             fabric.add_node(spec, line)
         _read_links(document, file.links, fabric)
+    for clash in islice(clashes(fabric.nodes.values()), _CLASHES_SHOWN):
+        remedy = "an address can be routed to one node only, so narrow or remove one of them"
+        document.complain(str(clash), remedy, "hosts", clash.owner, "prefixes")
     _read_settings(document, file, fabric)
 
 
@@ -123,7 +129,8 @@ def _refine(fabric: ParsedFabric, spec: NodeSpec, line: int, form: str) -> None:
 def _nodes(document: Document, file: FabricFile) -> Iterator[tuple[NodeSpec, int]]:
     for name, value, at in _entries(document, "hosts", file.hosts):
         host = document.check(schema.HostSection, value, *at) or schema.HostSection()
-        yield NodeSpec(name, True, None, host.ipv4, host.ipv6), document.line(*at)
+        spec = NodeSpec(name, True, None, host.ipv4, host.ipv6, prefixes=tuple(host.prefixes))
+        yield spec, document.line(*at)
     for name, value, at in _entries(document, "switches", file.switches):
         own = document.check(schema.SwitchSection, value, *at) or schema.SwitchSection()
         table = TableLimits(**own.table.given())

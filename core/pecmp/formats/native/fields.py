@@ -3,7 +3,7 @@
 A validator raises BadValue.
 """
 
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_interface, ip_network
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -12,6 +12,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     WithJsonSchema,
     model_validator,
 )
@@ -19,9 +20,14 @@ from pydantic import (
 from pecmp.errors import BadValue
 from pecmp.formats.parsed import MAX_MTU, MAX_TIER, MIN_MTU
 from pecmp.formats.problems import quote
+from pecmp.packet import Prefix
 from pecmp.units import MAX_SPEED, parse_rate, parse_speed
 
 MAX_SETTINGS = 10_000
+
+# Unspecified, loopback, link-local, multicast and reserved addresses.
+_UNROUTED_V4 = "0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3"
+_UNROUTED = tuple(map(ip_network, (*_UNROUTED_V4, "::/64", "fe80::/10", "ff00::/8")))
 
 T = TypeVar("T")
 
@@ -85,6 +91,23 @@ def _unicast(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
     return address
 
 
+def _prefix(value: Any) -> Prefix:
+    try:
+        given = ip_interface(value if isinstance(value, str) and "%" not in value else "")
+    except ValueError:
+        remedy = "write one such as 10.244.1.0/24, or a single address"
+        raise BadValue(f"{quote(value)} is not a prefix", remedy) from None
+    prefix = given.network
+    if given.ip != prefix.network_address:
+        remedy = f"write {prefix} for the whole block, or {given.ip} for one address"
+        raise BadValue(f"{quote(value)} has bits set beyond its length", remedy)
+    for special in _UNROUTED:
+        if special.network_address in prefix or prefix.network_address in special:
+            cause = f"{prefix} overlaps {special}, which cannot be routed to a host"
+            raise BadValue(cause, "give a block of ordinary unicast addresses")
+    return prefix
+
+
 Name = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
 Speed = Annotated[
     int,
@@ -104,3 +127,8 @@ Seed = Annotated[int, Field(ge=0, le=0xFFFFFFFF), BeforeValidator(_hexadecimal)]
 Dscp = Annotated[int, Field(ge=0, le=63), BeforeValidator(_hexadecimal)]
 Ipv4 = Annotated[IPv4Address, AfterValidator(_unicast)]
 Ipv6 = Annotated[IPv6Address, AfterValidator(_unicast)]
+RoutedPrefix = Annotated[
+    Prefix,
+    PlainValidator(_prefix),
+    WithJsonSchema({"type": "string", "examples": ["10.244.1.0/24", "2001:db8::53"]}),
+]

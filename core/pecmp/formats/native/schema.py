@@ -16,6 +16,7 @@ from pecmp.formats.native.fields import (
     Mtu,
     Name,
     Rate,
+    RoutedPrefix,
     Section,
     Seed,
     Speed,
@@ -58,14 +59,21 @@ class TierSection(Section):
     table: TableSection = Field(default_factory=TableSection)
 
 
-class HostSection(Section):
-    """A host's addresses, which are assigned automatically unless given."""
+class NodeSection(Section):
+    """A node's addresses, which are assigned automatically unless given."""
 
     ipv4: Ipv4 | None = None
     ipv6: Ipv6 | None = None
 
 
-class SwitchSection(TierSection, HostSection):
+class HostSection(NodeSection):
+    """A host's addresses, which are assigned automatically unless given."""
+
+    prefixes: Bounded[list[RoutedPrefix]] = Field(default_factory=list)
+    """What else is routed to this host: containers' blocks, service and further addresses."""
+
+
+class SwitchSection(TierSection, NodeSection):
     """Settings for one switch."""
 
     tier: Tier | None = None
