@@ -2,11 +2,11 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv4Network, IPv6Network
 from itertools import pairwise
 from operator import itemgetter
 from typing import Generic, TypeVar
 
-from pecmp.packet import Prefix
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -32,7 +32,7 @@ def of(indexes: Iterable[int]) -> Spans:
     return merge((index, index + 1) for index in indexes)
 
 
-def of_prefixes(prefixes: Iterable[Prefix], version: int) -> Spans:
+def of_prefixes(prefixes: Iterable[IPv4Network | IPv6Network], version: int) -> Spans:
     """The addresses of one family, as integers."""
     own = (prefix for prefix in prefixes if prefix.version == version)
     return merge((int(p.network_address), int(p.network_address) + p.num_addresses) for p in own)

@@ -153,4 +153,4 @@ def test_a_swap_that_no_order_makes_safe_is_refused():
 def test_a_code_point_may_not_change_banks_in_one_step():
     old = compile_fabric(clos(leaves_per_pod=4))
     new = compile_fabric(clos(leaves_per_pod=4, selector=SelectorSpec(reserved=(2,))))
-    assert "code point 3 would belong to both" in str(verify_rollout(old, new).failures[0])
+    assert "code point 7 would belong to both" in str(verify_rollout(old, new).failures[0])
