@@ -62,6 +62,7 @@ class LinkSpec:
     speed: int | None = None
     mtu: int = DEFAULT_MTU
     weight: float | None = None
+    routed: bool = True
 
 
 def build_topology(
@@ -156,11 +157,12 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
     def oriented(link: LinkSpec) -> LinkSpec:
         if rank[link.a] <= rank[link.b]:
             return link
-        return LinkSpec(link.b, link.a, link.b_port, link.a_port, link.speed, link.mtu, link.weight)
+        return replace(link, a=link.b, b=link.a, a_port=link.b_port, b_port=link.a_port)
 
     def order(link: LinkSpec) -> tuple[Any, ...]:
         ports = link.a_port or "", link.b_port or ""
-        return rank[link.a], rank[link.b], *ports, link.speed or 0, link.mtu, link.weight or 0
+        settings = link.speed or 0, link.mtu, link.weight or 0, not link.routed
+        return rank[link.a], rank[link.b], *ports, *settings
 
     ordered = sorted(map(oriented, links), key=order)
     taken: dict[str, set[str | None]] = defaultdict(set)
@@ -180,7 +182,7 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
         for number, link in enumerate(parallel, start=1):
             a_port = link.a_port or free_port(a, b, number)
             b_port = link.b_port or free_port(b, a, number)
-            yield Link(a, b, a_port, b_port, link.speed, link.mtu, link.weight)
+            yield Link(a, b, a_port, b_port, link.speed, link.mtu, link.weight, routed=link.routed)
 
 
 def _tiers(specs: Mapping[str, NodeSpec], peers: Mapping[str, list[str]]) -> dict[str, int]:

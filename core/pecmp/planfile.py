@@ -16,7 +16,7 @@ from pecmp.prefixes import clashes
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix
 from pecmp.text import read_text
-from pecmp.topology import Topology
+from pecmp.topology import MAX_LANES, OffsetScheme, Topology
 
 FORMAT = "pecmp-plan"
 VERSION = 2  # the newest; a plan is written in the oldest format that holds it
@@ -38,8 +38,14 @@ def dumps(plan: Plan) -> str:
 
 def _version(topology: Topology, selectors: Selectors | None = None) -> int:
     """A release that reads format 1 would skip these fields, and so misread the rest."""
-    has_prefixes = any(host.prefixes for host in topology.hosts)
-    return 2 if has_prefixes or (selectors and selectors.lanes) else 1
+    policy = topology.policy
+    newer = (
+        any(host.prefixes for host in topology.hosts),
+        not all(link.routed for link in topology.links),
+        policy.offsets is OffsetScheme.LANES or policy.max_lanes != MAX_LANES,
+        selectors and selectors.lanes,
+    )
+    return 2 if any(newer) else 1
 
 
 def is_plan(text: str) -> bool:

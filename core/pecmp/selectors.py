@@ -99,6 +99,8 @@ class Selectors:
         rows = len(self.successors)
         if selector < rows:
             return selector
+        if self.lanes:
+            return self.lanes[(selector - 1) % len(self.lanes)]
         original = selector % rows  # the spare of selector s is numbered rows + s
         heir = stand_in(original, rows)
         return heir if heir in self.successors[original] else 0

@@ -26,6 +26,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
             "bucket": len(kind.bucket_selectors(selectors)),
             "bits": code_points.bit_length(),
             "banks": [bank[1:] for bank in selectors.codes],
+            "lanes": selectors.lanes,
             "start": selectors.start,
             "successors": selectors.successors,
         },

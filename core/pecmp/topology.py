@@ -19,6 +19,7 @@ from pecmp.spans import SpanMap, Spans
 from pecmp.te_spec import TeSpec
 
 DEFAULT_MTU = 1500
+MAX_LANES = 18  # what it takes to load a full mesh of three by three switches evenly
 
 
 class WeightPolicy(StrEnum):
@@ -31,12 +32,18 @@ class WeightPolicy(StrEnum):
 class OffsetScheme(StrEnum):
     """How offset rows are made."""
 
-    AUTO = "auto"  # the first of spread, ranked and subsets that escapes every fault
+    AUTO = "auto"  # spread, unless only lanes escape every fault at the first timeout
     SPREAD = "spread"  # rotations, spread evenly over each group
     ODD = "odd"  # rotations by the odd numbers of the P-ECMP paper (NSDI 2025)
     PRIME = "prime"  # rotations by its primes
-    RANKED = "ranked"  # the first and the last member in an order that a tier shares
-    SUBSETS = "subsets"  # two disjoint halves, for switches that cannot order a group
+    LANES = "lanes"  # parts of the fabric, within which each switch may hash as it likes
+    # Earlier schemes of two rows. Either now means two lanes.
+    RANKED = "ranked"
+    SUBSETS = "subsets"
+
+    @property
+    def rotates(self) -> bool:
+        return self in (OffsetScheme.SPREAD, OffsetScheme.ODD, OffsetScheme.PRIME)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +55,7 @@ class Policy:
     best_effort: bool = False  # accept a plan in which some re-path does not escape some fault
     auto_drain: bool = False
     te: TeSpec | None = None
+    max_lanes: int = MAX_LANES
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +94,7 @@ class Link:
     mtu: int = DEFAULT_MTU
     weight: float | None = None  # for `weights: explicit`
     drained: bool = False
+    routed: bool = True  # False for a cable that carries no routes, such as an MLAG peer link
 
 
 class Port(NamedTuple):
@@ -179,7 +188,8 @@ class Topology:
         return any(s.drained for s in self.switches) or any(link.drained for link in self.links)
 
     def in_service(self, link: Link) -> bool:
-        return not (link.drained or self.nodes[link.a].drained or self.nodes[link.b].drained)
+        drained = link.drained or self.nodes[link.a].drained or self.nodes[link.b].drained
+        return link.routed and not drained
 
     def with_switch_drained(self, name: str, drained: bool = True) -> Self:
         if self.node(name).is_host:

@@ -44,6 +44,8 @@ def export(
     else:
         plan = _plan_for_sonic(file)
         files = export_sonic(plan, switch or (), classes or YANG_CLASSES)
+    for note in plan.notes:
+        print_note(f"note: {note}")
     if output:
         make_folder(output)
         for name, text in files.items():
@@ -117,6 +119,7 @@ def _plan_for_sonic(file: Path) -> "Plan":
     asked = load_topology(file)
     held = for_sonic(asked)
     if held.policy != asked.policy:
-        remedy = f"set `offsets: subsets` in the policy of {file}, for the hosts to match"
-        print_note(f"note: SONiC cannot hold rotated rows, so these are subsets; {remedy}")
+        keys = f"`offsets: lanes` and `max_lanes: {held.policy.max_lanes}`"
+        remedy = f"set {keys} in the policy of {file}, for the hosts to match"
+        print_note(f"note: SONiC cannot hold rotated rows, so these are lanes; {remedy}")
     return compile_fabric(held)

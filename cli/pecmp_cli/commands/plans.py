@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 _SLOTS_SHOWN = 16
 _SINGLE_POINTS_SHOWN = 12
 _ESCAPE_REMEDY = (
-    "Add links until these paths can stay apart, or accept the gaps with policy.best_effort: true."
+    "Compile with policy.offsets: lanes, add links until these paths can stay apart, or accept the"
+    " gaps with policy.best_effort: true."
 )
 _GUARANTEES = {
     "first-rto": "a single silent fault that has a way round is escaped at the first RTO",
@@ -79,6 +80,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     print(f"{summary['name']}: {', '.join(sizes)}")
     print(f"plan {summary['digest'][:12]}")
     kinds = ", ".join(f"{selectors[k]} {k}" for k in ("offset", "hop", "bucket") if selectors[k])
+    kinds = kinds.replace("offset", "lanes") if selectors["lanes"] else kinds
     bits = f"{selectors['bits']} bits for both banks"
     print(f"selectors: {kinds or 'none'}, in {selectors['field']} ({bits})")
     for bank, codes in enumerate(selectors["banks"]):
@@ -168,10 +170,14 @@ def _print_proof(report: "PlanReport", reports: list["Report"]) -> None:
         for check in own.checks:
             failures = [finding for finding in own.failures if finding.check is check]
             warnings = [finding for finding in own.warnings if finding.check is check]
-            verdict = "FAILED" if failures else "warning" if warnings else "proved"
-            print(f"{verdict:8}{CLAIMS[check]}")
-            for finding in failures + warnings:
+            if failures:
+                print(f"FAILED  to prove that {CLAIMS[check]}")
+            elif not warnings:  # a warning says how far the claim holds, so it takes its place
+                print(f"proved  {CLAIMS[check]}")
+            for finding in failures:
                 print(indent(str(finding), " " * 10))
+            for finding in warnings:
+                print(f"warning {indent(str(finding), ' ' * 8).lstrip()}")
     if {finding.check for finding in report.failures} == {Check.ESCAPE}:
         print(f"\n{_ESCAPE_REMEDY}")
     if Check.REACH in report.checks:  # a rotor network has no re-paths
@@ -210,6 +216,11 @@ def trace(
     ports = (0, 0) if protocol is Protocol.ICMP else (sport, dport)
     plain = flow(plan.topology, src, dst, *ports, protocol=number, ipv6=ipv6)
     packet = marked(plan, plain, selector=selector, dscp=dscp)
+    if plan.selectors.lanes and selector is None and dscp is None:
+        lanes = listing(plan.selectors.lanes)
+        print_note(
+            f"note: this flow is unmarked; an agent starts it on one of the selectors {lanes}"
+        )
     document = _path(plan, packet)
     document["repaths"] = [_path(plan, moved) for moved in _repaths(plan, packet)]
     if as_json:

@@ -15,7 +15,7 @@ from itertools import accumulate
 
 from pecmp import spans
 from pecmp.plan import Plan, Route
-from pecmp.spans import SpanMap, Spans
+from pecmp.spans import Spans
 from pecmp.table import Matrix
 from pecmp.topology import Port
 
@@ -97,7 +97,8 @@ class _Signatures:
         private = {
             tor: racks[0]
             for tor, racks in racks_at.items()
-            if len(racks) == 1 and not any(port.peer in racks_at for port in self._ports[tor])
+            if len(racks) == 1
+            and all(p.peer in racks[0] or p.peer not in racks_at for p in self._ports[tor])
         }
         for switch in self._topology.switches:
             for route in self._plan.routes[switch.name]:
@@ -138,11 +139,15 @@ class _Signatures:
     def _as_source(self, node: str, rack: Rack, mates: Mapping[str, int]) -> int:
         """Signs a host or a private ToR, and splits the destinations that it tells apart."""
         routes = [(route.destinations, route) for route in self._plan.routes[node]]
-        pieces = spans.overlay(routes, [(self._spans[rack], True)])
+        home = self._spans[rack]
+        pieces = spans.overlay(
+            [one for one in routes if spans.overlap(one[0], home)], [(home, True)]
+        )
         inside = [route for _, route, own in pieces if own]
         is_host = node in self.rack_of
         if not is_host or len(inside) == 1:
             outside = [(d, route) for d, route, own in pieces if route and not own]
+            outside += (one for one in routes if not spans.overlap(one[0], home))
             routes = self._filled(outside, rack, mates)
         table = tuple(sorted((own, _identity(route)) for own, route in routes))
         if table not in self._numbers:
@@ -156,13 +161,18 @@ class _Signatures:
         self, routes: list[tuple[Spans, Route]], rack: Rack, mates: Mapping[str, int]
     ) -> list[tuple[Spans, Route]]:
         """Routes a node's own rack like that rack's mates, so that twin nodes compare equal."""
-        lookup = SpanMap((own, number) for number, (own, _) in enumerate(routes))
-        pieces = [list(own) for own, _ in routes]
-        for host in self._hosts[rack]:
-            if host in mates and (number := lookup.get(mates[host])) is not None:
-                index = self._topology.destination_index[host]
-                pieces[number].append((index, index + 1))
-        return [(spans.merge(own), route) for own, (_, route) in zip(pieces, routes, strict=True)]
+        index = self._topology.destination_index
+        homes: dict[int, list[int]] = defaultdict(list)
+        for host in filter(mates.__contains__, self._hosts[rack]):
+            homes[mates[host]].append(index[host])
+
+        def filled(own: Spans) -> Spans:
+            more = [
+                i for mate in homes if spans.overlap(((mate, mate + 1),), own) for i in homes[mate]
+            ]
+            return spans.merge([*own, *spans.of(more)]) if more else own
+
+        return [(filled(own), route) for own, route in routes]
 
     def _wiring(self, port: Port, rack: Rack) -> Hashable:
         if port.peer in self.rack_of:

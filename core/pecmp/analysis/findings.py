@@ -30,9 +30,9 @@ class Check(StrEnum):
 CLAIMS = {
     Check.REACH: "every row reaches every destination without a loop",
     Check.ESCAPE: "every allowed re-path escapes every single link and switch fault",
-    Check.SYMMETRY: "hosts follow their peer's row only where both directions share a path",
+    Check.SYMMETRY: "hosts follow their peer's row only where both directions go the same way",
     Check.SHARES: "offset rows keep the shares of ordinary traffic",
-    Check.HOPS: "hop selectors cover each shortest path exactly once",
+    Check.HOPS: "hop selectors name only shortest paths, and each of them at least once",
     Check.TABLES: "both banks fit every switch's table",
     Check.SELECTORS: "code points are granted, and each has one meaning",
     Check.POLARISATION: "successive choices hash independently",

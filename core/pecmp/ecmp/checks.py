@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from math import gcd
+from operator import attrgetter
 
 from pecmp.analysis.classes import HostClasses
 from pecmp.analysis.findings import Fault
@@ -21,9 +22,9 @@ class Distances:
     """Shortest paths by plain breadth-first search, so that the compiler need not be trusted."""
 
     def __init__(self, topology: Topology, *, use_drained: bool) -> None:
-        in_service = topology.in_service
+        usable = attrgetter("routed") if use_drained else topology.in_service
         self._ports = {
-            name: [(i, p.peer) for i, p in enumerate(own) if use_drained or in_service(p.link)]
+            name: [(i, p.peer) for i, p in enumerate(own) if usable(p.link)]
             for name, own in topology.ports.items()
         }
         # Hosts forward nothing, so only switches are ever stepped to.
@@ -54,12 +55,15 @@ class Distances:
 
 
 def membership_problem(plan: Plan, vertex: Vertex, in_service: Distances) -> str | None:
-    """A group that uses a drained link or, under equal weights, leaves out a shortest path."""
+    """A drained link in use, a detour in a lane, or a shortest path that equal weights omit."""
     topology, ports = plan.topology, plan.topology.ports[vertex.name]
     shortest = in_service.next_ports(vertex.name)
     for index in sorted(vertex.next.keys() - shortest):
         if not topology.in_service(ports[index].link):
-            return f"{vertex.name} uses its drained link to {ports[index].peer}"
+            state = "drained" if ports[index].link.routed else "unrouted"
+            return f"{vertex.name} uses its {state} link to {ports[index].peer}"
+        if plan.selectors.lanes and topology.policy.weights is not WeightPolicy.TE:
+            return f"{vertex.name} leaves the shortest paths through {ports[index].peer}"
     missing = shortest.difference(vertex.matrix.row(0))
     if missing and topology.policy.weights is WeightPolicy.EQUAL:
         return f"{vertex.name} leaves out its shortest path through {ports[min(missing)].peer}"

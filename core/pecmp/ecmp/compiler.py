@@ -1,22 +1,22 @@
 """The compiler's passes, in order.
 
-shortest paths -> weights -> groups that fit -> offset rows -> (+ hop rows) -> matrices
+shortest paths -> weights -> groups that fit -> rotated rows or lanes -> (+ hop rows) -> matrices
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from pecmp import spans
-from pecmp.analysis.classes import HostClass, HostClasses
 from pecmp.analysis.escape import escapes_every_fault
-from pecmp.analysis.graph import RepathRows
-from pecmp.analysis.symmetry import Symmetry
 from pecmp.cost import overflows
+from pecmp.ecmp.following import unrelated_pairs, with_following
 from pecmp.ecmp.groups import GroupFitter, Groups, Rows, weighted_routing
 from pecmp.ecmp.hop_rows import HopChoice, HopRows
-from pecmp.ecmp.kept_rows import PathKeeper
-from pecmp.ecmp.offset_rows import OffsetRows, make_offset_rows, successors_of
+from pecmp.ecmp.kept_rows import PathKeeper, keep_lanes
+from pecmp.ecmp.lanes import LaneMaker, Lanes
+from pecmp.ecmp.offset_rows import OffsetRows, rotated_rows, successors_of
 from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
 from pecmp.plan import Plan, Route
@@ -24,86 +24,119 @@ from pecmp.routing import Routing
 from pecmp.selectors import SelectorField, Selectors, assign_codes, bank_size, check_room
 from pecmp.spans import Span, Spans
 from pecmp.table import Group, Matrix
-from pecmp.topology import OffsetScheme, Topology, WeightPolicy
+from pecmp.topology import OffsetScheme, TableLimits, Topology, WeightPolicy
 from pecmp.weights import Algorithm
 from pecmp.wording import listing
 
 _OVERFLOWS_SHOWN = 10
+_PATHS_DO_NOT_FIT = "flows may move: rows that keep their paths do not fit the tables"
+_TWO_LANES = OffsetScheme.RANKED, OffsetScheme.SUBSETS
 
 
 def compile_ecmp(
     topology: Topology, previous: Plan | None, routing: Routing | None, reduction: Algorithm
 ) -> Plan:
     _refuse_hashed_selector(topology)
-    notes: list[str] = []
-    cabled = shortest = shortest_routing(topology, use_drained=True)
-    if topology.has_drains:
-        shortest = shortest_routing(topology)
-        _refuse_partition(topology, cabled, shortest)
-    hops = HopRows(topology, cabled)
-    fitter = GroupFitter(topology, hops, reduction)
-    groups = fitter.groups(routing or weighted_routing(topology, shortest, notes.append))
-    plan = _Chooser(topology, groups, hops, notes).choose(previous)
+    plan = _Compilation(topology, routing, reduction).plan(previous)
     if problems := overflows(plan):
         more = len(problems) - _OVERFLOWS_SHOWN
         shown = problems[:_OVERFLOWS_SHOWN] + [f"and {more} more"] * (more > 0)
         raise CompileError(
             f"{'; '.join(shown)}. Both banks count",
             remedy="raise the limits, or use fewer rows (policy.hop: false, or policy.offsets:"
-            " subsets)",
+            " lanes)",
         )
-    if topology.policy.offset:
-        notes += _lopsided_notes(groups)
-    plan = replace(plan, notes=tuple(notes), oversubscription=fitter.oversubscription)
-    return _with_symmetric_routes(plan)
+    return plan
 
 
-class _Chooser:
-    """Picks among the ways to lay out offset rows."""
+class _Compilation:
+    """Makes the groups, and picks among the ways to lay out their offset rows."""
 
-    def __init__(self, topology: Topology, groups: Groups, hops: HopRows, notes: list[str]) -> None:
-        self._topology, self._groups, self._hops, self._notes = topology, groups, hops, notes
-        self._room = bank_size(topology.selector) - hops.count
-        self._automatic = topology.policy.offsets is OffsetScheme.AUTO
+    def __init__(self, topology: Topology, routing: Routing | None, reduction: Algorithm) -> None:
+        self._topology, self._policy, self._reduction = topology, topology.policy, reduction
+        self._engineered = bool(routing) or self._policy.weights is WeightPolicy.TE
+        self._notes: list[str] = []
+        cabled = shortest = shortest_routing(topology, use_drained=True)
+        _refuse_unrouted_partition(topology, cabled)
+        if topology.has_drains:
+            shortest = shortest_routing(topology)
+            if cut := _cut_pair(topology, cabled, shortest):
+                cause = f"the drains leave no path from {cut[0]} to {cut[1]}"
+                raise CompileError(cause, remedy="undrain something on their way")
+        self._hops = HopRows(topology, cabled)
+        self._room = bank_size(topology.selector) - self._hops.count
+        self._fitter = GroupFitter(topology, self._hops, reduction)
+        routing = routing or weighted_routing(topology, shortest, self._notes.append)
+        self._groups = self._fitter.groups(routing)
 
-    def choose(self, previous: Plan | None) -> Plan:
-        scheme = OffsetScheme.SPREAD if self._automatic else self._topology.policy.offsets
-        offsets, fresh = self._plan_with(scheme)
-        if previous and (kept := self._keep_paths(previous, offsets, fresh)):
-            return kept
-        if self._automatic and self._rotation_misses_faults(fresh):
-            for scheme in (OffsetScheme.RANKED, OffsetScheme.SUBSETS) if self._room >= 2 else ():
-                _, plan = self._plan_with(scheme)
-                if not overflows(plan) and escapes_every_fault(plan):
-                    self._notes.append(
-                        f"rotated rows would not escape every fault here, so the rows are {scheme}"
-                        " and connections are marked from their first packet"
-                    )
-                    return plan
-        return fresh
+    def plan(self, previous: Plan | None) -> Plan:
+        scheme = self._policy.offsets
+        has_choices = any(len(m.ports) > 1 for own in self._groups.values() for _, m in own)
+        if scheme.rotates or not (self._policy.offset and has_choices):
+            plan = with_following(self._rotated(previous))
+        elif scheme is OffsetScheme.AUTO:
+            plan = self._rotated_or_lanes(previous)
+        else:
+            plan = self._in_lanes(previous)
+        notes = *self._notes, *plan.notes
+        return replace(plan, notes=notes, oversubscription=self._fitter.oversubscription)
 
-    def _keep_paths(self, previous: Plan, offsets: OffsetRows, fresh: Plan) -> Plan | None:
+    def _rotated_or_lanes(self, previous: Plan | None) -> Plan:
+        """Rotated rows leave ordinary connections unmarked, so they stay unless lanes do better."""
+        if self._engineered or self._room < 2 or not self._topology.hosts:
+            return with_following(self._rotated(previous))
+        # A drain passes; it is not worth moving every flow to the other scheme.
+        staying = previous if self._topology.has_drains else None
+        if staying and staying.selectors.lanes and not overflows(plan := self._in_lanes(previous)):
+            return plan
+        rotated = self._rotated(previous)
+        if staying and staying.selectors.start == (0,):
+            return with_following(rotated)
+        if self._is_first_rto(rotated):
+            return with_following(rotated, ())
+        if rotated.kept_paths and self._is_first_rto(fresh := self._rotated(None)):
+            return with_following(fresh, ())
+        maker = self._lane_maker
+        # Off a tree, lanes that meet do so for many pairs, and rotation at least moves each flow.
+        if maker.stay_apart or (maker.graph.is_tree_like() and self._misses_faults(rotated)):
+            plan = self._in_lanes(previous)
+            if not overflows(plan):
+                why = "rotated rows would not escape every fault at the first timeout here"
+                note = f"{why}, so the rows are lanes and connections are marked from the start"
+                return replace(plan, notes=(note, *plan.notes))
+        return with_following(rotated)
+
+    def _is_first_rto(self, plan: Plan) -> bool:
+        return not any(unrelated_pairs(plan)) and not self._misses_faults(plan)
+
+    def _rotated(self, previous: Plan | None) -> Plan:
+        scheme = self._policy.offsets if self._policy.offsets.rotates else OffsetScheme.SPREAD
+        offsets = rotated_rows(self._topology, self._groups, scheme, self._room)
+        plan = self._assemble(offsets)
+        notes: list[str] = []
+        if previous:
+            plan = self._keep_paths(previous, offsets, plan, notes) or plan
+        if self._policy.offset:
+            notes += _lopsided_notes(self._groups)
+        return replace(plan, notes=tuple(notes))
+
+    def _keep_paths(
+        self, previous: Plan, offsets: OffsetRows, fresh: Plan, notes: list[str]
+    ) -> Plan | None:
         keeper = PathKeeper(self._topology, previous, self._hops, offsets, self._room)
-        if not keeper.applies():
+        if not keeper.applies() or (kept := keeper.offset_rows(notes.append)) is offsets:
             return None
-        kept = keeper.offset_rows(self._notes.append)
-        plan = fresh
-        if kept is not offsets:
-            plan = replace(_assemble(self._topology, kept, self._hops), kept_paths=True)
+        plan = replace(self._assemble(kept), kept_paths=True)
         if overflows(plan):
-            self._notes.append("flows may move: rows that keep their paths do not fit the tables")
+            notes.append(_PATHS_DO_NOT_FIT)
             return None
-        # A drain passes; it is not worth moving every flow to a scheme that escapes more.
-        if not self._topology.has_drains and self._rotation_misses_faults(plan):
-            return None
-        return plan
+        return plan if self._topology.has_drains or not self._misses_faults(plan) else None
 
-    def _rotation_misses_faults(self, plan: Plan) -> bool:
-        policy = self._topology.policy
-        plain = self._topology.hosts and policy.offset and policy.weights is WeightPolicy.EQUAL
-        suspect = plan.kept_paths or (plain and self._tiers_are_irregular())
-        engineered = policy.weights is WeightPolicy.TE
-        return bool(suspect) and not engineered and not escapes_every_fault(plan)
+    def _misses_faults(self, rotated: Plan) -> bool:
+        if self._policy.weights is WeightPolicy.TE:
+            return False
+        suspect = rotated.kept_paths or self._policy.weights is not WeightPolicy.EQUAL
+        return (suspect or self._tiers_are_irregular()) and not escapes_every_fault(rotated)
 
     def _tiers_are_irregular(self) -> bool:
         """Whether switches that share a next hop differ in their other members or their hash."""
@@ -117,9 +150,42 @@ class _Chooser:
                     views[node.tier, peer].add(view if len(peers) > 1 else None)
         return any(len(own) > 1 for own in views.values())
 
-    def _plan_with(self, scheme: OffsetScheme) -> tuple[OffsetRows, Plan]:
-        offsets = make_offset_rows(self._topology, self._groups, scheme, self._room)
-        return offsets, _assemble(self._topology, offsets, self._hops)
+    def _in_lanes(self, previous: Plan | None) -> Plan:
+        lanes = self._lanes()
+        plan, notes = self._assemble(lanes.offsets), list(lanes.notes())
+        if previous and previous.selectors.lanes:
+            kept = self._assemble(keep_lanes(self._topology, previous, lanes.offsets))
+            if overflows(kept):
+                notes.append(_PATHS_DO_NOT_FIT)
+            elif kept.routes != plan.routes:
+                plan = replace(kept, kept_paths=True)
+        # Under equal weights the way back mirrors the way there, which the search has judged.
+        is_mirrored = self._policy.weights is WeightPolicy.EQUAL and not self._engineered
+        unrelated = () if lanes.stay_apart and is_mirrored else None
+        return with_following(replace(plan, notes=tuple(notes)), unrelated)
+
+    def _lanes(self) -> Lanes:
+        most = 2 if self._policy.offsets in _TWO_LANES else min(self._policy.max_lanes, self._room)
+        limited = any(switch.table != TableLimits() for switch in self._topology.switches)
+        return self._lane_maker.lanes(
+            most, lambda own: not (limited and overflows(self._assemble(own)))
+        )
+
+    @cached_property
+    def _lane_maker(self) -> LaneMaker:
+        if self._engineered or not self._topology.has_drains:
+            return LaneMaker(self._topology, self._groups)
+        whole = _Compilation(_undrained(self._topology), None, self._reduction)
+        return LaneMaker(self._topology, self._groups, whole._lanes().colourings)
+
+    def _assemble(self, offsets: OffsetRows) -> Plan:
+        return _assemble(self._topology, offsets, self._hops)
+
+
+def _undrained(topology: Topology) -> Topology:
+    switches = tuple(replace(switch, drained=False) for switch in topology.switches)
+    links = tuple(replace(link, drained=False) if link.drained else link for link in topology.links)
+    return replace(topology, switches=switches, links=links)
 
 
 def _refuse_hashed_selector(topology: Topology) -> None:
@@ -130,18 +196,25 @@ def _refuse_hashed_selector(topology: Topology) -> None:
                 raise CompileError(cause, remedy="set hash.flow_label to false")
 
 
-def _refuse_partition(topology: Topology, cabled: Routing, in_service: Routing) -> None:
+def _refuse_unrouted_partition(topology: Topology, cabled: Routing) -> None:
+    if not all(link.routed for link in topology.links):
+        whole = replace(topology, links=tuple(replace(k, routed=True) for k in topology.links))
+        if cut := _cut_pair(topology, shortest_routing(whole, use_drained=True), cabled):
+            cause = f"every path from {cut[0]} to {cut[1]} has a link with `routed: false`"
+            raise CompileError(cause, remedy="let one of those links carry routes")
+
+
+def _cut_pair(topology: Topology, whole: Routing, reduced: Routing) -> tuple[str, str] | None:
     ends = topology.destinations
     drained = spans.to_bits(spans.of(index for index, end in enumerate(ends) if end.drained))
     for index, source in enumerate(ends):
         before, after = (
             sum(spans.to_bits(hops.destinations) for hops in routing[source.name])
-            for routing in (cabled, in_service)
+            for routing in (whole, reduced)
         )
         if not source.drained and (lost := before & ~after & ~drained & ~(1 << index)):
-            other = ends[(lost & -lost).bit_length() - 1]
-            cause = f"the drains leave no path from {source.name} to {other.name}"
-            raise CompileError(cause, remedy="undrain something on their way")
+            return source.name, ends[(lost & -lost).bit_length() - 1].name
+    return None
 
 
 def _lopsided_notes(groups: Groups) -> Iterator[str]:
@@ -166,19 +239,33 @@ def _assemble(topology: Topology, offsets: OffsetRows, hops: HopRows) -> Plan:
         topology.selector.field,
         assign_codes(topology.selector, offsets.count + hops.count),
         successors_of(topology, offsets),
-        offsets.start,
+        offsets.lanes or (0,),
         offsets.spares,
+        offsets.lanes,
     )
     matrices = _Matrices(offsets.count, hops.count)
     routes: dict[str, tuple[Route, ...]] = {}
     for node in topology.nodes:
         merged: dict[int, tuple[Matrix, list[Span]]] = {}
-        for destinations, rows, choice in spans.overlay(offsets.by_node[node], hops.choices(node)):
+        for destinations, rows, choice in _pieces(offsets.by_node[node], hops, node):
             matrix = matrices.get(rows, choice)
             merged.setdefault(id(matrix), (matrix, []))[1].extend(destinations)
         own = (Route(spans.merge(pieces), matrix) for matrix, pieces in merged.values())
         routes[node] = tuple(sorted(own, key=lambda route: route.destinations))
     return Plan(topology, selectors, routes)
+
+
+def _pieces(
+    entries: Sequence[tuple[Spans, Rows]], hops: HopRows, node: str
+) -> Sequence[tuple[Spans, Rows | None, HopChoice | None]]:
+    choices = hops.choices(node)
+    if not hops.count:
+        routed, cabled = (
+            spans.merge(s for own, _ in side for s in own) for side in (entries, choices)
+        )
+        if routed == cabled:  # then the choices add nothing, and overlaying them is slow
+            return [(own, rows, None) for own, rows in entries]
+    return spans.overlay(entries, choices)
 
 
 class _Matrices:
@@ -207,29 +294,3 @@ class _Matrices:
         row_of = tuple(index.setdefault(row, len(index)) for row in by_selector)
         row_of = self._row_maps.setdefault(row_of, row_of) if len(index) > 1 else ()
         return Matrix(tuple(index), row_of)
-
-
-def _with_symmetric_routes(plan: Plan) -> Plan:
-    """Tells each host toward which peers both directions share a path."""
-    if not plan.topology.hosts:
-        return plan
-    classes, symmetry = HostClasses(plan), Symmetry(plan, RepathRows(plan))
-    apart: dict[HostClass, set[HostClass]] = defaultdict(set)
-    for own in classes.classes:
-        for source in classes.sources(own.hosts[0]):
-            if not symmetry.holds(source, own.hosts[0]):
-                # Both ends of a connection must choose the same policy.
-                apart[own].add(classes.class_of[source])
-                apart[classes.class_of[source]].add(own)
-    index = plan.topology.destination_index
-    members = {own: spans.of(index[host] for host in own.hosts) for own in classes.classes}
-    routes = dict(plan.routes)
-    for own in classes.classes:
-        asymmetric = spans.merge(span for other in apart[own] for span in members[other])
-        routes |= {host: _split(plan.routes[host], asymmetric) for host in own.hosts}
-    return replace(plan, routes=routes)
-
-
-def _split(routes: tuple[Route, ...], asymmetric: Spans) -> tuple[Route, ...]:
-    pieces = spans.overlay([(r.destinations, r.matrix) for r in routes], [(asymmetric, True)])
-    return tuple(Route(own, matrix, not apart) for own, matrix, apart in pieces if matrix)

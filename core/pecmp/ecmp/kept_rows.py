@@ -6,7 +6,9 @@ fabric is whole again, the rows are those of a first compile and the spares go a
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from itertools import cycle
 from math import lcm
 from typing import NamedTuple
@@ -48,7 +50,7 @@ class PathKeeper:
     def applies(self) -> bool:
         before, after = self._old.topology.policy, self._topology.policy
         same_scheme = (before.offset, before.offsets) == (after.offset, after.offsets)
-        return same_scheme and self._fresh.start == self._old.selectors.start == (0,)
+        return same_scheme and self._old.selectors.start == (0,)
 
     def offset_rows(self, note: Callable[[str], None]) -> OffsetRows:
         """Returns `fresh` itself if it keeps every path anyway."""
@@ -76,8 +78,7 @@ class PathKeeper:
         choices = [(where, rows) for where, rows in entries if not _is_fixed(rows)]
         if not choices:
             return kept
-        index = {port.name: number for number, port in enumerate(self._topology.ports[node])}
-        moved = tuple(index.get(port.name) for port in self._old.topology.ports.get(node, ()))
+        moved = _moved_ports(self._old.topology, self._topology, node)
         old = [(renumber(r.destinations), r.matrix) for r in self._old.routes.get(node, ())]
         history = [(d, (m, c)) for d, m, c in spans.overlay(old, self._hops.choices(node))]
         for where, rows, past in spans.overlay(choices, history):
@@ -125,6 +126,38 @@ class PathKeeper:
             kept, old = fresh, []
         spares = _spare_rows(kept, old[first_spare:], fates) if self._spares else ()
         return _Kept(kept, kept + spares, as_fresh)
+
+
+def keep_lanes(topology: Topology, previous: Plan, fresh: OffsetRows) -> OffsetRows:
+    """Lanes promise nothing about columns, so each row can keep its flows with no spare."""
+    renumber, known = renumbering(previous.topology, topology), len(previous.selectors.offsets)
+
+    @cache
+    def keep(rows: Rows, old: Matrix, moved: tuple[int | None, ...]) -> Rows:
+        kept = list(rows)
+        for selector, row in enumerate(rows[:known]):
+            slots = [port if (port := moved[s]) in row else None for s in old.row(selector)]
+            if (columns := lcm(len(row), len(slots))) <= MAX_COLUMNS:
+                own = _rebalance(_stretch(slots, columns), row, _stretch(row, columns))
+                kept[selector] = row if own == row * (columns // len(row)) else shortest_period(own)
+        return tuple(kept)
+
+    def entries(node: str) -> Iterator[tuple[Spans, Rows]]:
+        moved = _moved_ports(previous.topology, topology, node)
+        old = [(renumber(r.destinations), r.matrix) for r in previous.routes.get(node, ())]
+        for where, rows, matrix in spans.overlay(fresh.by_node[node], old):
+            if rows:
+                yield where, keep(rows, matrix, moved) if matrix and len(rows) > 1 else rows
+
+    # An agent holds few slots, and a host has too few links for many flows to move needlessly.
+    kept = {switch.name: list(entries(switch.name)) for switch in topology.switches}
+    return replace(fresh, by_node={**fresh.by_node, **kept})
+
+
+def _moved_ports(old: Topology, new: Topology, node: str) -> tuple[int | None, ...]:
+    """The new index of each of the node's old ports."""
+    index = {port.name: number for number, port in enumerate(new.ports[node])}
+    return tuple(index.get(port.name) for port in old.ports.get(node, ()))
 
 
 def _is_fixed(rows: Rows) -> bool:

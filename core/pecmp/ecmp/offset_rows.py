@@ -1,75 +1,54 @@
-"""Chooses the offset selectors, and gives every route its row for each.
-
-Each OffsetScheme is a RowMaker. Rotations of row 0 and subsets are here; a scheme that looks at
-more than one group, as `ranked_rows` does, has a module of its own.
-"""
+"""Offset rows as rotations of row 0: chooses the selectors, and gives every route its rows."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations, count, cycle, islice
 from math import isqrt, lcm
 
 from pecmp.ecmp.groups import Groups, Members, Rows, fates_of
-from pecmp.ecmp.ranked_rows import Ranking
 from pecmp.errors import CompileError
 from pecmp.selectors import MAX_OFFSET_SELECTORS
 from pecmp.spans import Spans
 from pecmp.table import Group, always_differ
 from pecmp.topology import OffsetScheme, Topology
 
-RowMaker = Callable[[str, Spans, Members], list[tuple[Spans, Rows]]]
-
 
 @dataclass(frozen=True)
 class OffsetRows:
     by_node: Mapping[str, Sequence[tuple[Spans, Rows]]]
     count: int  # offset selectors, 0 included
-    start: tuple[int, ...] = (0,)
     spares: int = 0
+    lanes: tuple[int, ...] = ()
 
 
-def make_offset_rows(
-    topology: Topology, groups: Groups, scheme: OffsetScheme, room: int
-) -> OffsetRows:
+def rotated_rows(topology: Topology, groups: Groups, scheme: OffsetScheme, room: int) -> OffsetRows:
     """`room` bounds the selectors of the spread scheme; the other schemes have a fixed number."""
-    sizes = {m.positions for m in {m for entries in groups.values() for _, m in entries}} - {1}
-    start: tuple[int, ...] = (0,)
-    make: RowMaker
-    if not (topology.policy.offset and sizes):
-        count, make = 1, _same_everywhere(lambda members: (members.slots,))
-    elif scheme is OffsetScheme.SUBSETS:
-        count, start, make = 3, (1, 2), _same_everywhere(_halves)
-    elif scheme is OffsetScheme.RANKED:
-        count, start, make = 3, (1, 2), Ranking(topology, groups).rows
-    else:
+    distinct = {members for entries in groups.values() for _, members in entries}
+    sizes = {members.positions for members in distinct} - {1}
+    offsets: dict[int, list[int]] = {}
+    if topology.policy.offset and sizes:
         offsets = _offsets(scheme, sizes, max(1, min(room, MAX_OFFSET_SELECTORS - 1)))
-        count = 1 + len(offsets[max(sizes)])
-        make = _same_everywhere(lambda members: _rotations(members, offsets[members.positions]))
     rows = {
-        node: [
-            piece
-            for own, m in entries
-            for piece in (make(node, own, m) if len(m.ports) > 1 else [(own, (m.ports,))])
-        ]
-        for node, entries in groups.items()
+        m: _rotations(m, offsets.get(m.positions, ())) if len(m.ports) > 1 else (m.ports,)
+        for m in distinct
     }
-    return OffsetRows(rows, count, start)
+    by_node = {node: [(own, rows[m]) for own, m in entries] for node, entries in groups.items()}
+    return OffsetRows(by_node, 1 + max(map(len, offsets.values()), default=0))
 
 
 def successors_of(topology: Topology, offsets: OffsetRows) -> tuple[tuple[int, ...], ...]:
-    """Reads off the rows which selectors differ in every column of every group."""
+    """A lane's partner, or else the selectors that differ in every column of every group."""
+    if offsets.lanes:
+        # A connection from before the lanes is on row 0. Nothing is certain for it but to try.
+        return offsets.lanes, *((lane + 1 if lane % 2 else lane - 1,) for lane in offsets.lanes)
     allowed = set(combinations(range(offsets.count), 2))
     for rows, fates in _distinct_choices(topology, offsets):
         differ = cache(partial(always_differ, fates=fates))
         allowed = {(s, t) for s, t in allowed if differ(rows[s], rows[t])}
     everyone = range(offsets.count)
-    successors = [tuple(t for t in everyone if (min(s, t), max(s, t)) in allowed) for s in everyone]
-    if 0 not in offsets.start:
-        # A connection from before the agent is on row 0. Nothing is certain for it but to try.
-        successors = [offsets.start, *(tuple(t for t in own if t) for own in successors[1:])]
-    return tuple(successors)
+    return tuple(tuple(t for t in everyone if (min(s, t), max(s, t)) in allowed) for s in everyone)
 
 
 def _distinct_choices(
@@ -106,17 +85,6 @@ def _offsets(scheme: OffsetScheme, sizes: set[int], room: int) -> dict[int, list
 def _rotations(members: Members, offsets: Sequence[int]) -> Rows:
     rotated = {offset: _rotate(members, offset) for offset in {0, *offsets}}
     return tuple(rotated[offset] for offset in (0, *offsets))
-
-
-def _halves(members: Members) -> Rows:
-    side = {port: fate % 2 for port, fate in zip(members.ports, members.fates, strict=True)}
-    slots = members.slots
-    return slots, *(tuple(port for port in slots if side[port] == half) for half in (0, 1))
-
-
-def _same_everywhere(make: Callable[[Members], Rows]) -> RowMaker:
-    remembered = cache(make)
-    return lambda _node, destinations, members: [(destinations, remembered(members))]
 
 
 def _rotate(members: Members, position: int) -> Group:

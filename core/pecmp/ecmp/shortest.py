@@ -140,7 +140,7 @@ class _Search:
 def _peers(topology: Topology, node: str, use_drained: bool) -> Peers:
     peers: dict[str, tuple[int, ...]] = {}
     for index, port in enumerate(topology.ports[node]):
-        if use_drained or topology.in_service(port.link):
+        if port.link.routed if use_drained else topology.in_service(port.link):
             peers[port.peer] = (*peers.get(port.peer, ()), index)
     return peers
 

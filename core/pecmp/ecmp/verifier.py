@@ -18,8 +18,9 @@ from pecmp.analysis.findings import (
     resource_failures,
 )
 from pecmp.analysis.graph import DeadEndError, PathGraph, RepathRows, Vertex, path_graphs
+from pecmp.analysis.lanes import LaneProof, Meeting
 from pecmp.analysis.symmetry import Symmetry
-from pecmp.ecmp import checks
+from pecmp.ecmp import advice, checks
 from pecmp.forwarding import Outcome, follow
 from pecmp.hashing import flow_hash
 from pecmp.packet import Packet
@@ -31,6 +32,7 @@ MAX_FINDINGS_PER_CHECK = 5
 
 _PORTS = range(1024, 65536)
 _TRACES_TRIED = 4096
+_LANE_TRACES_TRIED = 256
 
 
 def verify_ecmp(plan: Plan) -> PlanReport:
@@ -40,6 +42,7 @@ def verify_ecmp(plan: Plan) -> PlanReport:
 class _Proof:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._topology = plan, plan.topology
+        self._has_lanes = bool(plan.selectors.lanes)
         self._rows, self._classes = RepathRows(plan), HostClasses(plan)
         self._escape, self._symmetry = EscapeSearch(self._rows), Symmetry(plan, self._rows)
         self._shares = checks.ShareCheck(self._rows)
@@ -52,7 +55,10 @@ class _Proof:
         self._warnings: dict[Check, Finding] = {}
         self._overlaps: list[tuple[str, str, Overlap]] = []
         self._pairs = 0
-        self._has_choices = self._asymmetric = self._not_a_tree = False
+        nodes, routed = plan.topology.nodes, filter(plan.topology.in_service, plan.topology.links)
+        self._has_peer_links = any(nodes[k.a].tier == nodes[k.b].tier for k in routed)
+        self._unrelated: tuple[str, str] | None = None  # a pair whose ends do not follow each other
+        self._has_choices = self._has_gaps = self._not_a_tree = False
 
     def run(self) -> PlanReport:
         for finding in resource_failures(self._plan):
@@ -62,6 +68,7 @@ class _Proof:
         for graph, sources in path_graphs(self._plan, self._rows, self._classes):
             self._examine_destination(graph, sources)
         self._judge_escape()
+        self._judge_following()
         return PlanReport(
             checks=self._checks(),
             failures=tuple(self._failures.values()),
@@ -94,18 +101,29 @@ class _Proof:
         destination = graph.destination
         self._single_points.add(source, destination)
         for fork in graph.new_forks(source):
-            self._examine_fork(fork, source.name, destination)
-        route = self._plan.route(source.name, destination)
-        if not (route and route.symmetric):
-            self._asymmetric = True
+            self._has_choices = True
+            if not self._has_lanes:
+                self._examine_fork(fork, source.name, destination)
+        if self._has_peer_links and Check.REACH not in self._warnings:
+            self._warn(Check.REACH, advice.peer_link_problem(self._topology, source, destination))
+        if not self._follows(source.name, destination):
+            self._unrelated = self._unrelated or (source.name, destination)
+        elif self._has_lanes:
+            back = self._plan.route(destination, source.name)
+            if back and not back.symmetric:
+                cause = f"{source.name} follows {destination}'s lane, but not the reverse"
+                self._fail(Check.SYMMETRY, cause)
         elif not self._symmetry.holds(source.name, destination):
             cause = f"{source.name} follows {destination}'s row, but their paths can differ"
             self._fail(Check.SYMMETRY, cause)
         if self._plan.selectors.hops and (problem := self._hops.problem(source.name)):
             self._fail(Check.HOPS, problem)
 
+    def _follows(self, source: str, destination: str) -> bool:
+        route = self._plan.route(source, destination)
+        return bool(route and route.symmetric)
+
     def _examine_fork(self, fork: Vertex, source: str, destination: str) -> None:
-        self._has_choices = True
         if overlap := self._escape.overlap_at_fork(fork):
             if self._has_room(Check.ESCAPE):
                 finding = self._overlap_finding(source, destination, overlap, None)
@@ -119,11 +137,12 @@ class _Proof:
         if problem := checks.membership_problem(self._plan, vertex, self._in_service):
             self._fail(Check.REACH, f"toward {destination}, {problem}")
         self._not_a_tree = self._not_a_tree or self._leaves_the_tree(vertex)
-        if (selector := self._shares.unequal_selector(vertex)) is None:
+        # Lanes keep the shares only together, and the compiler notes how well.
+        if self._has_lanes or (selector := self._shares.unequal_selector(vertex)) is None:
             return
         where = f"at {vertex.name} toward {destination}, selector {selector} changes the shares"
         if self._plan.selectors.start != (0,):
-            self._warn(Check.SHARES, f"{where}: ranked and subset rows match them only on average")
+            self._warn(Check.SHARES, f"{where}: these rows match them only on average")
         elif self._plan.kept_paths:
             self._warn(Check.SHARES, f"{where}, so that running flows keep their paths")
         elif heavy := self._shares.dominant_neighbour(vertex):
@@ -156,6 +175,10 @@ class _Proof:
             for selector in self._rows.reachable:
                 if not self._plan.selectors.successors[selector]:
                     self._fail(Check.ESCAPE, f"a flow on selector {selector} has nowhere to go")
+        if self._has_lanes:
+            self._judge_lanes()
+            return
+        self._has_gaps = bool(self._overlaps)
         reason = self._reason_to_accept_overlaps()
         for source, destination, overlap in self._overlaps[: 1 if reason else None]:
             finding = self._overlap_finding(source, destination, overlap, reason)
@@ -165,6 +188,42 @@ class _Proof:
                 self._failures[finding.message] = finding
         if self._hashes_flow_label():
             self._warn(Check.ESCAPE, "the flow label is hashed, so IPv6 flows re-path at random")
+
+    def _judge_lanes(self) -> None:
+        """Lanes that meet fail the plan where its hosts count on their staying apart."""
+        if any(finding.check is Check.REACH for finding in self._failures.values()):
+            return
+        if set(self._plan.selectors.lanes) != set(self._rows.reachable):
+            self._fail(Check.SELECTORS, "the lanes are not the rows that connections start on")
+        for meeting in LaneProof(self._plan, self._rows).meetings(self._classes):
+            ends = meeting.source, meeting.destination
+            if self._follows(*ends) or self._follows(*reversed(ends)):
+                if self._has_room(Check.ESCAPE):
+                    finding = self._meeting_finding(meeting, "")
+                    self._failures[finding.message] = finding
+            elif not meeting.crosswise and not self._has_gaps:
+                self._has_gaps = True
+                remedy = self._remedy(*ends, *meeting.fault.nodes)
+                self._warnings[Check.ESCAPE] = self._meeting_finding(meeting, f": {remedy}")
+
+    def _meeting_finding(self, meeting: Meeting, remedy: str) -> Finding:
+        ends = f"from {meeting.source} to {meeting.destination}"
+        move = f"a re-path between lanes {meeting.move[0]} and {meeting.move[1]}"
+        way = ", which the replies can cross" if meeting.crosswise else ""
+        message = f"{ends}, {move} does not escape {meeting.fault}{way}{remedy}"
+        return Finding(Check.ESCAPE, message, _flow_across(self._plan, meeting))
+
+    def _judge_following(self) -> None:
+        if self._unrelated and self._topology.hosts and self._guarantee() is Guarantee.THREE_RTOS:
+            source, destination = self._unrelated
+            self._warn(
+                Check.SYMMETRY,
+                f"between {source} and {destination} the two directions can take different paths,"
+                f" so escaping a fault can take three timeouts: {self._remedy(*self._unrelated)}",
+            )
+
+    def _remedy(self, *ends: str) -> str:
+        return advice.remedy_for_gap(self._topology, ends, self._has_lanes)
 
     def _reason_to_accept_overlaps(self) -> str | None:
         """Where no table can promise more, a re-path need only change the next hop."""
@@ -180,7 +239,7 @@ class _Proof:
     def _overlap_finding(self, src: str, dst: str, overlap: Overlap, reason: str | None) -> Finding:
         move = f"a re-path between selectors {overlap.move[0]} and {overlap.move[1]}"
         message = f"from {src} to {dst}, {move} does not escape {overlap.fault}"
-        message += f" (accepted because {reason})" if reason else ""
+        message += f" (accepted because {reason}): {self._remedy(src, dst)}" if reason else ""
         return Finding(Check.ESCAPE, message, _flow_with(self._plan, src, dst, overlap))
 
     def _fail_to_reach(self, error: DeadEndError, destination: str) -> None:
@@ -191,19 +250,22 @@ class _Proof:
             self._failures[message] = Finding(Check.REACH, message, example)
 
     def _hashes_flow_label(self) -> bool:
-        return any(node.hash.flow_label for node in self._topology.nodes.values())
+        """To lanes that is all the same."""
+        nodes = self._topology.nodes.values()
+        return not self._has_lanes and any(node.hash.flow_label for node in nodes)
 
     def _guarantee(self) -> Guarantee:
         if self._failures or not self._rows.moves or self._hashes_flow_label():
             return Guarantee.NONE
-        if self._overlaps:
+        if self._has_gaps:
             return Guarantee.PARTIAL
-        return Guarantee.THREE_RTOS if self._asymmetric else Guarantee.FIRST_RTO
+        return Guarantee.THREE_RTOS if self._unrelated else Guarantee.FIRST_RTO
 
     def _checks(self) -> tuple[Check, ...]:
         skipped = {Check.TIMING, Check.ROLLOUT}
         skipped |= set() if self._plan.selectors.hops else {Check.HOPS}
         skipped |= set() if self._topology.policy.offset else {Check.ESCAPE, Check.SHARES}
+        skipped |= {Check.SHARES} if self._has_lanes else set()
         return tuple(check for check in Check if check not in skipped)
 
     def _has_room(self, check: Check) -> bool:
@@ -213,8 +275,9 @@ class _Proof:
         if self._has_room(check):
             self._failures[message] = Finding(check, message)
 
-    def _warn(self, check: Check, message: str) -> None:
-        self._warnings.setdefault(check, Finding(check, message))
+    def _warn(self, check: Check, message: str | None) -> None:
+        if message:
+            self._warnings.setdefault(check, Finding(check, message))
 
 
 def _flow_with(plan: Plan, src: str, dst: str, overlap: Overlap) -> Counterexample | None:
@@ -223,6 +286,16 @@ def _flow_with(plan: Plan, src: str, dst: str, overlap: Overlap) -> Counterexamp
         if all(flow_hash(spec, packet) % m == r for spec, (m, r) in overlap.residues.items()):
             paths = (follow(plan, plan.selectors.mark(packet, s)).nodes for s in overlap.move)
             return Counterexample(packet, overlap.move, tuple(paths), overlap.fault)
+    return None
+
+
+def _flow_across(plan: Plan, meeting: Meeting) -> Counterexample | None:
+    """None if no flow that is tried shows it under the plan's own hashes."""
+    flows = () if meeting.crosswise else _flows(plan, meeting.source, meeting.destination)
+    for packet in islice(flows, _LANE_TRACES_TRIED):
+        paths = tuple(follow(plan, plan.selectors.mark(packet, s)).nodes for s in meeting.move)
+        if all(set(meeting.fault.nodes) <= set(path) for path in paths):
+            return Counterexample(packet, meeting.move, paths, meeting.fault)
     return None
 
 

@@ -159,7 +159,7 @@ def _kernel_rows(matrix: Matrix, table: NodeTable) -> list[Runs]:
     period = lcm(*(len(rows[index]) for index in tied))
     if period > MAX_GROUP_SLOTS:
         cause = f"{table.node} has rows whose lengths have no small common multiple"
-        raise ExportError(cause, remedy="set policy.offsets to subsets")
+        raise ExportError(cause, remedy="set policy.offsets to lanes")
     return [
         _runs(row * (period // len(row) if index in tied else 1), table.node)
         for index, row in enumerate(rows)

@@ -1,7 +1,7 @@
 """Class-based forwarding for stock SONiC.
 
 A DSCP value maps to a forwarding class, and a route's class-based group maps the class to one
-of its next-hop groups. SONiC sorts a group's members, so a row is only a weighted set there.
+of its next-hop groups. SONiC promises no order of members, so a row is only a weighted set there.
 """
 
 import json
@@ -9,29 +9,30 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
 
 from pecmp.export import common
 from pecmp.export.common import ExportError, TrafficClass, traffic_classes
 from pecmp.kinds import kind_of
 from pecmp.names import slug
-from pecmp.plan import Plan, Route
+from pecmp.plan import Plan
 from pecmp.selectors import SelectorField
-from pecmp.table import Group, Matrix, NodeTable
+from pecmp.table import Group, NodeTable
 from pecmp.topology import OffsetScheme, Topology
+from pecmp.verify import Check, Guarantee, verify
 
 YANG_CLASSES = 8  # SONiC's model allows classes 0 to 7; an ASIC may have up to 255
 _MAP = "pecmp"
 _PORT = re.compile(r"(Ethernet|PortChannel)\d+")
 _LANES = 4
-_SORTS = "stock SONiC sorts the members of a group"
+_NO_ORDER = "SONiC keeps the members of a group in no certain order"
 
 
 def for_sonic(topology: Topology) -> Topology:
-    """The fabric with offset rows that SONiC can hold, unless its policy asks for others."""
+    """The fabric with lanes that SONiC can hold, unless its policy asks for other rows."""
     policy = topology.policy
     if policy.offset and policy.offsets is OffsetScheme.AUTO and kind_of(topology).hop_by_hop:
-        return replace(topology, policy=replace(policy, offsets=OffsetScheme.SUBSETS))
+        most = min(policy.max_lanes, 2 if policy.hop else YANG_CLASSES - 2)
+        return replace(topology, policy=replace(policy, offsets=OffsetScheme.LANES, max_lanes=most))
     return topology
 
 
@@ -43,16 +44,15 @@ def export_sonic(
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
         raise ExportError(cause, remedy="set selector.field to dscp")
-    _refuse_rotations(plan)
-    by_ipv4, by_ipv6 = (_as_sonic_holds(plan, version) for version in (4, 6))
-    for held in [by_ipv4] if by_ipv4 == by_ipv6 else [by_ipv4, by_ipv6]:
-        common.require_verified(held, f"{_SORTS}, and with sorted rows the plan")
+    _require_lanes(plan)
     files = {}
     for table in tables:
         own = traffic_classes(table)
         if len(own) > classes:
             cause = f"{table.node} needs {len(own)} forwarding classes and has {classes}"
-            remedy = "turn policy.hop off, or raise --classes if the ASIC allows"
+            remedy = (
+                "turn policy.hop off, lower policy.max_lanes, or raise --classes if the ASIC allows"
+            )
             raise ExportError(cause, remedy=remedy)
         name, ports = slug(table.node), _port_names(table)
         for database, content in (
@@ -63,34 +63,24 @@ def export_sonic(
     return files
 
 
-def _refuse_rotations(plan: Plan) -> None:
-    for switch in plan.topology.switches:
-        for route in plan.routes[switch.name]:
-            rows = route.matrix.rows
-            if len({tuple(sorted(row)) for row in rows}) < len(rows):
-                cause = f"{switch.name} has rows that differ only in order, and {_SORTS}"
-                raise ExportError(cause, remedy="set policy.offsets to subsets")
+def _require_lanes(plan: Plan) -> None:
+    """Only lanes are proved for every order of members and every hash.
 
-
-def _as_sonic_holds(plan: Plan, version: int) -> Plan:
-    """Each row's members in the order of their addresses, then of their interfaces."""
-    topology, routes = plan.topology, dict(plan.routes)
-    addresses = {
-        n: int(one.ipv4 if version == 4 else one.ipv6) for n, one in topology.nodes.items()
-    }
-
-    @cache
-    def sort(matrix: Matrix, keys: tuple[tuple[int, str], ...]) -> Matrix:
-        rows = tuple(tuple(sorted(row, key=keys.__getitem__)) for row in matrix.rows)
-        return Matrix(rows, matrix.row_of)
-
-    for switch in topology.switches:
-        keys = tuple((addresses[port.peer], port.name) for port in topology.ports[switch.name])
-        own = plan.routes[switch.name]
-        routes[switch.name] = tuple(
-            Route(r.destinations, sort(r.matrix, keys), r.symmetric) for r in own
-        )
-    return replace(plan, routes=routes)
+    An earlier release's plan passes if its rows are lanes in all but name.
+    """
+    selectors = plan.selectors
+    if selectors.lanes or len(selectors.offsets) == 1:
+        common.require_verified(plan, "the plan")
+        return
+    remedy = "compile the fabric with policy.offsets set to lanes"
+    if 0 in selectors.start:
+        cause = f"the plan has rows that differ only in order, and {_NO_ORDER}"
+        raise ExportError(cause, remedy=remedy)
+    report = verify(replace(plan, selectors=replace(selectors, lanes=selectors.start)))
+    if not report.ok or report.guarantee is Guarantee.PARTIAL:
+        gaps = (warning for warning in report.warnings if warning.check is Check.ESCAPE)
+        finding = [*report.failures, *gaps][0]
+        raise ExportError(f"{_NO_ORDER}, and in some order: {finding.message}", remedy=remedy)
 
 
 def _port_names(table: NodeTable) -> list[str]:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from pecmp.compiler import compile_fabric
 from pecmp.paths import hop_paths
+from pecmp.topology import OffsetScheme
 from pecmp.verify import Check, Guarantee, verify
 from tests.unit.compiler.fabrics import irregular_fabrics, rerouted, with_row
 
@@ -89,7 +90,7 @@ def assert_agrees(plan):
 
 
 @settings(max_examples=40)
-@given(irregular_fabrics())
+@given(irregular_fabrics(offsets=OffsetScheme.SPREAD))
 def test_compiled_plans(topology):
     plan = compile_fabric(topology)
     assert_agrees(plan)
@@ -100,7 +101,7 @@ def test_compiled_plans(topology):
 
 
 @settings(max_examples=40)
-@given(irregular_fabrics(), st.data())
+@given(irregular_fabrics(offsets=OffsetScheme.SPREAD), st.data())
 def test_plans_with_one_row_overwritten(topology, data):
     plan = compile_fabric(topology)
     destination = data.draw(st.sampled_from(topology.hosts)).name
@@ -115,7 +116,7 @@ def test_plans_with_one_row_overwritten(topology, data):
 
 @settings(max_examples=25)
 @given(irregular_fabrics(hop=True))
-def test_hop_selectors_name_every_shortest_path_once(topology):
+def test_hop_selectors_name_every_shortest_path(topology):
     plan = compile_fabric(topology)
     assert Check.HOPS not in {finding.check for finding in verify(plan).failures}
     src = topology.hosts[0].name

@@ -12,10 +12,10 @@ LEAF_SPINE = FABRICS / "leaf-spine.yaml"
 def test_compile_counts_parallel_links_and_writes_a_plan_that_verifies(tmp_path):
     summary = pecmp_json("compile", FABRICS / "uneven.yaml", "-o", tmp_path / "plan.json")
     assert summary["topology"] == {"hosts": 3, "switches": 6, "links": 15}
-    assert summary["switches"]["tor1"]["members"] == 36
+    assert summary["switches"]["tor1"]["members"] == 34
     report = pecmp_json("verify", tmp_path / "plan.json", "--from", FABRICS / "uneven.yaml")
     assert (report["ok"], report["digest"]) == (True, summary["digest"])
-    assert report["guarantee"] == "within-three-rtos"
+    assert report["guarantee"] == "first-rto"
     assert {"kind": "switch", "nodes": ["tor1"]} in report["single_points_of_failure"]
 
 
@@ -52,6 +52,16 @@ def test_a_failed_escape_comes_with_its_remedy(tmp_path):
         policy: {offsets: spread}
     """)
     assert "policy.best_effort: true" in pecmp("verify", file, code=1).stdout
+
+
+def test_a_warning_takes_the_place_of_the_claim_that_it_limits(tmp_path):
+    (file := tmp_path / "f.yaml").write_text(
+        "clos: {}\nhash: {symmetric: false}\npolicy: {offsets: spread}"
+    )
+    printed = pecmp("verify", file).stdout
+    assert "\nwarning between h2 and h1 the two directions can take different paths" in printed
+    assert "set policy.offsets to auto or lanes" in printed
+    assert "hosts follow their peer's row" not in printed
 
 
 def test_trace_refuses_unknown_names_and_selectors():

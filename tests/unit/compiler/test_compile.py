@@ -67,7 +67,8 @@ def test_the_order_of_nodes_and_links_changes_nothing():
 
 
 def test_parallel_links_rotate_by_neighbour():
-    plan = compile_fabric(wired("h1-t1 h2-t2 t1-a t1-a t1-b t1-c t2-a t2-b t2-c"))
+    links = "h1-t1 h2-t2 t1-a t1-a t1-b t1-c t2-a t2-b t2-c"
+    plan = compile_fabric(wired(links, offsets=OffsetScheme.SPREAD))
     assert [peers(plan, "t1", "h2", s) for s in (0, 1)] == [list("aabc"), list("bcaa")]
     assert verify(plan).ok
 
@@ -97,7 +98,8 @@ def test_escape_wins_where_one_neighbour_has_over_half():
 
 
 def test_weights_are_reduced_to_the_table_counting_offset_rows_and_banks():
-    plan = compile_fabric(limited(two_racks(2, 2, 3, 5), "tor1", members=28))
+    topology = two_racks(2, 2, 3, 5, offsets=OffsetScheme.SPREAD)
+    plan = compile_fabric(limited(topology, "tor1", members=28))
     assert Counter(peers(plan, "tor1", "h2", 0)) == {"leaf0": 1, "leaf1": 1, "leaf2": 2, "leaf3": 3}
     assert table_cost(plan, "tor1") == TableCost(groups=4, members=28)
     assert plan.oversubscription == {"tor1": pytest.approx(8 / 7)}
@@ -158,28 +160,6 @@ def test_hop_rows_are_refused_on_a_ring():
 def test_the_selector_field_may_not_be_hashed():
     with pytest.raises(CompileError, match="h1 hashes the flow label"):
         compile_fabric(clos(selector=FLOW_LABEL, fabric_hash={"flow_label": True}))
-
-
-PARTLY_CONNECTED = {"leaves_per_pod": 4, "homing": Homing.SHARED, "without": ["tor1a-leaf1"]}
-
-
-def test_ranked_rows_take_over_where_rotations_would_meet_again():
-    rotated = compile_fabric(clos(policy=Policy(offsets=OffsetScheme.SPREAD), **PARTLY_CONNECTED))
-    assert {finding.check for finding in verify(rotated).failures} == {Check.ESCAPE}
-    plan = compile_fabric(clos(**PARTLY_CONNECTED))
-    assert "the rows are ranked" in plan.notes[0]
-    assert plan.selectors.start == (1, 2)
-    assert verify(plan).guarantee is Guarantee.THREE_RTOS
-    assert peers(plan, "tor1a", "h2", 0) == ["leaf2", "leaf3", "leaf4"]
-    assert set(Counter(peers(plan, "tor1b", "h2", 1)).values()) == {3}
-
-
-def test_subset_rows_take_over_where_twin_tors_hash_apart():
-    links = "h1-a h1-b h2-t " + " ".join(f"{tor}-leaf{n}" for tor in "abt" for n in range(4))
-    plan = compile_fabric(wired(links, hashes={"b": {"seed": 9}}))
-    assert "the rows are subsets" in plan.notes[0]
-    assert [peers(plan, "a", "h2", s) for s in (1, 2)] == [["leaf0", "leaf2"], ["leaf1", "leaf3"]]
-    assert verify(plan).ok
 
 
 def test_a_drain_may_not_cut_hosts_apart():

@@ -48,7 +48,10 @@ def test_table_2(number):
     offsets_only = compile_fabric(clos(**shape))
     for plan in (both, offsets_only):
         report = verify(plan)
-        assert (report.failures, report.warnings) == ((), ())
+        assert report.failures == ()
+        # Only a plan that needs nearly all DSCP values takes any that are in common use.
+        is_crowded = plan.selectors.field == "dscp" and plan.selectors.count > 26
+        assert [warning.check for warning in report.warnings] == ["selectors"] * is_crowded
         assert report.guarantee is Guarantee.FIRST_RTO
         assert bool(report.single_points) != dual
     far = hop_paths(both, "h1", both.topology.hosts[-1].name)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import pytest
 
+from pecmp import planfile
 from pecmp.clos import Homing
 from pecmp.compiler import compile_fabric
 from pecmp.paths import trace
 from pecmp.table import Matrix
 from pecmp.topology import OffsetScheme, Policy, SelectorSpec, TableLimits
 from pecmp.verify import Check, Fault, Guarantee, verify
+from tests.support import ROOT
 from tests.unit.compiler.fabrics import clos, example, rerouted, wired, with_row
 
 
@@ -98,7 +100,8 @@ def test_a_false_claim_of_symmetry(plan):
     ]
     topology = replace(plan.topology, switches=tuple(switches))
     assert "paths can differ" in str(failure(replace(plan, topology=topology), Check.SYMMETRY))
-    assert verify(compile_fabric(topology)).guarantee is Guarantee.THREE_RTOS
+    rotated = replace(topology, policy=Policy(offsets=OffsetScheme.SPREAD))
+    assert verify(compile_fabric(rotated)).guarantee is Guarantee.THREE_RTOS
 
 
 def test_a_table_that_overflows(plan):
@@ -131,8 +134,10 @@ def test_work_follows_classes_yet_one_damaged_route_among_many_is_found():
 
 def test_gaps_fail_a_tree_like_fabric_unless_the_operator_accepts_them():
     shape = {"homing": Homing.SHARED, "without": ["tor1a-leaf1"]}
-    assert failure(compile_fabric(clos(**shape)), Check.ESCAPE).example.fault == Fault(("tor1b",))
-    report = verify(compile_fabric(clos(policy=Policy(best_effort=True), **shape)))
+    rotated = Policy(offsets=OffsetScheme.SPREAD)
+    plan = compile_fabric(clos(policy=rotated, **shape))
+    assert failure(plan, Check.ESCAPE).example.fault == Fault(("tor1b",))
+    report = verify(compile_fabric(clos(policy=replace(rotated, best_effort=True), **shape)))
     assert (report.ok, report.guarantee) == (True, Guarantee.PARTIAL)
     assert "policy.best_effort is set" in report.warnings[0].message
 
@@ -155,13 +160,14 @@ def test_seeds_do_not_decorrelate_linear_hashes(function, polarised):
     assert [warning.check for warning in report.warnings] == [Check.POLARISATION] * polarised
 
 
-def test_hashing_the_flow_label_voids_the_guarantee():
-    report = verify(compile_fabric(clos(fabric_hash={"flow_label": True})))
+def test_hashing_the_flow_label_voids_the_guarantee_of_rotated_rows():
+    policy = Policy(offsets=OffsetScheme.SPREAD)
+    report = verify(compile_fabric(clos(fabric_hash={"flow_label": True}, policy=policy)))
     assert (report.ok, report.guarantee) == (True, Guarantee.NONE)
 
 
-def test_subset_rows_are_proved_from_their_own_start():
-    plan = compile_fabric(clos(leaves_per_pod=4, policy=Policy(offsets=OffsetScheme.SUBSETS)))
+def test_stored_subset_rows_are_proved_from_their_own_start():
+    plan = planfile.load(ROOT / "tests/compatibility/a177894/plans/subsets.json")
     assert verify(plan).guarantee is Guarantee.FIRST_RTO
     from_row_0 = replace(plan, selectors=replace(plan.selectors, start=(0,)))
     assert failure(from_row_0, Check.ESCAPE).example.selectors[0] == 0

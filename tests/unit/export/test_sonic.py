@@ -7,12 +7,13 @@ from fractions import Fraction
 
 import pytest
 
+from pecmp import planfile
 from pecmp.compiler import compile_fabric
 from pecmp.export import ExportError, export_sonic, for_sonic
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.selectors import BANKS
 from pecmp.table import Matrix
-from tests.support import FABRICS, pecmp
+from tests.support import FABRICS, ROOT, pecmp
 
 
 class Sonic:
@@ -98,7 +99,7 @@ def test_more_classes_admit_more_hop_rows():
     assert export_sonic(plan_of("clos: {leaves_per_pod: 8}\npolicy: {hop: true}"), classes=16)
 
 
-def test_overlapping_subsets_fail_verification():
+def test_overlapping_lanes_fail_verification():
     plan = plan_of("clos: {leaves_per_pod: 4}")
 
     def overlap(route):
@@ -111,9 +112,40 @@ def test_overlapping_subsets_fail_verification():
         export_sonic(replace(plan, routes=routes))
 
 
-def test_the_command_says_that_it_chose_subsets_and_writes_nothing_when_it_refuses(tmp_path):
+def test_a_stored_plan_is_exported_only_if_no_order_of_members_can_break_it():
+    stored = ROOT / "tests/compatibility/a177894/plans"
+    assert export_sonic(planfile.load(stored / "subsets.json"))
+    with pytest.raises(ExportError, match=r"in some order: .* does not escape switch leaf"):
+        export_sonic(planfile.load(stored / "ranked.json"))
+
+
+@pytest.mark.parametrize("homing", ["false", "shared"])
+def test_the_exported_groups_keep_successors_apart_in_both_directions(homing):
+    """Follows every member of every exported group, so neither order nor hash can matter."""
+    plan = plan_of(
+        f"clos: {{pods: 2, leaves_per_pod: 3, spines_per_plane: 2, dual_homed: {homing}}}"
+    )
+    files, topology = export_sonic(plan), plan.topology
+    switches = {switch.name: Sonic(files, switch.name) for switch in topology.switches}
+
+    def crossed(src, dst, lane):
+        address, code = topology.nodes[dst].ipv4, plan.selectors.codes[0][lane]
+        seen = [topology.ports[src][port].peer for port in plan.route(src, dst).matrix.row(lane)]
+        for name in seen:
+            routes = plan.table(name).routes
+            [prefix] = (p for route in routes for p in route.prefixes if address in p)
+            seen += switches[name].shares(prefix, code).keys() - {dst, *seen}
+        return set(seen)
+
+    both = {s: crossed("h1", "h4", s) | crossed("h4", "h1", s) for s in plan.selectors.lanes}
+    for lane, own in both.items():
+        [successor] = plan.selectors.successors[lane]
+        assert own & both[successor] == ({"tor1", "tor4"} if homing == "false" else set())
+
+
+def test_the_command_says_that_it_chose_lanes_and_writes_nothing_when_it_refuses(tmp_path):
     arguments = "export", FABRICS / "leaf-spine.yaml", "--format", "sonic", "-o", tmp_path / "out"
     assert "forwarding classes" in pecmp(*arguments, "--classes", 2, code=1).stderr
     assert not list(tmp_path.iterdir())
-    assert "offsets: subsets" in pecmp(*arguments).stderr
+    assert "`offsets: lanes` and `max_lanes: 2`" in pecmp(*arguments).stderr
     assert len(list((tmp_path / "out").iterdir())) == 12

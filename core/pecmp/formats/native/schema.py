@@ -26,7 +26,7 @@ from pecmp.formats.yaml_document import AnyCase
 from pecmp.hashing import HashFunction
 from pecmp.selectors import SelectorField
 from pecmp.te_spec import Objective, PathKind, Solver, TeSpec
-from pecmp.topology import DEFAULT_MTU, OffsetScheme, Policy, SelectorSpec, WeightPolicy
+from pecmp.topology import DEFAULT_MTU, MAX_LANES, OffsetScheme, Policy, SelectorSpec, WeightPolicy
 
 FORMAT_VERSION = 1
 MAX_PARALLEL_LINKS = 256
@@ -93,10 +93,12 @@ class LinkSection(Section):
     """The number of parallel links."""
     weight: Annotated[float, Field(ge=1e-6, le=1e15)] | None = None
     """The share of each of these links under `weights: explicit`."""
+    routed: bool = True
+    """False keeps the link out of all routes, as for the peer link of an MLAG pair."""
 
     def spec(self) -> LinkSpec:
         (a, b), (a_port, b_port) = self.ends, self.ports or (None, None)
-        return LinkSpec(a, b, a_port, b_port, self.speed, self.mtu, self.weight)
+        return LinkSpec(a, b, a_port, b_port, self.speed, self.mtu, self.weight, self.routed)
 
 
 class DemandSection(Section):
@@ -134,6 +136,8 @@ class PolicySection(Section):
     """Hop rows, by which a sender names a path."""
     weights: AnyCase[WeightPolicy] = WeightPolicy.EQUAL
     offsets: AnyCase[OffsetScheme] = OffsetScheme.AUTO
+    max_lanes: Annotated[int, Field(ge=2, le=MAX_LANES, multiple_of=2)] = MAX_LANES
+    """The most lanes that the compiler may use to load the links evenly."""
     best_effort: bool = False
     """Accept a plan in which some re-path does not escape some fault."""
     auto_drain: bool = False
