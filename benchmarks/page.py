@@ -17,7 +17,7 @@ PARTS = {
     "Failover": ("recovery", "healing"),
     "Cost on hosts and switches": ("agent", "datapath", "switch"),
     "Load balancing": ("balance", "wcmp"),
-    "Large fabrics": ("compiler", "rollout", "reduce", "lab"),
+    "Large fabrics": ("compiler", "lanes", "rollout", "reduce", "lab"),
     "Traffic engineering": ("te", "te_models", "te_networks", "te_kdl", "te_tables"),
     "Rotor networks": ("ucmp_flows", "ucmp"),
 }

@@ -90,7 +90,7 @@ class _Compilation:
         if staying and staying.selectors.lanes and not overflows(plan := self._in_lanes(previous)):
             return plan
         rotated = self._rotated(previous)
-        if staying and staying.selectors.start == (0,):
+        if staying and staying.selectors.start == (0,) and len(staying.selectors.offsets) > 1:
             return with_following(rotated)
         if self._is_first_rto(rotated):
             return with_following(rotated, ())

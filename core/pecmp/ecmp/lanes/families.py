@@ -48,13 +48,13 @@ class Families:
         for family in self._families:
             switches = frozenset(switch for unit in family for switch in unit.switches)
             self.family_of |= dict.fromkeys(switches, switches)
+        self._moves = self._alternate()
 
     def colouring(self, turn: int) -> Colouring:
-        """Every second tier moves on by one place a turn, so that meshed tiers pair up anew."""
-        tiers = sorted((self._is_even(family), family[0].tier) for family in self._families)
+        """Every second family moves on by one place a turn, so that neighbours pair up anew."""
         colouring: dict[str, int] = {}
         for family in self._families:
-            if (family[0].tier - tiers[0][1]) % 2 == 0:
+            if self._moves[self.family_of[family[0].switches[0]]]:
                 shift = turn
             else:
                 # Unequal halves must move too, so that each unit has its turn in the larger one.
@@ -77,6 +77,20 @@ class Families:
             if peer in colouring and peer not in family
         )
         return sum(1 if a != b else -1 for a, b in links) > 0
+
+    def _alternate(self) -> dict[frozenset[str], bool]:
+        """Which families move: no two that are linked, and first those with unequal halves."""
+        moves: dict[frozenset[str], bool] = {}
+        for units in sorted(self._families, key=lambda own: (self._is_even(own), own[0].tier)):
+            if (first := self.family_of[units[0].switches[0]]) not in moves:
+                moves[first], reached = True, [first]
+                for family in reached:
+                    peers = (peer for s in sorted(family) for peer in self._graph.onward[s])
+                    for other in map(self.family_of.get, peers):
+                        if other and other not in moves:
+                            moves[other] = not moves[family]
+                            reached.append(other)
+        return moves
 
     def _deal(self, units: list[Unit]) -> dict[Unit, int]:
         colours, halves = {}, [0, 0]

@@ -1,8 +1,9 @@
 """Turns lanes into rows: shares out parallel links, and weights the members for an even load."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from itertools import chain
 from math import gcd
 
 from pecmp import spans
@@ -49,18 +50,20 @@ class LaneRows:
                 {p: lane.onward[node].get(p, -(p in self._graph.stand_in)) for p in trunks}
                 for lane in lanes
             ]
-            masks = {*carried, *(mask for own in taken for mask in own.values())}
-            for part in _refine(self._graph.bits(destinations), masks):
+            masks = chain(carried, *(own.values() for own in taken))
+            parts = _refine(self._graph.bits(destinations), masks)
+            for part in parts:
                 peers = [[peer for peer, mask in own.items() if mask & part] for own in taken]
                 busy = tuple(bool(mask & part) for mask in carried)
                 chosen = tuple(_ports(trunks, peers, busy, lane) for lane in range(len(lanes)))
-                yield self._spans(part), self._rows(members, chosen, busy, most_slots)
+                where = self._spans(part) if len(parts) > 1 else destinations
+                yield where, self._rows(members, chosen, busy, most_slots)
 
 
-def _refine(whole: int, masks: set[int]) -> list[int]:
+def _refine(whole: int, masks: Iterable[int]) -> list[int]:
     """Cuts `whole` into the fewest parts that no mask divides."""
     parts = [whole]
-    for mask in {mask & whole for mask in masks} - {0, whole}:
+    for mask in {inside for mask in masks if 0 != (inside := mask & whole) != whole}:
         parts = [half for part in parts for half in (part & mask, part & ~mask) if half]
     return sorted(parts)
 
