@@ -3,9 +3,13 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+
+from pecmp.formats import load_fabric
+from pecmp.topology import OffsetScheme
 
 ROOT = Path(__file__).parent.parent
 FABRICS = ROOT / "examples/fabrics"
@@ -17,6 +21,12 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"../shared/{relative} is absent")
     return path
+
+
+def rotated(example):
+    """An example fabric with rotated rows, where it would get lanes."""
+    topology = load_fabric(FABRICS / f"{example}.yaml").topology
+    return replace(topology, policy=replace(topology.policy, offsets=OffsetScheme.SPREAD))
 
 
 def pecmp(*arguments, code=0, **options):

@@ -25,7 +25,7 @@ from tests.integration.connections import (
     reset_all,
     timeouts_in_a_row,
 )
-from tests.support import FABRICS
+from tests.support import FABRICS, rotated
 
 TCP_RTO_MIN_US, TCP_DELACK_MAX_US = 45, 46
 EXPEDITED = 46
@@ -233,7 +233,7 @@ async def test_a_lone_receiver_mends_the_way_back(start_lab):
 
 
 async def test_with_unrelated_hashes_three_timeouts_are_enough(start_lab):
-    lab = await start_lab(leaf_spine("hash: {symmetric: false}\n"), **CALM)
+    lab = await start_lab(leaf_spine("  offsets: spread\nhash: {symmetric: false}\n"), **CALM)
     async with Bulk(lab["h1"], lab["h2"], 48, rate=2e5, chunk=2000) as load:
         await load.progress()
         await lab.inject(Blackhole("leaf1"))
@@ -246,7 +246,7 @@ async def test_with_unrelated_hashes_three_timeouts_are_enough(start_lab):
 
 async def test_two_senders_on_unrelated_paths_settle(start_lab):
     """Each end's timeouts are as likely the fault of the other's row as of its own."""
-    lab = await start_lab(FABRICS / "uneven.yaml", **CALM)
+    lab = await start_lab(rotated("uneven"), **CALM)
     async with RequestResponse(lab["h1"], lab["h3"], 60, think=0.02) as load:
         await load.progress()
         await lab.inject(Blackhole("leaf2"))

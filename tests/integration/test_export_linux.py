@@ -21,7 +21,7 @@ from pecmp_lab.setup.startup import standard_daemons
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import RequestResponse
 from pecmp_runtime.netns import entered, temporary
-from tests.support import FABRICS
+from tests.support import FABRICS, rotated
 
 pytestmark = pytest.mark.needs("ip", "sysctl")
 needs_new_ip, needs_nft = pytest.mark.needs("ip@trixie"), pytest.mark.needs("nft")
@@ -156,7 +156,7 @@ def warm_up(lab):
 )
 async def test_the_kernel_moves_every_flow_and_follows_hop_selectors(start_lab, fabric, dst, match):
     skip_unless_kernel_takes(match)
-    lab = await start_lab(FABRICS / f"{fabric}.yaml", datapath="none")
+    lab = await start_lab(rotated(fabric), datapath="none")
     plan = await lab.plan()
     strip(lab)
     for _ in range(2):  # the second time replaces the first

@@ -11,12 +11,12 @@ from pecmp.compiler import compile_fabric
 from pecmp.cost import table_cost
 from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
-from pecmp.formats import load_fabric, parse_fabric
+from pecmp.formats import parse_fabric
 from pecmp.topology import TableLimits
 from pecmp.verify import Guarantee, verify, verify_rollout
 from pecmp.weights import Algorithm, oversubscription
 from pecmp.weights.capacity import capacity_routing
-from tests.support import FABRICS
+from tests.support import rotated
 
 
 def mixed_speeds(seed, **limits):
@@ -44,7 +44,7 @@ def worst_oversubscription(plan, switch):
 
 
 def test_uneven_gets_the_papers_weights_in_every_row():
-    plan = compile_fabric(load_fabric(FABRICS / "uneven.yaml").topology)
+    plan = compile_fabric(rotated("uneven"))
     rows = plan.route("tor1", "h3").matrix.rows
     assert [[row.count(port) for port in range(1, 5)] for row in rows] == [[1, 1, 2, 2]] * 3
     assert verify(plan).ok
