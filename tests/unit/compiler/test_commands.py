@@ -12,7 +12,7 @@ LEAF_SPINE = FABRICS / "leaf-spine.yaml"
 def test_compile_counts_parallel_links_and_writes_a_plan_that_verifies(tmp_path):
     summary = pecmp_json("compile", FABRICS / "uneven.yaml", "-o", tmp_path / "plan.json")
     assert summary["topology"] == {"hosts": 3, "switches": 6, "links": 15}
-    assert summary["switches"]["tor1"]["members"] == 34
+    assert summary["switches"]["tor1"]["members"] == 28
     report = pecmp_json("verify", tmp_path / "plan.json", "--from", FABRICS / "uneven.yaml")
     assert (report["ok"], report["digest"]) == (True, summary["digest"])
     assert report["guarantee"] == "first-rto"

@@ -20,7 +20,7 @@ from pecmp.topology import OffsetScheme, Policy, SelectorSpec, TableLimits, Weig
 from pecmp.verify import Check, Guarantee, verify, verify_rollout
 from pecmp_proto.tables import decode_table, encode_table
 from pecmp_runtime.validation import validate_table
-from tests.support import shared
+from tests.support import ROOT, shared
 from tests.unit.compiler.fabrics import clos, example, wired
 
 LANES = Policy(offsets=OffsetScheme.LANES)
@@ -109,7 +109,7 @@ def test_shared_leaves_with_links_missing(percent, seed):
 
 
 def test_where_no_lanes_exist_the_plan_passes_and_names_a_pair_and_a_remedy():
-    """Each two of the racks share just two leaves, and three leaves cannot all differ."""
+    """Each two of three leaves are all that some rack has, and the three cannot all differ."""
     plan = compile_fabric(
         wired("h1-t1 h2-t2 h3-t3 t1-a t1-b t1-c t2-a t2-b t3-b t3-c h4-t4 t4-a t4-c"
               " h5-t5 t5-a t5-b t5-c", offsets=OffsetScheme.LANES)
@@ -228,6 +228,21 @@ def test_when_a_drain_empties_a_lane_the_others_are_split_anew():
     for leaf in "leaf1", "leaf3":
         plan = compile_fabric(plan.topology.with_switch_drained(leaf), plan)
         assert guarantee(plan) is Guarantee.FIRST_RTO
+
+
+@pytest.mark.parametrize("name", ["te", "listed", "weighted", "flow-label"])
+def test_lanes_can_be_asked_for_under_any_policy(name):
+    topology = planfile.load(ROOT / f"tests/compatibility/a177894/plans/{name}.json").topology
+    policy = replace(topology.policy, offsets=OffsetScheme.LANES)
+    plan = compile_fabric(replace(topology, policy=policy))
+    assert plan.selectors.lanes
+    assert guarantee(plan) is not Guarantee.NONE
+
+
+def test_a_fabric_without_hosts_has_lanes_between_its_switches():
+    plan = compile_fabric(wired("a-b b-c c-d d-a", offsets=OffsetScheme.LANES))
+    assert {plan.route("a", "c").matrix.row(lane) for lane in (1, 2)} == {(0,), (1,)}
+    assert guarantee(plan) is Guarantee.THREE_RTOS  # as there are no hosts to follow each other
 
 
 def test_the_order_of_nodes_and_links_changes_nothing():
