@@ -5,35 +5,52 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pecmp.errors import InputError
-from pecmp_cli.output import print_notes
+from pecmp.units import parse_speed
+from pecmp_cli.options import RoleOptions, parsed
+from pecmp_cli.output import print_note, print_notes
 
 if TYPE_CHECKING:
     from pecmp.plan import Plan
     from pecmp.topology import Topology
 
+_AS_IN_THE_FILE = RoleOptions()
 
-def load_topology(path: Path, *, default_speed: int | None = None) -> "Topology":
+
+def load_topology(
+    path: Path, roles: RoleOptions = _AS_IN_THE_FILE, *, default_speed: str | None = None
+) -> "Topology":
     """Reads a fabric in any format, and says on standard error what was inferred or ignored."""
     from pecmp.formats import load_fabric
 
-    loaded = load_fabric(path, default_speed=default_speed)
+    speed = None if default_speed is None else parsed("--default-speed", parse_speed, default_speed)
+    hosts, switches = roles.hosts or (), roles.switches or ()
+    loaded = load_fabric(path, default_speed=speed, hosts=hosts, switches=switches)
     print_notes(f"{path}: {note}" for note in loaded.notes)
+    for warning in loaded.warnings:
+        print_note(f"warning: {path}: {warning}")
     return loaded.topology
 
 
-def load_source(path: Path) -> "Topology | Plan":
+def load_source(path: Path, roles: RoleOptions = _AS_IN_THE_FILE) -> "Topology | Plan":
     """Reads a plan file, or a fabric in any format."""
     from pecmp import planfile
 
-    return planfile.load(path) if planfile.is_plan_file(path) else load_topology(path)
+    if not planfile.is_plan_file(path):
+        return load_topology(path, roles)
+    if roles.hosts or roles.switches:
+        cause = "--hosts and --switches cannot change a compiled plan"
+        raise InputError.of(cause, "give the file that it came from", str(path))
+    return planfile.load(path)
 
 
-def load_plan(path: Path, previous: "Plan | None" = None) -> "Plan":
+def load_plan(
+    path: Path, previous: "Plan | None" = None, roles: RoleOptions = _AS_IN_THE_FILE
+) -> "Plan":
     """Reads a plan file, or compiles a fabric."""
     from pecmp.compiler import compile_fabric
     from pecmp.plan import Plan
 
-    source = load_source(path)
+    source = load_source(path, roles)
     return source if isinstance(source, Plan) else compile_fabric(source, previous)
 
 

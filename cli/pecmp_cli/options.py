@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import is_dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -69,9 +69,24 @@ Json = Annotated[bool, option("--json", "Print one JSON document.")]
 LabName = Annotated[str | None, option("--lab NAME", "The lab, if more than one runs.")]
 NodeName = Annotated[str, argument("NODE", "A host or a switch.")]
 FabricFile = Annotated[
-    Path, argument("FILE", "A fabric: pecmp YAML, containerlab, DOT, GraphML or SNDlib.")
+    Path,
+    argument("FILE", "A fabric: pecmp YAML, containerlab, DOT, GraphML, GML, JSON or SNDlib."),
 ]
 PlanFile = Annotated[Path, argument("FILE", "A fabric in any format, or a compiled plan.")]
+DefaultSpeed = Annotated[
+    str | None, option("--default-speed RATE", "The speed of links that have none.", "Input")
+]
+
+
+def _role(name: str) -> Any:
+    help = f"In another tool's file, take these as {name}: names or patterns, with commas."
+    return option(f"--{name} NAMES", help, "Input")
+
+
+@dataclass(frozen=True)
+class RoleOptions:
+    hosts: Annotated[Texts, _role("hosts")] = None
+    switches: Annotated[Texts, _role("switches")] = None
 
 
 def parsed(option: str, parse: Callable[[str], T], text: str) -> T:

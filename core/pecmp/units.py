@@ -14,6 +14,28 @@ _RATE = re.compile(
     _NUMBER + r"\s*(kilo|mega|giga?|tera|[kmgt]?)\s?(b|bps|be|e|(?:b|bits?)/s(?:ec)?|bits?)?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(
+    r"(kilo|mega|giga|tera|[kmgt]?)[ -]?(bits?|bytes?|be?|)"
+    r"(ps|(?: ?/ ?| ?per ?| )s(?:ec(?:ond)?)?)?",
+    re.IGNORECASE,
+)
+# Wider than what can be read, so that an odd unit is refused and not overlooked.
+_LIKE_A_UNIT = re.compile(
+    r"""\b(?: (?: (?:kilo|mega|giga|tera|[kmgt][ie]bi)[ -]? | [kmgtp]i? )?
+              (?: [bp]ps | b(?=/s) | (?:bit|byte|octet|packet|pkt|erlang|baud)s?(?:ps|persec)? )
+            | [kmgt]i?b[septy]? | [kmg]o(?=/s)
+        )\b (?: (?<!ps) (?: \s*(?:/|per\b)\s*\w* | \ s\b ) )?
+        | (?<=[(\[]) \s*[kmgt]\s* (?=[)\]])""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_NO_UNITS = re.compile(
+    r"demands?|traffic|bandwidth|capacity|speed|volume|value|throughput|rate|\b(?:bw|load|flow"
+    r"|amount|weight|size|offered|forecast|peak|avg|average|mean|max|total|in|units?|p\d\d"
+    r"|(?:19|20)\d\d)\b",
+    re.IGNORECASE,
+)
+_MULTIPLIER = re.compile(r"(?<![a-z\d])x?\d+\b|thousand|illion", re.IGNORECASE)
+_WORD_BREAK = re.compile(r"_|(?<=[a-z]{2})(?=[A-Z])")
 _DIGIT_SEPARATOR = re.compile(r"(?<=\d)_(?=\d)")
 _DURATION = re.compile(_NUMBER + r"\s*(ns|us|µs|ms|s|m|min|h)", re.IGNORECASE)
 _SI = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -38,10 +60,45 @@ def parse_rate(text: str) -> float:
     return float(Decimal(digits + exponent) * _SI[prefix[:1].casefold()])
 
 
-def parse_speed(text: str) -> int:
-    """A link's speed in bit/s."""
-    speed, text = round(parse_rate(text)), text.strip()
-    if speed < _LEAST_WITHOUT_UNIT and not text[-1].isalpha():
+def parse_unit(text: str) -> float:
+    """The bit/s of one `kbps`, `G`, `Mbit/s`, `MBITPERSEC` or `kilobytes per second`."""
+    match = _UNIT.fullmatch(text.replace("_", " ").strip())
+    if not match or not (match[1] or match[2]):
+        cause = f"cannot read {text[:60]!r} as a unit"
+        raise BadValue(cause, "name one such as bit/s, Mbit/s or Gbps")
+    prefix, what, per_second = match.groups("")
+    is_bytes = what.lower().startswith("byte")
+    if (is_bytes and not per_second) or (what == "B" and per_second != "PS"):
+        raise BadValue(f"{text!r} means bytes", "give bits, as in Mbit/s")
+    return _SI[prefix[:1].casefold()] * (8 if is_bytes else 1)
+
+
+def find_unit(text: str) -> str | None:
+    """What looks like a unit in a title or a name, such as `DemandMbps`. It may be unreadable."""
+    match = _LIKE_A_UNIT.search(_NO_UNITS.sub(" ", spaced(text)))
+    return match and match[0]
+
+
+def unit_of_heading(heading: str) -> float | None:
+    """The unit of a column of bare numbers. A word that is not known may be one, so it raises."""
+    rest = " ".join(re.sub(r"[][(),:#.]", " ", _NO_UNITS.sub(" ", spaced(heading))).split())
+    found = None if _MULTIPLIER.search(rest) else find_unit(rest)
+    return parse_unit(found or rest) if rest else None
+
+
+def spaced(name: str) -> str:
+    """`link_speed` or `LinkSpeed` as separate words."""
+    return _WORD_BREAK.sub(" ", name[:1000])
+
+
+def is_bare(rate: str) -> bool:
+    return not rate.rstrip()[-1:].isalpha()
+
+
+def parse_speed(text: str, unit: float | None = None) -> int:
+    """A link's speed in bit/s. `unit` is that of a bare number."""
+    speed, text = round(parse_rate(text) * (unit if unit and is_bare(text) else 1)), text.strip()
+    if speed < _LEAST_WITHOUT_UNIT and is_bare(text) and not unit:
         raise NoUnitError(f"{text!r} has no unit", f"add one, as in {text}M or {text}G")
     if not MIN_SPEED <= speed <= MAX_SPEED:
         raise BadValue(f"{text!r} is out of range", "give a speed from 1k to 1000T")
@@ -53,6 +110,12 @@ def format_rate(bits_per_second: float) -> str:
         if abs(bits_per_second) >= _SI[prefix]:
             return f"{bits_per_second / _SI[prefix]:.4g}{prefix.upper().replace('K', 'k')}"
     return f"{bits_per_second:.4g}"
+
+
+def exact_rate(speed: int) -> str:
+    """As short as it can be and still read back the same."""
+    short = format_rate(speed)
+    return short if parse_rate(short) == speed else f"{speed}bit/s"
 
 
 def parse_duration(text: str) -> float:

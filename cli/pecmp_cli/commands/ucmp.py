@@ -68,7 +68,7 @@ def paths(
     from pecmp.ucmp.fabric import checked_alpha
     from pecmp.ucmp.study import describe_groups, load_rotor, summarise
 
-    spec, selector = load_rotor(file)
+    spec, selector = load_rotor(file, lambda note: print_note(f"note: {note}"))
     changes: dict[str, Any] = {"routing": routing, "k": k, "relax": relax, "max_ties": max_ties}
     changes |= {"max_hops": max_hops, "hops_per_slice": hops_per_slice}
     policy = replace(spec.paths, **{key: v for key, v in changes.items() if v is not None})

@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from pecmp.drawing.figures import FabricView
 from pecmp.drawing.svg import BLUE, ORANGE, RED
 from pecmp.topology import DEFAULT_MTU, Link
-from pecmp.units import format_rate, parse_rate
+from pecmp.units import exact_rate, format_rate
 
 _BOTH = "#12a182"
 
@@ -24,14 +24,14 @@ def to_dot(view: FabricView) -> str:
             role = "function=host, style=rounded" if node.is_host else "function=switch"
             role += f", tier={node.tier}" if node.tier else ""
             role += f', color="{RED}", penwidth=3' if node.name in broken else ""
-            lines.append(f"    {_quoted(node.name)} [{role}]")
+            lines.append(f"    {_quoted(node.name)} [{role}{_label(node.name)}]")
         lines.append("  }")
     for link, colour, dashed in _styled_links(view):
         # Graphviz draws the first end above the second, and would warn of `node:port` ends.
         ends = [(link.a, link.a_port), (link.b, link.b_port)]
         (a, a_port), (b, b_port) = sorted(ends, key=lambda end: -topology.nodes[end[0]].tier)
         attributes = [f"ports={_quoted(f'{a_port} {b_port}')}"]
-        attributes += [f'speed="{_exact_rate(link.speed)}"'] if link.speed else []
+        attributes += [f'speed="{exact_rate(link.speed)}"'] if link.speed else []
         attributes += [f"mtu={link.mtu}"] if link.mtu != DEFAULT_MTU else []
         attributes += [f'color="{colour}", penwidth=3'] if colour else []
         attributes += ["style=dashed"] if dashed else []
@@ -69,9 +69,10 @@ def _styled_links(view: FabricView) -> Iterator[tuple[Link, str | None, bool]]:
         yield link, colour, ends in before and ends not in after
 
 
-def _exact_rate(speed: int) -> str:
-    short = format_rate(speed)
-    return short if parse_rate(short) == speed else f"{speed}bit/s"
+def _label(name: str) -> str:
+    """Graphviz renumbers an id that starts with %, and expands entities and escapes in one."""
+    is_odd = any(mark in name for mark in "%&\\")
+    return f", label={_quoted(name.replace('&', '&amp;'))}" if is_odd else ""
 
 
 def _quoted(text: str) -> str:

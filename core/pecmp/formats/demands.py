@@ -13,12 +13,13 @@ from itertools import islice, product
 from os import PathLike
 from typing import NamedTuple
 
-from pecmp.errors import BadValue, cause_and_remedy
+from pecmp.errors import cause_and_remedy
 from pecmp.formats.problems import Problems, quote, suggest
+from pecmp.formats.rate_cells import RateReader
 from pecmp.formats.sndlib import is_sndlib, parse_sndlib
 from pecmp.te_spec import MAX_DEMANDS, MAX_RATE, Demand
 from pecmp.text import read_text
-from pecmp.units import parse_rate
+from pecmp.units import find_unit, is_bare, parse_unit, spaced, unit_of_heading
 from pecmp.wording import listing
 
 MAX_FILE_BYTES = 128 * 2**20
@@ -33,18 +34,16 @@ _HEADINGS = (
 _TOTALS = {"total", "totals", "sum", "grand total"}
 _NO_DEMAND = {"", "-", "–", "—"}
 
-_CELL = re.compile(r"\+?([\d.,]*\d[\d.,]*)(.*)", re.DOTALL)
-_SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
-_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_STYLES = {  # by decimal mark; groups of two are India's
-    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?"),
-    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
-}
-_UNIT = re.compile(
-    r"(?<![a-z])(kilo|mega|giga|tera|[kmgt]?)(bps|bit/s|bits/s|b/s|bits?|bytes?)(?![a-z])", re.I
-)
-_BARE_PREFIX = re.compile(r"[(\[]\s*([kmgt])(b?)\s*[)\]]", re.IGNORECASE)
-_SUFFIX = re.compile(r"_([kmgt])(b)$", re.IGNORECASE)
+_UNIT_WORDS = {"unit", "units", "uom"}
+_TIME_WORDS = {"time", "timestamp", "datetime", "date", "day", "hour", "minute", "epoch", "ts", "t"}
+_TIME_WORDS |= {"timeslot", "slot", "interval", "period", "step", "timestep", "sample", "snapshot"}
+_TIME_WORDS |= {"week", "month", "year"}
+_TIME = re.compile(r"\d\d?:\d\d\b|\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
+_LINE = re.compile(r".*\n|.+")
+_ABOVE_ZERO = re.compile("[1-9]")
+# A spreadsheet runs a cell that starts so, and in some locales a semicolon starts a cell.
+_FORMULA = re.compile(r"(?:^|(?<=;))(?='*[-=+@])")
+_GUARDED = re.compile(r"(?:^|(?<=;))'(?='*[-=+@])")
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +73,7 @@ def demands_csv(demands: Iterable[Demand]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(("src", "dst", "demand"))
-    writer.writerows((src, dst, f"{rate:.17g}") for src, dst, rate in demands)
+    writer.writerows((_guarded(src), _guarded(dst), f"{rate:.17g}") for src, dst, rate in demands)
     return text.getvalue()
 
 
@@ -92,6 +91,18 @@ class _Columns(NamedTuple):
     src: int  # columns
     dst: int | None = None  # a square matrix has its destinations in the header
     rate: int | None = None
+    unit: int | None = None
+
+
+class _Cell(NamedTuple):
+    """One demand, still as text."""
+
+    src: str
+    dst: str
+    rate: str
+    line: int
+    unit: str
+    time: tuple[str, ...]
 
 
 class _Reader:
@@ -104,6 +115,7 @@ class _Reader:
         for name in nodes:
             self._loose[_folded(name)] = None if _folded(name) in self._loose else name
         self._unknown: set[str] = set()
+        self._ignored: dict[str, None] = {}
 
     def read_sndlib(self, text: str) -> None:
         instance = parse_sndlib(text, self.problems)
@@ -122,8 +134,7 @@ class _Reader:
         delimiter, columns = detected
         if text.count("\n") > 2 * MAX_DEMANDS:
             self.problems.stop(f"over {2 * MAX_DEMANDS:,} lines", "merge or drop small demands")
-        rows = list(self._rows(text, delimiter))
-        above, header = rows[: columns.start], rows[columns.start]
+        *above, header = islice(self._rows(text, delimiter), columns.start + 1)
         if early := next((row for row in above if _looks_like_a_demand(row)), None):
             cause = "this row comes before the first that names the columns or a known node"
             self.problems.add(cause, "check its names, or remove it", early.line)
@@ -131,22 +142,69 @@ class _Reader:
             self.notes.append(f"ignored what is above line {header.line}")
         if columns.header:
             self._check_header(columns, header)
-        body = rows[columns.start + columns.header :]
-        cells = list(self._cells(columns, header, body))
+
+        def cells() -> Iterator[_Cell]:
+            body = islice(self._rows(text, delimiter), columns.start + columns.header, None)
+            return self._cells(columns, header, body)
+
+        # The file is gone through twice, which takes far less memory than its rows would.
+        rates = RateReader(delimiter)
+        has_bare, has_times = self._survey(cells(), rates)
+        unit = self._unit(columns, header, above, has_bare)
+        for cell in self._at_one_time(cells()) if has_times else cells():
+            try:
+                own = parse_unit(cell.unit) if cell.unit else unit
+                self._add(cell.src, cell.dst, rates.read(cell.rate, own), cell.line)
+            except ValueError as error:
+                self.problems.add(*cause_and_remedy(error), cell.line)
+        if names := [quote(name) for name in self._ignored if name]:
+            self.notes.append(f"ignored {listing(names)}")
+
+    def _survey(self, cells: Iterable[_Cell], rates: RateReader) -> tuple[bool, bool]:
+        """Whether any number lacks a unit, and whether any has a time."""
+        count, has_bare, has_times = 0, False, False
+        for _, _, rate, line, unit, time in cells:
+            if _ABOVE_ZERO.search(rate):
+                if (count := count + 1) > MAX_DEMANDS:
+                    cause = f"over {MAX_DEMANDS:,} demands"
+                    self.problems.stop(cause, "merge or drop small ones", line)
+                has_bare = has_bare or (not unit and is_bare(rate))
+                has_times = has_times or bool(time)
+                rates.learn(rate)
+        return has_bare, has_times
+
+    def _unit(
+        self, columns: _Columns, header: _Row, above: list[_Row], has_bare: bool
+    ) -> float | None:
+        """That of bare numbers. None where the file has a column for it and names no other."""
+        heading = header.cell(columns.src if columns.rate is None else columns.rate)
+        heading = heading if columns.header else ""
+        title = next(filter(None, (find_unit(" ".join(row.cells)) for row in above)), None)
+        own = find_unit(heading)
         try:
-            headings = [header.cell(columns.src if columns.rate is None else columns.rate)]
-            headings = headings * columns.header + [" ".join(row.cells) for row in above]
-            unit = next(filter(None, map(_unit_in, headings)), 1.0)
+            if has_bare and columns.rate is not None and (own or not title):
+                unit = unit_of_heading(heading)
+            else:
+                unit = parse_unit(named) if (named := own or title) else None
         except ValueError as error:
             self.problems.stop(*cause_and_remedy(error), header.line)
-        if unit != 1:
+        if unit and unit != 1:
             self.notes.append(f"took bare numbers in units of {unit:g} bit/s, as the heading says")
-        rate_of = _RateReader((cell for _, _, cell, _ in cells), delimiter, unit)
-        for src, dst, cell, line in cells:
-            try:
-                self._add(src, dst, rate_of(cell), line)
-            except ValueError as error:
-                self.problems.add(*cause_and_remedy(error), line)
+        return unit or (1 if columns.unit is None else None)
+
+    def _at_one_time(self, cells: Iterable[_Cell]) -> Iterator[_Cell]:
+        """Repeated pairs add up, which for samples of one demand would multiply it."""
+        first: dict[tuple[str | None, str | None], tuple[tuple[str, ...], int]] = {}
+        for cell in cells:
+            pair = self._find(cell.src), self._find(cell.dst)
+            time, line = first.setdefault(pair, (cell.time, cell.line))
+            if time != cell.time and all(pair):
+                cause = (
+                    f"this is a time series: line {line} has the demand from {quote(cell.src)} "
+                    f"to {quote(cell.dst)} at another time"
+                )
+                self.problems.stop(cause, "keep one time, or each pair's peak or mean", cell.line)
+            yield cell
 
     def _check_header(self, columns: _Columns, header: _Row) -> None:
         sources, destinations, rates = _HEADINGS
@@ -159,7 +217,8 @@ class _Reader:
             self.notes.append(f"took the column {quote(heading)} as the demand")
 
     def _rows(self, text: str, delimiter: str) -> Iterator[_Row]:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        lines = (match[0] for match in _LINE.finditer(text))
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
             for raw in reader:
                 cells = [cell.strip() for cell in raw]
@@ -180,7 +239,10 @@ class _Reader:
         return None
 
     def _named_columns(self, number: int, row: _Row) -> _Columns | None:
-        words = [_words(cell)[0] for cell in row.cells]
+        headings = [_words(cell) for cell in row.cells]
+        # `demand unit` is a column of units, but `demand (unit: Mbps)` is not.
+        unit = next((i for i, own in enumerate(headings) if own[-1] in _UNIT_WORDS), None)
+        words = ["" if i == unit else own[0] for i, own in enumerate(headings)]
         found = [[i for i, word in enumerate(words) if word in names] for names in _HEADINGS]
         named = [own[0] for own in found if own]
         if all(self._find(row.cells[column]) for column in named):
@@ -192,7 +254,7 @@ class _Reader:
         if twice := next((own for own in found if len(own) > 1), None):
             same = " and ".join(quote(row.cells[column]) for column in twice[:2])
             self.problems.stop(f"the columns {same} mean the same", "keep one", row.line)
-        return _Columns(number, True, *(own[0] for own in found))
+        return _Columns(number, True, found[0][0], found[1][0], found[2][0], unit)
 
     def _named_nodes(self, number: int, row: _Row) -> _Columns | None:
         """The first demand of a list without a header, or else the header of a matrix."""
@@ -207,39 +269,42 @@ class _Reader:
             return _Columns(number, True, corner)
         return None
 
-    def _cells(
-        self, columns: _Columns, header: _Row, body: list[_Row]
-    ) -> Iterator[tuple[str, str, str, int]]:
-        """Source, destination, rate and line of each demand, all still as text."""
-        ignored = dict.fromkeys(
-            name
-            for column, name in enumerate(header.cells)
-            if (column not in columns[2:] if columns.rate is not None else self._is_remark(name))
-        )
+    def _cells(self, columns: _Columns, header: _Row, body: Iterable[_Row]) -> Iterator[_Cell]:
+        used = columns.src, columns.dst, columns.rate, columns.unit
+        spare = [column for column in range(len(header.cells)) if column not in used]
+        if columns.rate is None:
+            self._ignored |= dict.fromkeys(filter(self._is_remark, header.cells))
+        else:
+            self._ignored |= dict.fromkeys(header.cells[column] for column in spare)
+        timed = {column for column in spare if _TIME_WORDS & {*_words(header.cells[column])}}
+        table: tuple[str, ...] = ()  # a repeated header may start the table of another time
         for row in body:
             src, first = row.cell(columns.src), next(filter(None, row.cells))
-            if self._is_remark(first) or (columns.header and row.cells == header.cells):
-                ignored[f"line {row.line}"] = None
+            if columns.header and row.cells == header.cells:
+                self._ignored[f"line {row.line}"], table = None, (str(row.line),)
+            elif self._is_remark(first):
+                self._ignored[f"line {row.line}"] = None
             elif len(row.cells) > len(header.cells):
                 cause = f"the row has {len(row.cells)} cells, not {len(header.cells)}"
                 self.problems.add(cause, "quote any cell that holds the delimiter", row.line)
             elif columns.dst is not None and columns.rate is not None:
-                yield src, row.cell(columns.dst), row.cell(columns.rate), row.line
+                unit = "" if columns.unit is None else row.cell(columns.unit)
+                time = [row.cell(c) for c in spare if c in timed or _TIME.match(row.cell(c))]
+                rate = row.cell(columns.rate)
+                yield _Cell(src, row.cell(columns.dst), rate, row.line, unit, (*table, *time))
             else:
-                for dst, cell in list(zip(header.cells, row.cells, strict=False))[
-                    columns.src + 1 :
-                ]:
+                across = zip(header.cells, row.cells, strict=False)
+                for dst, cell in islice(across, columns.src + 1, None):
                     is_demand = cell not in _NO_DEMAND and not self._is_remark(dst)
                     if is_demand and self._node(dst, header.line):
-                        yield src, dst, cell, row.line
-        if names := [quote(name) for name in ignored if name]:
-            self.notes.append(f"ignored {listing(names)}")
+                        yield _Cell(src, dst, cell, row.line, "", table)
 
     def _is_remark(self, cell: str) -> bool:
         return (cell.startswith("#") or cell.casefold() in _TOTALS) and not self._find(cell)
 
     def _find(self, name: str) -> str | None:
-        return self._nodes.get(name) or self._loose.get(_folded(name))
+        unguarded = self._nodes.get(_GUARDED.sub("", name)) if "'" in name else None
+        return unguarded or self._nodes.get(name) or self._loose.get(_folded(name))
 
     def _add(self, src: str, dst: str, rate: float, line: int) -> None:
         if len(self.demands) == MAX_DEMANDS:
@@ -267,53 +332,8 @@ def _folded(name: str) -> str:
 
 
 def _words(heading: str) -> list[str]:
-    return re.split(r"[\W_]+", heading.casefold().lstrip("# "))
+    return re.split(r"\W+", spaced(heading).casefold().lstrip("# "))
 
 
-def _unit_in(heading: str) -> float | None:
-    """The unit that a heading such as `demand (Gbit/s)` gives to bare numbers."""
-    if not (
-        match := _UNIT.search(heading) or _BARE_PREFIX.search(heading) or _SUFFIX.search(heading)
-    ):
-        return None
-    if match[2].lower().startswith("byte") or match[2] in ("B", "Bps", "B/s"):
-        raise BadValue(f"{quote(heading)} means bytes", "give bits, as in Mbit/s")
-    return parse_rate(f"1{match[1]}")
-
-
-class _RateReader:
-    """Whether 1,500 is one and a half depends on the file's other numbers and its delimiter."""
-
-    def __init__(self, cells: Iterable[str], delimiter: str, unit: float) -> None:
-        self._unit = unit
-        numbers = (_split(cell)[0] for cell in cells if "." in cell or "," in cell)
-        telling = {marks[0] for number in numbers if len(marks := _possible_marks(number)) == 1}
-        self._mark = telling.pop() if len(telling) == 1 else None
-        self._point_is_decimal = delimiter != ";"
-
-    def __call__(self, cell: str) -> float:
-        """Bit/s. Raises BadValue."""
-        if cell.isascii() and cell.isdigit():
-            return float(cell) * self._unit
-        number, suffix = _split(cell)
-        marks = _possible_marks(number)
-        if not number or not marks:
-            raise BadValue(f"{quote(cell)} is not a rate", "write bit/s from 0 up, or 10G")
-        mark = marks[0]
-        if _EITHER.fullmatch(number):
-            if not self._mark and not ("." in number and self._point_is_decimal):
-                cause = f"{quote(cell)} may have a decimal mark or a thousands separator"
-                raise BadValue(cause, "save numbers without separators, or not with three decimals")
-            mark = self._mark or "."
-        plain = number.replace("," if mark == "." else ".", "").replace(",", ".")
-        has_own_unit = suffix[-1:].isalpha()
-        return parse_rate(plain + suffix) * (1 if has_own_unit else self._unit)
-
-
-def _split(cell: str) -> tuple[str, str]:
-    match = _CELL.fullmatch(_SPACED_THOUSANDS.sub("", cell[:100]))
-    return (match[1], match[2]) if match else ("", "")
-
-
-def _possible_marks(number: str) -> list[str]:
-    return [mark for mark, style in _STYLES.items() if style.fullmatch(number)]
+def _guarded(name: str) -> str:
+    return _FORMULA.sub("'", name)

@@ -25,9 +25,11 @@ MAX_TIER = 64
 class ParsedFabric:
     """Add the nodes first, then the links, each with its line if that is known."""
 
-    def __init__(self, file: str) -> None:
+    def __init__(self, file: str, hosts: Sequence[str] = (), switches: Sequence[str] = ()) -> None:
         self.problems = Problems(file)
+        self.asked_hosts, self.asked_switches = hosts, switches  # names or patterns, from the user
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.name = tidy(PurePath(file).stem.removesuffix(".clab")) or "fabric"
         self.nodes: dict[str, NodeSpec] = {}
         self.links: list[LinkSpec] = []
@@ -95,6 +97,7 @@ class ParsedFabric:
         if not self.nodes and not self.problems:
             self.problems.add("the fabric has no nodes", "add switches and links", 1)
         self.problems.raise_if_any()
+        self._check_mtus()
         if default_speed:
             self._fill_speeds(default_speed)
         try:
@@ -137,7 +140,8 @@ class ParsedFabric:
         self._ports.setdefault((node, port), line)
 
     def _check_reach(self) -> None:
-        island_of = _islands(self.nodes, self.links)
+        switches = [name for name, node in self.nodes.items() if not node.is_host]
+        island_of = islands(switches, ((link.a, link.b) for link in self.links))
         for host, peer in _cut_off_hosts(self.nodes, self.links, island_of):
             if host not in self._in_bad_links:
                 why = f"no path of switches joins it to {quote(peer)}" if peer else "it has no link"
@@ -148,8 +152,29 @@ class ParsedFabric:
                 self.notes.append(f"the fabric is in {parts} parts that no link joins")
         else:
             linked = {end for link in self.links for end in (link.a, link.b)}
-            idle = (name for name, node in self.nodes.items() if not node.is_host)
-            self.note("switches without a link", [name for name in idle if name not in linked])
+            self.note("switches without a link", [name for name in switches if name not in linked])
+            reached = {island_of.get(end) for x in self._host_links() for end in (x.a, x.b)}
+            if apart := [s for s in switches if s in linked and island_of[s] not in reached]:
+                self.warnings.append(
+                    f"no host reaches {listing(apart)}, so nothing is proved about them; "
+                    "check the links for a misspelt or missing end"
+                )
+
+    def _host_links(self) -> Iterator[LinkSpec]:
+        return (x for x in self.links if self.nodes[x.a].is_host or self.nodes[x.b].is_host)
+
+    def _check_mtus(self) -> None:
+        largest = max((link.mtu for link in self._host_links()), default=0)
+        narrow = {
+            f"{link.a}–{link.b} ({link.mtu})": None
+            for link in self.links
+            if link.mtu < largest and not (self.nodes[link.a].is_host or self.nodes[link.b].is_host)
+        }
+        if narrow:
+            self.warnings.append(
+                f"hosts send packets of up to {largest} bytes, which exceed the MTU of "
+                f"{listing(narrow, 4)}; raise it there, or lower it for the hosts"
+            )
 
     def _fill_speeds(self, speed: int) -> None:
         if missing := sum(link.speed is None for link in self.links):
@@ -163,9 +188,9 @@ def _first_on(line: int | None) -> str:
     return f", first on line {line}" if line else ""
 
 
-def _islands(nodes: Mapping[str, NodeSpec], links: Sequence[LinkSpec]) -> dict[str, str]:
+def islands(switches: Iterable[str], links: Iterable[tuple[str, str]]) -> dict[str, str]:
     """Maps each switch to one that stands for all the switches it can reach."""
-    parent = {name: name for name, node in nodes.items() if not node.is_host}
+    parent = {name: name for name in switches}
 
     def root(name: str) -> str:
         while parent[name] != name:
@@ -173,9 +198,9 @@ def _islands(nodes: Mapping[str, NodeSpec], links: Sequence[LinkSpec]) -> dict[s
             name = parent[name]
         return name
 
-    for link in links:
-        if link.a in parent and link.b in parent:
-            parent[root(link.a)] = root(link.b)
+    for a, b in links:
+        if a in parent and b in parent:
+            parent[root(a)] = root(b)
     return {name: root(name) for name in parent}
 
 

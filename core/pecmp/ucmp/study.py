@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 from os import PathLike
@@ -11,6 +11,7 @@ import numpy as np
 
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
+from pecmp.formats.schedule_routes import without_routes
 from pecmp.formats.schedules import looks_like_schedule, parse_schedule
 from pecmp.rotor import Optics, PathPolicy, RotorRouting, RotorSpec, byte_thresholds, optics_of
 from pecmp.text import read_text
@@ -33,11 +34,16 @@ class GroupMember:
     from_bytes: int | None  # the flow size from which it is the cheapest, if it ever is
 
 
-def load_rotor(path: str | PathLike[str]) -> tuple[RotorSpec, SelectorSpec]:
+def load_rotor(
+    path: str | PathLike[str], note: Callable[[str], None]
+) -> tuple[RotorSpec, SelectorSpec]:
     """A bare schedule gets the UCMP paper's slice length and speed, and all code points."""
     text = read_text(path)
     if looks_like_schedule(text):
+        text, routes = without_routes(text)
         schedule = parse_schedule(text, str(path)).schedule
+        if routes:
+            note(f"{path}: ignored the routes from line {routes} on; pecmp finds its own")
         return RotorSpec(optics_of(schedule)), SelectorSpec()
     topology = parse_fabric(text, str(path)).topology
     if topology.rotor is None:

@@ -15,6 +15,8 @@ from tests.support import shared
         "100 0\n1500 25\n2e4 100",
         "# web\nsize (bytes)\tCDF\n100\t0%\n1500\t25 %\n\n20000\t100%\n",
         '"size";"share"\n100;0\n1500;0,25\n20000;1\n;\n',
+        "7850.5\n100 0\n1500 0.25\n20000 1\n",
+        "100 1 0\n1500 2 0.25\n20000 3 1\n",
         "100, 0,\n1500, .25,\n20000, 1.0,\n",
     ],
 )
@@ -30,6 +32,9 @@ def test_every_usual_form_reads_alike(text):
         ("1,0.5\n2,0.4\n3,1\n", "f:2: the size or the share is below that of line 1"),
         ("1,0\n2,nan\n3,1\n", "f:2: 'nan' is not a plain number"),
         ("1 0\n2 1 1\n", "f:2: the line has 3 values"),
+        ("5\n6\n7 1\n", "f:2: the line has 1 value,"),
+        ("1,000,0.5\n2,000,1\n", "f:1: the size 1,000 may have a thousands separator"),
+        ("SizeKB,cdf\n1,1\n", "f:1: the sizes seem to be in KB"),
         ("1;0\n1.500;1\n", "f:2: the size 1.500 may have a thousands separator"),
         ("size_kb,cdf\n1,1\n", "f:1: the sizes seem to be in kb"),
         ("1,0\n1e999,1\n", "f:2: 1e999 is not a size"),
@@ -39,6 +44,12 @@ def test_a_bad_file_is_refused_with_line_and_cause(text, message):
     with pytest.raises(InputError) as refusal:
         parse_flow_sizes(text, "f")
     assert message in str(refusal.value)
+
+
+def test_three_columns_bring_a_note_about_packets(tmp_path, caplog):
+    (path := tmp_path / "f").write_text("1 1 0\n10 1 1\n")
+    read_flow_sizes(path)
+    assert "usually packets" in caplog.text
 
 
 def test_sizes_are_interpolated():

@@ -150,3 +150,13 @@ def test_the_command_will_not_overwrite_its_input(tmp_path):
     file.write_text("graph { a -- b }")
     assert "would replace the fabric" in pecmp("graph", file, "-o", file, code=2).stderr
     assert file.read_text() == "graph { a -- b }"
+
+
+@pytest.mark.needs("dot")
+def test_graphviz_draws_odd_names_as_they_are():
+    names = ["%a", "R&amp;D", "a\\N", *NASTY]
+    topology = build_topology("t", map(NodeSpec, names), [LinkSpec("%a", n) for n in names[1:]])
+    text = to_dot(FabricView("t", topology))
+    drawn = subprocess.run(["dot", "-Tsvg"], input=text, capture_output=True, text=True).stdout
+    assert {element.text for element in elements(drawn, "text")} == set(names)
+    assert parse_fabric(text).topology == topology

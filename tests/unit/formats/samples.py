@@ -27,12 +27,13 @@ topology:
     tor2:
     spine:
   links:
-    - endpoints: ["h1:to-tor1", "tor1:to-h1"]
-    - endpoints: ["h2:to-tor2", "tor2:to-h2"]
+    - {endpoints: ["h1:to-tor1", "tor1:to-h1"], mtu: 1500}
+    - {endpoints: ["h2:to-tor2", "tor2:to-h2"], mtu: 1500}
     - type: veth
+      mtu: 1500
       endpoints: [{node: tor1, interface: swp1}, {node: spine, interface: swp2}]
       vars: {speed: 10 Gbps}
-    - endpoints: ["tor2:to-spine", "spine:to-tor2"]
+    - {endpoints: ["tor2:to-spine", "spine:to-tor2"], mtu: 1500}
 """
 
 DOT = """\
@@ -64,6 +65,31 @@ GRAPHML = """\
 """
 
 SAMPLES = {"yaml": NATIVE, "clab.yml": CONTAINERLAB, "dot": DOT, "graphml": GRAPHML}
+
+# These two formats have no ports.
+GML = """\
+Creator "a tool" # and a comment
+graph [
+  directed 0
+  node [ id 0 label "h1" ] node [ id 1 label "h2" ]
+  node [ id 2 label "tor1" graphics [ x 1.5 y -2 ] ]
+  node [ id 3 label "tor2" ] node [ id 4 label "sp&#105;ne" ]
+  edge [ source 0 target 2 ] edge [ source 1 target 3 ]
+  edge [ source 2 target 4 LinkSpeed "10" LinkSpeedUnits "G" ]
+  edge [ source 3 target 4 ]
+]
+"""
+
+NODE_LINK = """\
+{"directed": false, "multigraph": false, "graph": {"capacity_unit": "Mbps"},
+ "nodes": [{"id": "h1"}, {"id": "h2"}, {"id": "tor1"}, {"id": "tor2"}, {"id": "spine"}],
+ "edges": [{"source": "h1", "target": "tor1"}, {"source": "h2", "target": "tor2"},
+  {"source": "tor1", "target": "spine", "capacity": 10000}, {"source": "tor2", "target": "spine"}]}
+"""
+
+
+def graphml(body, keys="", kind="undirected"):
+    return f'<graphml>{keys}\n<graph edgedefault="{kind}">\n{body}</graph></graphml>'
 
 
 def problems(text, file="f.yaml"):

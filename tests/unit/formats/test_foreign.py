@@ -1,18 +1,25 @@
 import json
 import subprocess
+from collections import Counter
 
 import networkx
 import pytest
 
 from pecmp.formats import load_fabric, parse_fabric
+from pecmp.formats.foreign.attributes import AttributedGraph
 from pecmp.formats.foreign.dot import parse_dot
 from pecmp.formats.parsed import ParsedFabric
 from tests.support import shared
-from tests.unit.formats.samples import NATIVE, SAMPLES, assert_problems, hosts, pairs
-
-
-def graphml(body, keys="", kind="undirected"):
-    return f'<graphml>{keys}\n<graph edgedefault="{kind}">\n{body}</graph></graphml>'
+from tests.unit.formats.samples import (
+    GML,
+    NATIVE,
+    NODE_LINK,
+    SAMPLES,
+    assert_problems,
+    graphml,
+    hosts,
+    pairs,
+)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
@@ -82,7 +89,9 @@ def test_containerlab_layers_its_settings_and_runs_nothing(tmp_path):
         "did not run the commands under: exec",
         "ignored 2 links with an end outside the lab",
         "ignored nodes without a link: grafana",
-        "took as hosts: a, d, e",
+        "guessed hosts (--switches overrides it): a, d",
+        "guessed switches (--hosts overrides it): b",
+        "took as hosts: e",
         "renamed ports for Linux: 'Ethernet1/1' to Ethernet1_1",
     )
     assert not list(tmp_path.iterdir())
@@ -145,7 +154,7 @@ def test_the_dot_parser_agrees_with_graphviz():
     output = subprocess.run(["dot", "-Tdot_json"], input=TRICKY_DOT.encode(), capture_output=True)
     theirs = json.loads(output.stdout)
     nodes = {node["_gvid"]: node for node in theirs["objects"][theirs["_subgraph_cnt"] :]}
-    ours = parse_dot(TRICKY_DOT, {"tier"}, ParsedFabric("f"))
+    ours = parse_dot(TRICKY_DOT, AttributedGraph(ParsedFabric("f")))
     tiers = {name: attributes["tier"] for name, (attributes, _) in ours.nodes.items()}
     assert tiers == {node["name"]: node["tier"] for node in nodes.values()}
     edges = [(nodes[edge["tail"]]["name"], nodes[edge["head"]]["name"]) for edge in theirs["edges"]]
@@ -173,11 +182,164 @@ def test_parallel_and_opposite_edges(text, links):
     assert pairs(parse_fabric(text).topology) == [("a", "b")] * links
 
 
-def test_without_roles_or_telling_names_dot_takes_the_stubs_as_hosts():
-    assert hosts(parse_fabric("graph { web -- x -- y -- db; x -- spine1 }").topology) == [
-        "db",
-        "web",
-    ]
+@pytest.mark.parametrize("text", [GML, NODE_LINK], ids=["gml", "json"])
+def test_formats_without_ports_give_the_same_topology(text):
+    plain = NATIVE.replace("ports: [swp1, swp2], ", "")
+    assert parse_fabric(text, "small.txt").topology == parse_fabric(plain).topology
+
+
+@pytest.mark.parametrize("name", ["Geant2012", "Ntt"])
+def test_what_networkx_writes_of_the_zoo_reads_as_the_original(name):
+    path = shared(f"data/zoo/{name}.graphml")
+    graph, original = networkx.read_graphml(path), load_fabric(path).topology
+    as_json = json.dumps(networkx.node_link_data(graph, edges="edges"), indent="\t")
+    assert parse_fabric(as_json, name).topology == original
+    as_gml = parse_fabric("\n".join(networkx.generate_gml(graph))).topology  # labelled by number
+    assert not as_gml.hosts
+    assert Counter(x.speed for x in as_gml.links) == Counter(x.speed for x in original.links)
+
+
+def test_node_link_ends_may_be_positions():
+    nodes = [{"id": "a"}, {"id": [1, 2]}]
+    text = json.dumps({"nodes": nodes, "links": [{"source": 0, "target": 1}]})
+    assert pairs(parse_fabric(text).topology) == [("1-2", "a")]
+
+
+@pytest.mark.parametrize(
+    ("written", "environment", "mtu"),
+    [
+        ("${MTU:=9000}", None, 9000),
+        ("${MTU:-9000}", "", 9000),
+        ("${MTU:=9000}", "2000", 2000),
+        ("${PECMP_UNSET-${MTU=4000}}", None, 4000),
+        ("$MTU", "2000", 2000),
+        ("${MTU:+3000}", "yes", 3000),
+        ("${MTU+3000}", None, 9500),  # containerlab's default
+    ],
+)
+def test_containerlab_variables(written, environment, mtu, monkeypatch):
+    monkeypatch.delenv("MTU", raising=False)
+    if environment is not None:
+        monkeypatch.setenv("MTU", environment)
+    link = f"{{endpoints: ['r1:e1', 'r2:e1'], mtu: {written} }}"
+    loaded = parse_fabric(f"topology:\n  nodes: {{r1: , r2: }}\n  links: [{link}]")
+    assert loaded.topology.links[0].mtu == mtu
+    assert ("took from the environment: MTU" in loaded.notes) == bool(environment)
+
+
+def speeds(text):
+    return [link.speed for link in parse_fabric(text).topology.links]
+
+
+@pytest.mark.parametrize(
+    ("edge", "graph", "speed"),
+    [
+        ({"capacity": 622000}, {"capacity_unit": "kbps"}, 622e6),
+        ({"capacity": 10}, {"units": "Gbit/s"}, 10e9),
+        ({"capacity": "10G"}, {"units": "km"}, 10e9),
+        ({"bandwidth": 2.5, "bandwidthUnit": "G"}, {"unit": "kbps"}, 2.5e9),
+        ({"capacity_mbps": 100}, {}, 100e6),
+        ({"LinkSpeedGbps": 40}, {}, 40e9),
+        ({"speed_bytes_per_sec": 125000}, {}, 1e6),
+        ({"label": "100 Gbps"}, {}, 100e9),
+        ({"label": "10m"}, {}, None),
+        ({"capacity_used": 5000000}, {}, None),
+        ({"capacity": 0}, {}, None),
+    ],
+)
+def test_units_mean_the_same_in_every_format(edge, graph, speed):
+    theirs = networkx.Graph([("a", "b", edge)], **graph)
+    listed = [" ".join(f'{key}="{value}"' for key, value in own.items()) for own in (graph, edge)]
+    for text in (
+        "\n".join(networkx.generate_graphml(theirs)),
+        "\n".join(networkx.generate_gml(theirs)),
+        json.dumps(networkx.node_link_data(theirs, edges="links")),
+        "graph {{ {}; a -- b [{}] }}".format(*listed),
+    ):
+        assert speeds(text) == [speed], text
+
+
+def test_one_bare_speed_that_cannot_be_bits_per_second_discredits_the_others():
+    text = "graph { a -- b [speed=10000000]; b -- c [speed=622000]; c -- d [speed=1G] }"
+    assert speeds(text) == [None, None, 10**9]
+
+
+def test_opposite_edges_join_by_the_value_of_their_speeds():
+    alike = 'a -> b [speed=1G]; a -> b [speed=10G]; b -> a [speed="1000 Mbps"]; b -> a [speed=1e10]'
+    assert speeds(f"digraph {{ {alike} }}") == [10**9, 10**10]
+    uneven = parse_fabric("digraph { a -> b [speed=10G]; b -> a [speed=1G] }")
+    assert [link.speed for link in uneven.topology.links] == [10**9]
+    assert "took the lower speed where the two directions differ: a–b" in uneven.notes
+
+
+@pytest.mark.parametrize(("arrow", "links"), [("none", 2), ("standard", 1)])
+def test_edges_drawn_without_an_arrow_are_whole_cables(arrow, links):
+    drawn = f'<data key="g"><y:Arrows source="none" target="{arrow}"/></data>'
+    ways = ("ab", "ba")
+    edges = "".join(f'<edge source="{a}" target="{b}">{drawn}</edge>' for a, b in ways)
+    in_gml = " ".join(
+        f'edge [source {a} target {b} graphics [targetArrow "{arrow}"]]' for a, b in ways
+    )
+    for text in (
+        graphml(f'<node id="a"/><node id="b"/>{edges}', kind="directed"),
+        f'Creator "yFiles"\ngraph [ directed 1 node [id a] node [id b] {in_gml} ]',
+        f"digraph {{ edge [dir={arrow.replace('standard', 'forward')}] a -> b -> a }}",
+    ):
+        assert pairs(parse_fabric(text).topology) == [("a", "b")] * links, text
+
+
+def test_dot_labels_name_only_numbered_nodes():
+    numbered = parse_fabric("graph { 0 [label=leaf1]; 1 [label=h1]; 0 -- 1 }").topology
+    assert list(numbered.nodes) == ["h1", "leaf1"]
+    named = parse_fabric('graph { x [label="Leaf 1"]; y [label="a server"]; x -- y }').topology
+    assert (list(named.nodes), hosts(named)) == (["y", "x"], ["y"])
+
+
+def test_tiers_that_are_words_are_ignored():
+    loaded = parse_fabric("graph { a [tier=core]; b [tier=3]; a -- b }")
+    assert [switch.tier for switch in loaded.topology.switches] == [1, 1]
+    assert "ignored the tiers, as some are not numbers from 1 to 64: 'core'" in loaded.notes
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("graph { h1; h2; leaf1; h1 -- leaf1 -- h2 -- laef1 }", "undeclared nodes: laef1;"),
+        ("graph { leaf1; h1 -- leaf1 -- h2 -- Leaf01 }", "undeclared nodes: Leaf01;"),
+        ("graph { h1 -- a -- h2; b -- c }", "no host reaches b, c,"),
+        ("{hosts: [h], switches: [a, b, c], links: [[h, a], [b, c]]}", "no host reaches b, c,"),
+        ("graph { h1 -- a [mtu=9000]; a -- b }", "9000 bytes, which exceed the MTU of a–b (1500)"),
+        ("clos: {mtu: 9000}", None),
+        *((text, None) for text in SAMPLES.values()),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_suspicious_fabric_gets_a_warning(text, warning):
+    assert [warning in one for one in parse_fabric(text).warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "name"),
+    [
+        ("topology:\n  nodes:\n{{- range $i := seq 1 2 }}\n    r{{ $i }}:\n", 3, "a Go template"),
+        ('topology:\n  nodes:\n    "r{{ .n }}":\n', 3, "a Go template"),
+        ("topology:\n  nodes:\n{% for n in names %}\n", 3, "a Jinja template"),
+        ("provider: clab\nnodes: [a, b]\nlinks: [a-b]\n", 1, "a netlab topology"),
+        ('{"project_id": "1", "topology": {"nodes": []}}', 1, "a GNS3 project"),
+        ("from mininet.topo import Topo\n", 1, "a Mininet script"),
+        ("<mxfile><diagram/></mxfile>", 1, "a draw.io drawing"),
+        ("graph TD\n  a --> b\n", 1, "a Mermaid chart"),
+        ("src,dst,demand\na,b,1G\n", 1, "a list of demands"),
+        ("a b 1\nb c 1\nc a 1\n", 1, "an edge list"),
+    ],
+)
+def test_a_format_without_a_reader_is_named(text, line, name):
+    assert_problems(text, (line, f"this is {name}"))
+
+
+def test_a_template_among_a_labs_settings_hides_no_other_problem():
+    text = "topology:\n  nodes: {a: {startup-config: '{{ .x }}'}}\n  links: [endpoints: [a:e, b:e]]"
+    assert_problems(text, (3, "unknown node 'b'"))
 
 
 def test_graphml_with_repeated_labels_a_self_loop_and_an_island():
@@ -192,6 +354,7 @@ def test_graphml_with_repeated_labels_a_self_loop_and_an_island():
     assert loaded.notes == (
         "added the id to repeated labels: Paris (1), Paris (2)",
         "ignored self-loops at: Oslo",
+        "guessed switches (--hosts overrides it): Paris (1), Paris (2), Oslo",
         "found no hosts, so routes lead to the switches",
         "ignored speeds that have no unit: '100'",
         "the fabric is in 2 parts that no link joins",
@@ -219,6 +382,14 @@ def test_yed_labels_and_groups():
         ("graph {\n a -- b [mtu=9] }", 2, "mtu cannot be '9'"),
         ("graph { a:p -- b\n a:p -- c }", 2, "port p of 'a' has two links, first on line 1"),
         ("graph {}", 1, "no nodes"),
+        ("topology:\n  nodes: {leaf1: {kind: srl}}", 2, "no link to use: leaf1"),
+        ("graph { capacity_unit=pps\n a -- b [capacity=5000000] }", 2, "cannot read 'pps'"),
+        ("graph {\n a -- b [speed_MBps=5] }", 2, "means bytes"),
+        ("graph [\n node [ id 1\n", 2, "never ends"),
+        ('graph [\n label "a ]', 2, "never ends"),
+        ("graph [\n node [ id ] ]", 2, "'id' has no value"),
+        ("graph [ node [ id 1 ]\n edge [ source 1 target 2 ] ]", 2, "unknown node '2'"),
+        ('{"nodes": [{"id": "a"}], "links": [\n{"source": "a"}]}', 2, "lacks its source or"),
         ("<html>\n</html>", 1, "not graphml"),
         ("\n<graphml>\n<graph></graphml>", 3, "mismatched tag"),
         (graphml('<node id="a"/>\n<node id="a"/>'), 4, "duplicate node id 'a', first on line 3"),

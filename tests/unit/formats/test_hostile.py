@@ -18,7 +18,7 @@ from pecmp.formats.parsed import MAX_LINKS, MAX_NODES
 from pecmp.names import is_interface_name, is_node_name
 from pecmp.text import decode
 from tests.support import FABRICS
-from tests.unit.formats.samples import SAMPLES
+from tests.unit.formats.samples import GML, NODE_LINK, SAMPLES
 
 MEMORY_CAP = 400 * 2**20
 
@@ -49,6 +49,8 @@ BOMBS = {
     ),
     "dot nesting": ("graph " + "{" * 10**6, "deeper than the limit of 32"),
     "dot product": (f"graph {{ {{{MANY}}} -- {{{MANY}}} }}", "limit of 600,000"),
+    "gml nesting": ("graph [ " + "a [ " * 10**6, "deeper than the limit of 32"),
+    "gml tokens": ("graph [ " + "a 1 " * 10**6, "limit of 1,000,000 tokens"),
     "xml entities": (f'<!DOCTYPE g [<!ENTITY e0 "x">{ENTITIES}]><graphml>&e99;</graphml>', "DTD"),
     "xml nesting": ("<graphml>" + "<a>" * 10**6, "nested 32 deep"),
 }
@@ -110,7 +112,8 @@ def read_or_refuse(text):
     assert all(message.isprintable() for message in messages)
 
 
-SEEDS = [*SAMPLES.values(), *(path.read_text() for path in sorted(FABRICS.glob("*.yaml")))]
+SEEDS = [*SAMPLES.values(), GML, NODE_LINK]
+SEEDS += (path.read_text() for path in sorted(FABRICS.glob("*.yaml")))
 PIECES = [re.findall(r"\w+|\s+|.", text) for text in SEEDS]
 ODD = ["", "~", "[]", "{}", "-1", "0", "1e999", "&a ", "*a", "<<", "!!x ", '"', "\\", "\x1b", "²"]
 

@@ -113,3 +113,11 @@ def test_zoo_networks_with_islands_parallel_links_and_missing_speeds(name):
     assert_feasible(topology, wanted, solution)
     assert sorted(solution.demands + solution.unroutable) == sorted(wanted)
     assert bool(solution.unroutable) == (name == "Ntt")
+
+
+def test_it_fails_when_nothing_can_be_routed(tmp_path):
+    (file := tmp_path / "m.txt").write_text("NODES (\nA\nB\n)\nDEMANDS (\nD ( A B ) 1 5 1\n)\n")
+    result = pecmp("te", "solve", file, "--json", code=1)
+    assert json.loads(result.stdout)["ok"] is False
+    assert f"warning: {file}: the file has demands but no links, so it belongs in" in result.stderr
+    assert "error: none of the demands can be routed" in result.stderr

@@ -1,4 +1,6 @@
 import contextlib
+import csv
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 
 from pecmp import te
 from pecmp.errors import InputError
-from pecmp.formats import parse_fabric
+from pecmp.formats import demands, parse_fabric, sndlib
 from pecmp.formats.demands import demands_csv, parse_demands
 from tests.unit.te.support import G, fabric, ring_with_chords
 
@@ -27,6 +29,11 @@ SQUARE = ',a,b,"Zürich, ZH"\na,,1.5G,0\nb,0,-,2M\n'
         "peak;dst;src\n1.5G;b;a\n2M;Zürich, ZH;b\n",
         "receiver;sender;rate (megabits/s)\nb;a;1500\nZürich, ZH;b;2\n",
         "src;dst;demand_mb\na;b;1500\nb;Zürich, ZH;2\n",
+        "Src;Dst;DemandMbps\na;b;1500\nb;Zürich, ZH;2\n",
+        "src;dst;peak_MBytes_per_sec\na;b;187,5\nb;Zürich, ZH;0,25\n",
+        "src;dst;demand;demand_unit\na;b;1,5;Gbps\nb;Zürich, ZH;2000;kbit/s\n",
+        "src;dst;demand (busy hour)\na;b;1,5G\nb;Zürich, ZH;2M\n",
+        "time;src;dst;demand\n10:00;a;b;1,5G\n10:05;b;Zürich, ZH;2M\n",
         "sep=;\nsrc;dst;demand\na;b;1,5G\nb;Zürich, ZH;2.000.000\n",
         "Demand\tTo\tFrom\tremark\n1,50E+09\tb\ta\tx\n2 000 000\tZürich, ZH\tb\n",
         'src,dst,demand\na,b,"1,500,000,000.00"\nb,"Zürich, ZH","2,000k"\nTotal,,9\n',
@@ -65,6 +72,17 @@ def test_numbers_as_names_do_not_confuse_the_two_shapes():
         ("src,dst,demand\na,b,\n", "d.csv:2: '' is not a rate"),
         ("src,dst,demand\na,b,10GB\n", "d.csv:2: .* may mean bytes"),
         ("src,dst,demand (MB/s)\na,b,10\n", "d.csv:1: .* means bytes"),
+        ("src,dst,demand_mbs\na,b,10\n", "d.csv:1: cannot read 'mbs' as a unit"),
+        ("src,dst,pps\na,b,10k\n", "d.csv:1: cannot read 'pps' as a unit"),
+        ("src,dst,demand [Gbit/h]\na,b,10\n", "d.csv:1: cannot read 'Gbit/h'"),
+        ("src,dst,demand (100 Mbps)\na,b,10\n", "d.csv:1: cannot read '100 Mbps'"),
+        ("src,dst,demand (Мбит/с)\na,b,10\n", "d.csv:1: cannot read"),
+        ("In Mibit/s\n,a,b\na,0,10\n", "d.csv:2: cannot read 'Mibit/s'"),
+        ("src,dst,demand,unit\na,b,10,furlongs\n", "d.csv:2: cannot read 'furlongs'"),
+        ("src,dst,demand,unit\na,b,10,G\nb,a,10,\n", "d.csv:3: '10' has no unit"),
+        ("step,src,dst,demand\n1,a,b,5G\n2,a,b,5G\n", "d.csv:3: this is a time series: line 2"),
+        ("src,dst,demand,at\na,b,5G,0:00\na,b,5G,0:05\n", "d.csv:3: this is a time series"),
+        (",a,b\na,0,1G\n,a,b\na,0,2G\n", "d.csv:4: this is a time series"),
         ("src,dst,demand\na,b,1e30\n", "d.csv:2: a demand is above"),
         ("src,dst,demand\na,b,1,000\n", "d.csv:2: the row has 4 cells, not 3"),
         ('src,dst,demand\na,b,"1,500G"\n', "d.csv:2: .* decimal mark or a thousands separator"),
@@ -144,5 +162,40 @@ def test_a_model_names_the_one_setting_that_is_wrong(name, value):
 def test_a_header_that_leaves_doubt_is_refused_or_noted():
     with pytest.raises(InputError, match="puts the sources across; transpose"):
         parse_demands("dst\\src,a,b\na,,1G\n", nodes=NODES, file="d.csv")
-    notes = parse_demands("src,dst,pps\na,b,5000\n", nodes=NODES, file="d.csv").notes
-    assert notes == ("took the column 'pps' as the demand",)
+    notes = parse_demands("src,dst,cost\na,b,5G\n", nodes=NODES, file="d.csv").notes
+    assert notes == ("took the column 'cost' as the demand",)
+
+
+def test_classes_of_one_pair_are_no_time_series():
+    text = "class,src,dst,demand\nvoice,a,b,1G\nbulk,a,b,2G\n"
+    assert [d.rate for d in parse_demands(text, "d.csv", NODES).demands] == [G, 2 * G]
+
+
+def test_no_name_becomes_a_formula():
+    nodes = ["=1+1", "'=1+1", "+x", "-x", "@x", "a;=1", "'a"]
+    wanted = tuple(te.Demand(name, "'a", G) for name in nodes)
+    text = demands_csv(wanted)
+    for delimiter in ",;":
+        cells = [cell for row in csv.reader(text.split(), delimiter=delimiter) for cell in row]
+        assert [cell for cell in cells if cell[0] in "=+-@"] == []
+    assert parse_demands(text, "d.csv", nodes).demands == wanted
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "src,dst,demand\n" + "a,b,1G\n" * 20_001,
+        "NODES (\n)\nDEMANDS (\n" + "D ( a b ) 1 1 1\n" * 20_001 + ")",
+    ],
+    ids=["csv", "sndlib"],
+)
+def test_too_many_demands_are_refused_before_they_are_stored(text, monkeypatch):
+    monkeypatch.setattr(demands, "MAX_DEMANDS", 20_000)
+    monkeypatch.setattr(sndlib, "MAX_DEMANDS", 20_000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="over 20,000 demands"):
+            parse_demands(text, "d.csv", NODES)
+        assert tracemalloc.get_traced_memory()[1] < 3 * len(text)
+    finally:
+        tracemalloc.stop()

@@ -95,7 +95,7 @@ def test_without_a_unit_numbers_are_megabits(text):
         (NATIVE, "2.50", "-2", "net:18: '-2' is not an amount"),
         (NATIVE, "( Ulm Kiel )", "( Ulm )", "net:15: not an entry of LINKS"),
         (NATIVE, "( Ulm Kiel )", "( Ulm Kil )", "net:15: .* did you mean 'Kiel'"),
-        (NATIVE, "GBIT", "GBYTE", "net:6: unknown unit"),
+        (NATIVE, "GBIT", "GPACKET", "net:6: cannot read .* as a unit"),
         (NATIVE, "  )\n)\n", "", "net:21: .* never closed"),
         (NATIVE, "# network", "network", "net:2: 'network' is outside a section"),
         (XML, "2.50", "lots", "net:19: 'lots' is not an amount"),
@@ -117,3 +117,23 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(text, at, length, n
     with contextlib.suppress(InputError):
         topology, loaded = read(text[:at] + noise + text[at + length :])
         assert all(d.src in topology.nodes and 0 < d.rate <= 1e18 for d in loaded.demands)
+
+
+@both
+@pytest.mark.parametrize(
+    ("unit", "factor"),
+    [("Mbits", 1e6), ("kbit/s", 1e3), ("MBYTEPERSEC", 8e6), ("GBYTES", 8e9 / 300)],
+)
+def test_other_units(text, unit, factor):
+    _, loaded = read(text.replace("GBITPERSEC", unit))
+    assert loaded.demands[0].rate == pytest.approx(2.5 * factor)
+
+
+def test_a_network_that_lists_both_directions_has_one_cable_for_them():
+    def speeds(text):
+        return [link.speed for link in parse_fabric(text).topology.links]
+
+    back = NATIVE.replace("  L2 (", "  L3 ( Ulm Köln ) 10.00 0 0 0 ( )\n  L2 (")
+    assert speeds(back) == [None, 10**10]
+    rare = back.replace("  L2 (", "  L4 ( Kiel Köln ) 0 0 0 0 ( )\n  L2 (")
+    assert speeds(rare) == [None, None, 10**10, 10**10]

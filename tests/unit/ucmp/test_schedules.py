@@ -16,6 +16,7 @@ from pecmp.formats.schedules import (
     read_schedule,
     round_robin,
 )
+from pecmp.ucmp.study import load_rotor
 
 CLEAN = "8 2 1 4\n3 50000000 10000\n1 0 3 2\n2 3 0 1\n3 2 1 0\n"
 
@@ -114,3 +115,14 @@ def test_any_damage_is_read_consistently_or_refused_with_a_line(at, length, inse
         for peers in schedule.peers:
             assert all(peers[b][k] == a for a, own in enumerate(peers) for k, b in enumerate(own))
     assert all(problem.line and problem.remedy for problem in problems)
+
+
+def test_the_routes_that_follow_a_simulators_schedule_are_skipped(tmp_path):
+    schedule, notes = "4 1 1 4\n3 50000000 0\n1 0 3 2\n2 3 0 1\n3 2 1 0\n", []
+    (path := tmp_path / "s.txt").write_text(schedule + "0\n0 1 1\n")
+    spec, _ = load_rotor(path, notes.append)
+    assert spec.optics.schedule.slices == 3
+    assert notes == [f"{path}: ignored the routes from line 6 on; pecmp finds its own"]
+    path.write_text(schedule + "1 0 3 2\n")
+    with pytest.raises(InputError, match="a row beyond the 3 slices"):
+        load_rotor(path, notes.append)

@@ -9,17 +9,17 @@ import typer
 from pecmp import te
 from pecmp.errors import InputError
 from pecmp.te_spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel
-from pecmp.units import parse_speed
 from pecmp_cli.inputs import load_topology, protect
 from pecmp_cli.options import (
+    DefaultSpeed,
     FabricFile,
     Json,
+    RoleOptions,
     example,
     option,
-    parsed,
     time_limit_seconds,
 )
-from pecmp_cli.output import print_notes
+from pecmp_cli.output import print_error, print_notes
 
 if TYPE_CHECKING:
     from pecmp.topology import Topology
@@ -38,9 +38,6 @@ def _setting(usage: str, help: str) -> Any:
     return option(usage, help, "Problem", case_sensitive=False, show_default=shown)
 
 
-DefaultSpeed = Annotated[
-    str | None, option("--default-speed RATE", "The speed of links that have none.", "Input")
-]
 Load = Annotated[
     float, option("--load X", "The share of all capacity that generated demands fill.", "Input")
 ]
@@ -86,6 +83,7 @@ def solve(
     model: Annotated[TrafficModel | None, _model("Generate demands of this shape instead.")] = None,
     load: Load = 0.3,
     default_speed: DefaultSpeed = None,
+    roles: RoleOptions,
     problem: SettingOptions,
     workers: Annotated[
         int | None,
@@ -111,7 +109,7 @@ def solve(
     protect(file, plot)
     if plot and plot.suffix.lower() not in (".svg", ""):
         raise InputError.of("the plot is SVG", "end its name in .svg", str(plot))
-    topology = _load(file, default_speed)
+    topology = load_topology(file, roles, default_speed=default_speed)
     settings = replace(
         topology.policy.te.settings if topology.policy.te else _DEFAULTS,
         **{name: value for name, value in asdict(problem).items() if value is not None},
@@ -131,6 +129,12 @@ def solve(
     ):
         solution = te.solve(topology, wanted, settings, run)
     view.print_solver_notes(solution)
+    if not solution.demands:
+        if as_json:
+            view.print_document(solution, None)
+        remedy = "check that links join their ends" if topology.links else "the fabric has no links"
+        print_error(f"none of the demands can be routed; {remedy}")
+        raise typer.Exit(1)
     implementation = te.implement(topology, solution) if plan else None
     (view.print_document if as_json else view.print_summary)(solution, implementation)
     if plot:
@@ -142,6 +146,7 @@ def solve(
 @example("pecmp te demands examples/te/mesh.yaml --model gravity --load 0.5")
 def demands(
     file: FabricFile,
+    roles: RoleOptions,
     model: Annotated[TrafficModel, _model("The shape of the demands.")] = TrafficModel.GRAVITY,
     load: Load = 0.3,
     default_speed: DefaultSpeed = None,
@@ -150,13 +155,9 @@ def demands(
     """Generate a demand matrix, and print it as CSV."""
     from pecmp.formats.demands import demands_csv
 
-    wanted = te.generate_demands(_load(file, default_speed), model, load=load, seed=seed)
+    topology = load_topology(file, roles, default_speed=default_speed)
+    wanted = te.generate_demands(topology, model, load=load, seed=seed)
     print(demands_csv(wanted), end="")
-
-
-def _load(file: Path, default_speed: str | None) -> "Topology":
-    speed = None if default_speed is None else parsed("--default-speed", parse_speed, default_speed)
-    return load_topology(file, default_speed=speed)
 
 
 def _read_demands(topology: "Topology", file: Path, path: Path | None) -> tuple[Demand, ...]:

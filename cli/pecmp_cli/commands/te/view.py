@@ -119,7 +119,7 @@ def _print_verdict(implementation: Implementation) -> None:
 def print_document(solution: Solution, implementation: Implementation | None) -> None:
     """Streams the paths, one to a line: a large WAN has a million."""
     document = {
-        "ok": implementation.report.ok if implementation else True,
+        "ok": implementation.report.ok if implementation else bool(solution.demands),
         "objective": solution.settings.objective,
         "solver": solution.settings.solver,
         "settings": asdict(solution.settings),

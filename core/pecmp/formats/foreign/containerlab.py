@@ -1,18 +1,30 @@
 """Reads containerlab topologies. Only nodes and links are used; nothing in them is ever run."""
 
+import os
 import re
+from dataclasses import replace
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from pecmp.errors import BadValue
-from pecmp.formats.foreign import ForeignLink, ForeignNode, Role, add_graph, role_in
+from pecmp.formats.foreign import add_graph
+from pecmp.formats.foreign.attributes import Attributes, keep, speed_in
+from pecmp.formats.foreign.links import ForeignLink
+from pecmp.formats.foreign.roles import ForeignNode, Role, role_in
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.formats.yaml_document import AnyCase, Document
 from pecmp.names import tidy
+from pecmp.text import MAX_FILE_BYTES
 from pecmp.wording import counted
 
+_DEFAULT_MTU = "9500"
+_VARIABLE = re.compile(
+    r"""\$\$ | \$(?P<bare>[A-Za-z]\w*+)
+    | \$\{ (?P<name>\w++) (?: (?P<how>:?[-=+]) (?P<word>(?:[^{}\n]|\{[^{}\n]*+\})*+) )? \}""",
+    re.VERBOSE | re.ASCII,
+)
 _GENERAL_KINDS = ("linux", "ext-container", "host", "k8s-kind", "generic_vm", "freebsd", "openbsd")
 _ROUTER_IMAGE = re.compile(r"frr|bird|quagga|gobgp|openvswitch|vyos|holo", re.IGNORECASE)
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # brief endpoints that are not nodes
@@ -76,6 +88,31 @@ class _Topology(_Part):
     links: list[Any] = Field(default_factory=list)
 
 
+def expand_variables(text: str, fabric: ParsedFabric) -> str:
+    """`${VAR:=default}` and its kin, which containerlab fills in before it reads the YAML."""
+    used: dict[str, None] = {}
+    added = 0
+
+    def expand(match: re.Match[str]) -> str:
+        nonlocal added
+        name, how = match["bare"] or match["name"], match["how"] or ""
+        if not name:
+            return "$"
+        value = os.environ.get(name)
+        if value is None or (not value and how.startswith(":")):
+            default = "" if how.endswith("+") else _VARIABLE.sub(expand, match["word"] or "")
+            return default if how else match[0]
+        used[name] = None
+        if (added := added + len(value)) > MAX_FILE_BYTES:
+            cause = f"its variables add more than the limit of {MAX_FILE_BYTES // 2**20} MiB"
+            fabric.problems.stop(cause, "check that this is the right file")
+        return _VARIABLE.sub(expand, match["word"]) if how.endswith("+") else value
+
+    expanded = _VARIABLE.sub(expand, text)
+    fabric.note("took from the environment", used)
+    return expanded
+
+
 def read_containerlab(document: Document, fabric: ParsedFabric) -> None:
     topology = document.check(_Topology, document.root["topology"], "topology")
     if topology is None:
@@ -88,6 +125,11 @@ def read_containerlab(document: Document, fabric: ParsedFabric) -> None:
         at = "topology", "nodes", name
         parts.append(node := document.check(_Node, value, *at) or _Node())
         nodes[name] = _node(name, node, topology, document.line(*at))
+        if "{{" in name:
+            document.complain(f"{quote(name)} is not a finished name", "render the file", *at)
+    if all(node.by_kind is Role.HOST for node in nodes.values()):
+        # Where the routers are plain containers too, the kind does not tell nodes apart.
+        nodes = {k: replace(n, by_kind=None) if n.by_name else n for k, n in nodes.items()}
     ignored = {key for part in parts for key in part.model_extra or ()}
     fabric.note("did not run the commands under", sorted(ignored.intersection(_COMMANDS)))
     fabric.note("ignored node settings", sorted(map(tidy, ignored.difference(_COMMANDS))))
@@ -104,13 +146,11 @@ def _node(name: str, own: _Node, topology: _Topology, line: int) -> ForeignNode:
     settings = [layer for layer in layers if layer]
     labels = (layer.labels.get(key) for layer in settings for key in ("role", "function"))
     role = role_in(*(label for label in labels if isinstance(label, str)))
-    likely = role_in(own.group, name)
-    if kind.lower() not in _GENERAL_KINDS:
-        # A network operating system or a bridge, though labs also use those as test hosts.
-        return ForeignNode(name, line, role, likely or Role.SWITCH)
     image = next((layer.image for layer in settings if layer.image), "")
-    by_image = Role.SWITCH if _ROUTER_IMAGE.search(image) else Role.HOST
-    return ForeignNode(name, line, role, likely or by_image)
+    by_kind: Role | None = Role.SWITCH  # a network operating system or a bridge
+    if kind.lower() in _GENERAL_KINDS:
+        by_kind = None if _ROUTER_IMAGE.search(image) else Role.HOST  # hosts run FRR too
+    return ForeignNode(name, line, role, by_kind, role_in(own.group, name))
 
 
 def _links(document: Document, topology: _Topology, fabric: ParsedFabric) -> list[ForeignLink]:
@@ -125,12 +165,11 @@ def _links(document: Document, topology: _Topology, fabric: ParsedFabric) -> lis
             outside += 1
         else:
             a, b = veth.endpoints
-            speed = veth.vars.get("speed") or veth.labels.get("speed")
-            speed = speed if isinstance(speed, str) else None
-            line = document.line(*at)
-            links.append(
-                ForeignLink(a.node, b.node, line, a.interface, b.interface, speed, veth.mtu)
-            )
+            attributes: Attributes = {}
+            for key, item in (veth.labels | veth.vars).items():
+                keep(attributes, key, item if isinstance(item, str) else "")
+            ends = a.node, b.node, document.line(*at), a.interface, b.interface
+            links.append(ForeignLink(*ends, *speed_in(attributes), veth.mtu or _DEFAULT_MTU))
     if outside:
         fabric.notes.append(f"ignored {counted(outside, 'link')} with an end outside the lab")
     return links

@@ -10,24 +10,24 @@ attributes : ('[' (ID '=' ID [';' | ','])* ']')*
 """
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise, product
 from typing import NamedTuple, NoReturn
 
-from pecmp.formats import foreign
-from pecmp.formats.foreign import ForeignLink, ForeignNode, Role, add_graph, first_of, role_in
+from pecmp.formats.foreign.attributes import AttributedGraph, Attributes
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import Problems, quote
 from pecmp.names import MAX_NAME_LENGTH, tidy
+from pecmp.wording import listing
 
-_WANTED = frozenset((*foreign.KEYS, "ports", "tailport", "headport"))
+_OWN_KEYS = ("ports", "tailport", "headport", "dir")
 _COMPASS = frozenset(("n", "ne", "e", "se", "s", "sw", "w", "nw", "c", "_"))
+_SERIAL_NUMBER = re.compile(r"(?:n|node|v)?_?\d+", re.IGNORECASE)
+_MARKUP = re.compile(r"[<{|]|\\N")  # of HTML and record labels
+_SPELLING = re.compile(r"[\W_]|(?<!\d)0+(?=\d)")
 
 MAX_DEPTH = 32
-
-Attributes = dict[str, str]
-
 MAX_TOKENS = 1_000_000
 
 _KEYWORDS = frozenset(("strict", "graph", "digraph", "subgraph", "node", "edge"))
@@ -72,21 +72,42 @@ class Graph:
     strict: bool = False
     nodes: dict[str, tuple[Attributes, int]] = field(default_factory=dict)  # with its first line
     edges: list[Edge] = field(default_factory=list)
-    other_attributes: set[str] = field(default_factory=set)
+    declared: set[str] = field(default_factory=set)  # nodes with a statement of their own
 
 
 def read_dot(text: str, fabric: ParsedFabric) -> None:
-    graph = parse_dot(text, _WANTED, fabric)
+    result = AttributedGraph(fabric, _OWN_KEYS)
+    graph = parse_dot(text, result)
     if tidy(graph.name) not in ("", "G", "g"):  # G is the customary name for any graph
         fabric.rename(tidy(graph.name))
-    nodes = {}
-    for name, (attributes, line) in graph.nodes.items():
-        stated = first_of(attributes, foreign.ROLE_KEYS)
-        likely = role_in(name) or (Role.SWITCH if stated else None)
-        nodes[name] = ForeignNode(name, line, role_in(stated), likely, attributes.get("tier"))
-    fabric.note("ignored attributes", sorted(map(tidy, graph.other_attributes)))
-    links = [_link(edge, graph.directed) for edge in _distinct(graph)]
-    add_graph(fabric, nodes, links, stubs_are_hosts=True)
+    # Labels are free text for a picture, so they name the nodes only where the ids say nothing.
+    numbered = all(map(_SERIAL_NUMBER.fullmatch, graph.nodes))
+    for key, (attributes, line) in graph.nodes.items():
+        is_named = numbered and not _MARKUP.search(attributes.get("label", ""))
+        result.add_node(key, attributes, line, None if is_named else key)
+    for tail, head, attributes, line in _distinct(graph):
+        tail_port, _, head_port = attributes.get("ports", "").partition(" ")
+        ports = (
+            _port(tail, attributes.get("tailport", tail_port)),
+            _port(head, attributes.get("headport", head_port)),
+        )
+        directed = graph.directed and attributes.get("dir") not in ("none", "both")
+        result.add_edge(tail.node, head.node, attributes, line, directed, ports)
+    _check_declarations(graph, fabric)
+    result.finish(stubs_are_hosts=True)
+
+
+def _check_declarations(graph: Graph, fabric: ParsedFabric) -> None:
+    """An edge makes any node that it names, so a misspelt end is no error in DOT."""
+    undeclared = [name for name in graph.nodes if name not in graph.declared]
+    if len(undeclared) > len(graph.declared):  # then only near misses stand out
+        known = {_SPELLING.sub("", name.casefold()) for name in graph.declared}
+        undeclared = [name for name in undeclared if _SPELLING.sub("", name.casefold()) in known]
+    if undeclared:
+        fabric.warnings.append(
+            f"links name undeclared nodes: {listing([tidy(name) for name in undeclared])}; "
+            "check their spelling, or declare them like the others"
+        )
 
 
 def _distinct(graph: Graph) -> list[Edge]:
@@ -102,36 +123,21 @@ def _distinct(graph: Graph) -> list[Edge]:
     return list(edges.values())
 
 
-def _link(edge: Edge, directed: bool) -> ForeignLink:
-    tail, head, attributes, line = edge
-    tail_port, _, head_port = attributes.get("ports", "").partition(" ")
-
-    def port(end: End, otherwise: str | None) -> str | None:
-        name = end.port or otherwise
-        return None if name in _COMPASS else name
-
-    return ForeignLink(
-        tail.node,
-        head.node,
-        line,
-        port(tail, attributes.get("tailport", tail_port)),
-        port(head, attributes.get("headport", head_port)),
-        first_of(attributes, foreign.SPEED_KEYS),
-        attributes.get("mtu"),
-        directed,
-    )
+def _port(end: End, otherwise: str) -> str | None:
+    name = end.port or otherwise
+    return None if name in _COMPASS else name
 
 
-def parse_dot(text: str, wanted: Container[str], fabric: ParsedFabric) -> Graph:
-    """Keeps only the start of each `wanted` attribute, which bounds the cost of defaults."""
-    return _Parser(text, wanted, fabric).graph()
+def parse_dot(text: str, result: AttributedGraph) -> Graph:
+    """`result` chooses the attributes to keep, and gets those of the graph itself."""
+    return _Parser(text, result).graph()
 
 
 class _Parser:
-    def __init__(self, text: str, wanted: Container[str], fabric: ParsedFabric) -> None:
-        self._tokens = _tokens(text, fabric.problems)
+    def __init__(self, text: str, result: AttributedGraph) -> None:
+        self._result, self._fabric = result, result.fabric
+        self._tokens = _tokens(text, self._fabric.problems)
         self._next = next(self._tokens)
-        self._wanted, self._fabric = wanted, fabric
         self._graph = Graph()
 
     def graph(self) -> Graph:
@@ -155,8 +161,10 @@ class _Parser:
         defaults = dict(inherited)
         named: dict[End, None] = {}
         while not self._take("}"):
-            if keyword := self._take("graph", "node", "edge"):
-                defaults[keyword.kind] = defaults.get(keyword.kind, {}) | self._attributes()
+            if self._take("graph"):
+                self._result.attributes |= self._attributes()
+            elif keyword := self._take("node", "edge"):
+                defaults[keyword.kind] = defaults[keyword.kind] | self._attributes()
             elif not self._take(";"):
                 named.update((End(end.node), None) for end in self._statement(defaults, depth))
         return list(named)
@@ -171,6 +179,7 @@ class _Parser:
         if len(operands) == 1 and not is_block:
             for end in operands[0]:
                 self._graph.nodes[end.node][0].update(attributes)
+                self._graph.declared.add(end.node)
         edges, attributes = self._graph.edges, defaults["edge"] | attributes
         for tails, heads in pairwise(operands):
             self._fabric.check_size(0, len(edges) + len(tails) * len(heads), line)
@@ -185,7 +194,7 @@ class _Parser:
         while not ends or self._take(","):
             line, name = self._next.line, self._id()
             if self._take("="):  # an attribute of the graph
-                self._id()
+                self._result.describe(name, self._id())
                 return []
             port = self._id()[:MAX_NAME_LENGTH] if self._take(":") else None
             if port is not None and self._take(":"):
@@ -197,16 +206,12 @@ class _Parser:
         return ends
 
     def _attributes(self) -> Attributes:
-        attributes = {}
+        attributes: Attributes = {}
         while self._take("["):
             while not self._take("]"):
-                key = self._id().lower()
+                key = self._id()
                 self._expect("=")
-                value = self._id()
-                if key in self._wanted:
-                    attributes[key] = value[:MAX_NAME_LENGTH]
-                else:
-                    self._graph.other_attributes.add(key)
+                self._result.keep(attributes, key, self._id())
                 self._take(",", ";")
         return attributes
 

@@ -1,0 +1,122 @@
+"""Makes cables of another tool's edges: their speeds, MTUs, ports and two directions."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from pecmp.builder import LinkSpec
+from pecmp.errors import cause_and_remedy
+from pecmp.formats.parsed import MAX_MTU, MIN_MTU, ParsedFabric
+from pecmp.formats.problems import quote
+from pecmp.names import MAX_INTERFACE_NAME_LENGTH, is_interface_name, slug
+from pecmp.topology import DEFAULT_MTU
+from pecmp.units import NoUnitError, is_bare, parse_rate, parse_speed, parse_unit
+from pecmp.wording import counted
+
+
+@dataclass(frozen=True, slots=True)
+class ForeignLink:
+    a: str  # the ends are keys of the mapping of nodes
+    b: str
+    line: int
+    a_port: str | None = None
+    b_port: str | None = None
+    speed: str | int | None = None  # as written, or in bit/s
+    unit: str | None = None  # of a speed that is a bare number
+    mtu: str | None = None
+    directed: bool = False
+
+
+class _Cable(NamedTuple):
+    spec: LinkSpec
+    line: int
+    one_way: bool
+
+
+def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: ParsedFabric) -> None:
+    renamed: dict[str, str] = {}
+
+    def port(name: str | None) -> str | None:
+        if name and not is_interface_name(name):
+            plain = name.replace("/", "_")
+            if not is_interface_name(plain):
+                plain = slug(f"p{name}", MAX_INTERFACE_NAME_LENGTH)
+            return renamed.setdefault(name, plain)
+        return name or None
+
+    cables = []
+    for link, speed in zip(links, _speeds(links, fabric), strict=True):
+        ends = names[link.a], names[link.b], port(link.a_port), port(link.b_port)
+        cables.append(_Cable(LinkSpec(*ends, speed, _mtu(link, fabric)), link.line, link.directed))
+    changes = [f"{quote(old)} to {new}" for old, new in renamed.items()]
+    fabric.note("renamed ports for Linux", changes)
+    if any(link.directed for link in links):
+        cables = _joined(_joined(cables, fabric, by_speed=True), fabric, by_speed=False)
+        pairs = counted(len(links) - len(cables), "pair")
+        fabric.notes.append(
+            f"read directed edges as full-duplex links, joining {pairs} of opposites"
+        )
+    for cable in cables:
+        fabric.add_link(cable.spec, cable.line)
+
+
+def whole_number(text: str, least: int, most: int) -> int | None:
+    match = re.fullmatch(r"\s*(\d{1,9})(?:\.0*)?\s*", text)
+    return int(match[1]) if match and least <= int(match[1]) <= most else None
+
+
+def _mtu(link: ForeignLink, fabric: ParsedFabric) -> int:
+    mtu = whole_number(link.mtu, MIN_MTU, MAX_MTU) if link.mtu else DEFAULT_MTU
+    if not mtu:
+        remedy = f"give a whole number from {MIN_MTU} to {MAX_MTU}"
+        fabric.problems.add(f"mtu cannot be {quote(link.mtu)}", remedy, link.line)
+    return mtu or DEFAULT_MTU
+
+
+def _speeds(links: Sequence[ForeignLink], fabric: ParsedFabric) -> list[int | None]:
+    """A file's bare numbers share a unit. If one is too small to be bit/s, none is trusted."""
+    speeds: list[int | None] = [None] * len(links)
+    bare: dict[int, str] = {}
+    too_small = False
+    for index, link in enumerate(links):
+        if not isinstance(link.speed, str):
+            speeds[index] = link.speed
+            continue
+        try:
+            if not parse_rate(link.speed):  # 0 stands for an unknown speed
+                continue
+            if is_bare(link.speed) and not link.unit:
+                bare[index] = quote(link.speed)
+            unit = parse_unit(link.unit) if link.unit and is_bare(link.speed) else None
+            speeds[index] = parse_speed(link.speed, unit)
+        except NoUnitError:
+            too_small = True
+        except ValueError as error:
+            fabric.problems.add(*cause_and_remedy(error), link.line)
+    what = "ignored speeds that have no unit" if too_small else "took as bit/s the speeds"
+    fabric.note(what, dict.fromkeys(bare.values()))
+    return [None if too_small and index in bare else speed for index, speed in enumerate(speeds)]
+
+
+def _joined(cables: Sequence[_Cable], fabric: ParsedFabric, by_speed: bool) -> list[_Cable]:
+    """A directed graph lists a full-duplex link once for each direction."""
+    kept: list[_Cable] = []
+    waiting: dict[tuple[object, ...], list[int]] = defaultdict(list)
+    uneven = []
+    for cable in cables:
+        spec = cable.spec
+        here, there, speed = (spec.a, spec.a_port), (spec.b, spec.b_port), by_speed and spec.speed
+        if cable.one_way and (opposites := waiting.get((there, here, speed))):
+            first, line, _ = kept[index := opposites.pop()]
+            speeds = set(filter(None, (first.speed, spec.speed)))
+            both = replace(first, speed=min(speeds, default=None), mtu=min(first.mtu, spec.mtu))
+            kept[index] = _Cable(both, line, False)
+            uneven += [f"{first.a}–{first.b}"] if len(speeds) > 1 else []
+        else:
+            if cable.one_way:
+                waiting[here, there, speed].append(len(kept))
+            kept.append(cable)
+    fabric.note("took the lower speed where the two directions differ", uneven)
+    return kept
