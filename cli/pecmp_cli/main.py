@@ -16,6 +16,7 @@ from typer.core import TyperCommand, TyperGroup
 from pecmp.errors import InputError, PecmpError, Problem
 from pecmp_cli.commands import (
     changes,
+    convert,
     doctor,
     events,
     experiments,
@@ -60,7 +61,7 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
     "Try it in namespaces": (experiments.demo, doctor.doctor, experiments.experiment, _LAB),
     "Design and check a fabric": (
         *(plans.compile_, exports.export, exports.graph, reduce.reduce, exports.schema),
-        *(plans.trace, plans.verify, _TE, _UCMP),
+        *(convert.convert, plans.trace, plans.verify, _TE, _UCMP),
     ),
     "Operate a running fabric": (
         *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),

@@ -8,7 +8,7 @@ from pecmp.errors import InputError
 from pecmp.wording import counted
 from pecmp_cli.clients import ControllerOptions
 from pecmp_cli.inputs import load_source
-from pecmp_cli.options import Json, PlanFile, Texts, argument, example, option
+from pecmp_cli.options import Json, PlanFile, RoleOptions, Texts, argument, example, option
 from pecmp_cli.output import ROWS_SHOWN, print_json, print_note, print_notes, print_table, some
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ class DrainOptions:
 def apply(
     *,
     file: PlanFile,
+    roles: RoleOptions,
     dry_run: DryRun = False,
     fresh: Annotated[
         bool, option("--fresh", "Compile without regard to the live plan, even if flows move.")
@@ -66,7 +67,7 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Compile, verify and roll out a fabric without losing a packet. Drained parts stay drained."""
-    source = load_source(file)
+    source = load_source(file, roles)
     rollout = RolloutOptions(dry_run=dry_run, reason=reason, controller=controller, as_json=as_json)
     rollout.run(lambda op, options: op.apply(source, fresh=fresh, options=options))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pecmp.errors import InputError
 from pecmp.text import make_folder, write_text
 from pecmp_cli.inputs import load_plan, load_source, load_topology, protect
-from pecmp_cli.options import Json, PlanFile, Texts, example, option
+from pecmp_cli.options import Json, PlanFile, RoleOptions, Texts, example, option
 from pecmp_cli.output import print_json, print_note
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ _BY_SUFFIX = {".svg": "svg", ".dot": "dot", ".gv": "dot", ".mmd": "mermaid", ".m
 @example("pecmp export examples/fabrics/leaf-spine.yaml --format linux -o out")
 def export(
     file: PlanFile,
+    roles: RoleOptions,
     format: Annotated[Literal["linux", "sonic"], option("--format", "The kind of device.")],
     output: Annotated[Path | None, option("--output -o DIR", "Write here, not to stdout.")] = None,
     switch: Annotated[Texts, option("--switch NAME", "Only this switch.")] = None,
@@ -39,10 +40,10 @@ def export(
         other = "--classes" if format == "linux" else "--match"
         raise InputError.of(f"{other} means nothing for {format}", "leave it out")
     if format == "linux":
-        plan = load_plan(file)
+        plan = load_plan(file, roles=roles)
         files = export_linux(plan, switch or (), Match(match) if match else None)
     else:
-        plan = _plan_for_sonic(file)
+        plan = _plan_for_sonic(file, roles)
         files = export_sonic(plan, switch or (), classes or YANG_CLASSES)
     if output:
         make_folder(output)
@@ -58,6 +59,7 @@ def export(
 @example("pecmp graph examples/fabrics/three-tier.yaml --flow h1 h4 -o fabric.svg")
 def graph(
     file: PlanFile,
+    roles: RoleOptions,
     format: Annotated[
         Literal["svg", "dot", "mermaid"] | None,
         option("--format", "By default it follows the output's suffix, or is SVG."),
@@ -84,10 +86,10 @@ def graph(
         raise InputError.of("the name does not tell the format", remedy, str(output))
     protect(file, output)
     if flow:
-        view = repath_view(load_plan(file), *flow, sport, dport, ipv6=ipv6)
+        view = repath_view(load_plan(file, roles=roles), *flow, sport, dport, ipv6=ipv6)
         print_note(view.caption)
     else:
-        source = load_source(file)
+        source = load_source(file, roles)
         topology = source.topology if isinstance(source, Plan) else source
         view = FabricView(topology.name, topology)
     text = to_svg(view) if chosen == "svg" else (to_dot if chosen == "dot" else to_mermaid)(view)
@@ -107,14 +109,14 @@ def schema() -> None:
     print_json(json_schema())
 
 
-def _plan_for_sonic(file: Path) -> "Plan":
+def _plan_for_sonic(file: Path, roles: RoleOptions) -> "Plan":
     from pecmp import planfile
     from pecmp.compiler import compile_fabric
     from pecmp.export import for_sonic
 
     if planfile.is_plan_file(file):
         return planfile.load(file)
-    asked = load_topology(file)
+    asked = load_topology(file, roles)
     held = for_sonic(asked)
     if held.policy != asked.policy:
         remedy = f"set `offsets: subsets` in the policy of {file}, for the hosts to match"

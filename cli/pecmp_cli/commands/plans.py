@@ -11,7 +11,7 @@ import typer
 
 from pecmp.wording import counted, listing
 from pecmp_cli.inputs import load_plan, protect
-from pecmp_cli.options import Json, PlanFile, argument, example, option
+from pecmp_cli.options import Json, PlanFile, RoleOptions, argument, example, option
 from pecmp_cli.output import print_json, print_note, print_table
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ class Protocol(StrEnum):
 @example("pecmp compile examples/fabrics/leaf-spine.yaml --show tor1")
 def compile_(
     file: PlanFile,
+    roles: RoleOptions,
     output: Annotated[Path | None, option("--output -o PLAN", "Write the plan here.")] = None,
     show: Annotated[str | None, option("--show NODE", "Print this node's matrices too.")] = None,
     as_json: Json = False,
@@ -58,7 +59,7 @@ def compile_(
     from pecmp.text import write_text
 
     protect(file, output)
-    plan = load_plan(file)
+    plan = load_plan(file, roles=roles)
     matrices = list(_matrices(plan.table(show))) if show else []
     if output:
         write_text(output, planfile.dumps(plan))
@@ -124,6 +125,7 @@ def _of(used: int, limit: int | None) -> str:
 @example("pecmp verify examples/fabrics/three-tier.yaml")
 def verify(
     file: PlanFile,
+    roles: RoleOptions,
     running: Annotated[
         Path | None, option("--from FILE", "Also prove the rollout from this fabric or plan.")
     ] = None,
@@ -133,7 +135,7 @@ def verify(
     from pecmp.verify import verify, verify_rollout
 
     old = load_plan(running) if running else None
-    plan = load_plan(file, old)
+    plan = load_plan(file, old, roles)
     report = verify(plan)
     rollout = verify_rollout(old, plan) if old else None
     reports: list[Report] = [report, rollout] if rollout else [report]
@@ -185,6 +187,7 @@ def _print_proof(report: "PlanReport", reports: list["Report"]) -> None:
 @example("pecmp trace examples/fabrics/leaf-spine.yaml h1 h2 --sport 40000 --dport 80")
 def trace(
     file: PlanFile,
+    roles: RoleOptions,
     src: Annotated[str, argument("SRC", "The sending host.")],
     dst: Annotated[str, argument("DST", "The receiving host.")],
     sport: Annotated[int, option("--sport N", "The source port.", min=0, max=65535)] = 40000,
@@ -204,7 +207,7 @@ def trace(
     """Show the path that a flow takes, and where a re-path after a timeout would move it."""
     from pecmp.paths import flow, marked
 
-    plan = load_plan(file)
+    plan = load_plan(file, roles=roles)
     number = {Protocol.TCP: 6, Protocol.UDP: 17, Protocol.ICMP: 58 if ipv6 else 1}[protocol]
     ports = (0, 0) if protocol is Protocol.ICMP else (sport, dport)
     plain = flow(plan.topology, src, dst, *ports, protocol=number, ipv6=ipv6)

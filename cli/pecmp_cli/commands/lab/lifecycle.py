@@ -13,6 +13,7 @@ from pecmp_cli.options import (
     Json,
     LabName,
     NodeName,
+    RoleOptions,
     Texts,
     argument,
     example,
@@ -39,6 +40,7 @@ class OnOff(StrEnum):
 @example("sudo pecmp lab up examples/fabrics/leaf-spine.yaml")
 def up(
     file: FabricFile,
+    roles: RoleOptions,
     lab: Annotated[str | None, option("--lab NAME", "Its name; by default, the fabric's.")] = None,
     datapath: Annotated[
         Datapath | None,
@@ -74,7 +76,7 @@ def up(
     from pecmp_lab.lab import Lab
     from pecmp_lab.registry import default_name
 
-    topology = load_topology(file)
+    topology = load_topology(file, roles)
     arguments = {"controller": controller_arg, "switchemu": switchemu_arg, "agent": agent_arg}
     starting = Lab.up(
         topology,
