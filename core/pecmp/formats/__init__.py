@@ -102,13 +102,13 @@ def _read_any_format(text: str, file: str, fabric: "ParsedFabric") -> None:
 
 def _read_yaml_or_json(text: str, fabric: "ParsedFabric") -> None:
     from pecmp.formats.foreign.containerlab import expand_variables, read_containerlab
-    from pecmp.formats.foreign.node_link import is_node_link, read_node_link
+    from pecmp.formats.foreign.node_link import is_node_link, json_as_yaml, read_node_link
     from pecmp.formats.native import read_native
     from pecmp.formats.yaml_document import Document
 
     if "$" in text and re.search(_CONTAINERLAB, text):
         text = expand_variables(text, fabric)
-    document = Document(text, fabric.problems)
+    document = Document(json_as_yaml(text), fabric.problems)
     if isinstance(document.root, dict) and "topology" in document.root:
         read_containerlab(document, fabric)
     elif is_node_link(document):

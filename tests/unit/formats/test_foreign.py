@@ -245,6 +245,7 @@ def speeds(text):
         ({"label": "10m"}, {}, None),
         ({"capacity_used": 5000000}, {}, None),
         ({"capacity": 0}, {}, None),
+        ({"capacity": float("nan")}, {"name": "🌍"}, None),
     ],
 )
 def test_units_mean_the_same_in_every_format(edge, graph, speed):

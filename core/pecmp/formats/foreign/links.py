@@ -85,7 +85,7 @@ def _speeds(links: Sequence[ForeignLink], fabric: ParsedFabric) -> list[int | No
             speeds[index] = link.speed
             continue
         try:
-            if not parse_rate(link.speed):  # 0 stands for an unknown speed
+            if link.speed.lower() == "nan" or not parse_rate(link.speed):  # an unknown speed
                 continue
             if is_bare(link.speed) and not link.unit:
                 bare[index] = quote(link.speed)

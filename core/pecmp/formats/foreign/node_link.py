@@ -1,5 +1,7 @@
 """Reads node-link JSON, as NetworkX and D3 write it. It is read as YAML, which keeps the lines."""
 
+import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +11,14 @@ from pecmp.formats.problems import quote
 from pecmp.formats.yaml_document import Document
 
 _STRUCTURE = ("id", "source", "target", "key")
+_ESCAPE = re.compile(r"\\\\|\\ud[89ab][\da-f]{2}\\ud[c-f][\da-f]{2}", re.IGNORECASE)
+
+
+def json_as_yaml(text: str) -> str:
+    """JSON is YAML, except that it escapes an emoji or the like as a pair of surrogates."""
+    if not re.match(r'\s*+\{\s*+"', text):
+        return text
+    return _ESCAPE.sub(lambda m: m[0] if m[0] == "\\\\" else json.loads(f'"{m[0]}"'), text)
 
 
 def is_node_link(document: Document) -> bool:
