@@ -1,5 +1,6 @@
 """The published algorithms do what their papers say."""
 
+import json
 import random
 from fractions import Fraction
 from itertools import product
@@ -10,6 +11,7 @@ import pytest
 from benchmarks import literal_wcmp
 from pecmp.weights import reduce_groups
 from pecmp.weights.model import Group, carve
+from tests.support import shared
 
 
 def random_groups(rng, groups, ports, heaviest):
@@ -47,6 +49,20 @@ def test_carving_gives_a_slot_to_each_port_and_the_rest_by_volume():
 def test_igr_locks_the_ratio_to_the_heaviest_port_and_rounds_up():
     # The scales are 1:1:1:1, 1:1:2:2 and 2:2:2:3; the last is too large.
     assert reduce_groups([[2, 2, 3, 5]], 7, algorithm="igr", prune=False).groups == ((1, 1, 2, 2),)
+
+
+def test_igr_fills_the_table_and_misplaces_as_little_as_its_authors_code():
+    file = json.loads(shared("data/groups-64x64.json").read_text())
+    groups = file["groups"] if isinstance(file, dict) else file
+    result = reduce_groups(groups, 16384, algorithm="igr", prune=False)
+    misplaced = sum(sum(g) * distance(g, r) / 2 for g, r in zip(groups, result.groups, strict=True))
+    assert 0.95 * 16384 < result.entries <= 16384
+    assert misplaced / sum(map(sum, groups)) < 0.059
+
+
+def test_igr_does_not_coarsen_one_group_because_another_is_short_of_room():
+    result = reduce_groups([[1, 1, 20], [300, 500, 700]], 20, algorithm="igr", prune=False)
+    assert result.groups[1] == (3, 5, 7)
 
 
 def test_igr_prunes_the_lightest_port_when_stuck():
