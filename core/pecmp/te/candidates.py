@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pecmp.errors import InputError, PecmpError
-from pecmp.te.network import Bools, Ints, Network, Paths
+from pecmp.te.network import Bools, Ints, Network, Paths, runs
 from pecmp.te.workers import Runner
 from pecmp.te_spec import MAX_PATHS, PathKind
 
@@ -21,6 +21,7 @@ _Path = tuple[int, ...]
 
 _Bits = NDArray[np.uint64]
 _UNREACHED = 3
+_NEARER = np.array([2, 0, 1], np.uint8)  # the level before each, modulo 3
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -65,10 +66,9 @@ class _Search:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        degree = max(map(len, network.edges_from), default=0)
-        self._leaving = np.full((len(network.names), degree), -1, np.intp)
-        for node, edges in enumerate(network.edges_from):
-            self._leaving[node, : len(edges)] = list(edges.values())
+        self._degree = np.bincount(network.tail, minlength=len(network.names))
+        self._leaving = np.argsort(network.tail, kind="stable")  # edges, node by node
+        self._first = np.cumsum(self._degree) - self._degree
 
     def open_links(self, src: Ints, dst: Ints) -> Bools:
         """A matrix of links by pairs: all links but those of hosts other than the pair's own."""
@@ -83,40 +83,57 @@ class _Search:
         """A path of fewest hops for each pair that has one. No pair may have equal ends."""
         level = self._levels(src, dst, usable)
         pairs = np.flatnonzero(level[src, np.arange(len(src))] != _UNREACHED)
-        at, salt = src[pairs], (src * len(self._leaving) + dst + 1).astype(np.uint64) * _MIX
-        owners, steps = [pairs[:0]], [pairs[:0]]
+        at, salt = src[pairs], (src * len(self._degree) + dst + 1).astype(np.uint64) * _MIX
+        head, width = self._network.head, len(src)
+        ahead, link = head[self._leaving] * width, (self._leaving >> 1) * width
+        levels, is_open = level.reshape(-1), np.ascontiguousarray(usable).reshape(-1)
+        found, nearer = pairs, _NEARER[level[at, pairs]]
+        walked: list[tuple[Ints, Ints]] = []
+        hops = np.zeros(width, np.intp)
         while len(pairs):
-            edges = self._leaving[at]
-            ahead, column = self._network.head[edges], pairs[:, None]
-            nearer = level[ahead, column] == ((level[at, pairs] + 2) % 3)[:, None]
-            nearer &= (edges >= 0) & usable[edges >> 1, column]
-            step = edges[np.arange(len(pairs)), nearer.argmax(axis=1)]
-            tied = np.flatnonzero(nearer.sum(axis=1) > 1)
-            step[tied] = self._break_ties(edges[tied], nearer[tied], salt[pairs[tied]])
-            owners.append(pairs)
-            steps.append(step)
-            at = self._network.head[step]
-            going = at != dst[pairs]
-            pairs, at = pairs[going], at[going]
-        owner = np.concatenate(owners)
-        found, hops = np.unique(owner, return_counts=True)
-        in_order = np.concatenate(steps)[np.argsort(owner, kind="stable")]
-        return Paths.of_lengths(found, hops, in_order)
+            degree = self._degree[at]
+            place, walker = runs(self._first[at], degree), np.repeat(np.arange(len(at)), degree)
+            pair = pairs[walker]
+            good = (levels[ahead[place] + pair] == nearer[walker]) & is_open[link[place] + pair]
+            good = np.flatnonzero(good)
+            step = self._break_ties(self._leaving[place[good]], pair[good], salt)
+            walked.append((pairs, step))
+            hops[pairs], at = len(walked), head[step]
+            going = np.flatnonzero(at != dst[pairs])
+            pairs, at, nearer = pairs[going], at[going], _NEARER[nearer[going]]
+        starts, edges = np.cumsum(hops) - hops, np.empty(hops.sum(), np.int32)
+        for hop, (walkers, step) in enumerate(walked):
+            edges[starts[walkers] + hop] = step
+        return Paths.of_lengths(found, hops[found], edges)
 
-    def _break_ties(self, edges: Ints, nearer: Bools, salt: _Bits) -> Ints:
-        """The fastest link, then by a hash: else all pairs of a Clos would share four spines."""
-        mixed = (salt[:, None] ^ (self._network.head[edges].astype(np.uint64) * _MIX)) * _MIX
+    def _break_ties(self, edges: Ints, pair: Ints, salt: _Bits) -> Ints:
+        """One edge for each pair, whose edges are side by side.
+
+        The fastest link, then by a hash: else all pairs of a Clos would share four spines.
+        """
+        same = pair[1:] == pair[:-1]
+        keep = np.ones(len(edges), bool)
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        mixed = (
+            salt[pair[tied]] ^ (self._network.head[edges[tied]].astype(np.uint64) * _MIX)
+        ) * _MIX
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIX
-        score = self._network.capacity[edges] * (1 + mixed * 2.0**-84) * nearer
-        return np.asarray(edges[np.arange(len(edges)), score.argmax(axis=1)])
+        score = self._network.capacity[edges[tied]] * (1 + mixed * 2.0**-84)
+        opens = np.flatnonzero(np.diff(pair[tied], prepend=-1))
+        best = np.repeat(np.maximum.reduceat(score, opens), np.diff(opens, append=len(tied)))
+        winners = tied[score == best]
+        keep[tied] = False
+        keep[winners[np.diff(pair[winners], prepend=-1) > 0]] = True
+        return edges[keep]
 
     def _levels(self, src: Ints, dst: Ints, usable: Bools) -> NDArray[np.uint8]:
         """Hops to `dst` by node and pair, modulo 3: enough, as neighbours differ by at most 1."""
         goal, frontier, open_bits = self._one_hot(src), self._one_hot(dst), _pack(usable)
         slots = []
-        for edges in self._leaving.T:
-            nodes = np.flatnonzero(edges >= 0)
-            slots.append((nodes, self._network.head[edges[nodes]], open_bits[edges[nodes] >> 1]))
+        for slot in range(self._degree.max(initial=0)):
+            nodes = np.flatnonzero(self._degree > slot)
+            edges = self._leaving[self._first[nodes] + slot]
+            slots.append((nodes, self._network.head[edges], open_bits[edges >> 1]))
         unseen = ~frontier
         rings = [frontier.copy(), np.zeros_like(frontier), np.zeros_like(frontier)]
         hops = 0
@@ -133,7 +150,7 @@ class _Search:
         return np.asarray(one + 2 * two + _UNREACHED * never)
 
     def _one_hot(self, nodes: Ints) -> _Bits:
-        chosen = np.zeros((len(self._leaving), len(nodes)), bool)
+        chosen = np.zeros((len(self._degree), len(nodes)), bool)
         chosen[nodes, np.arange(len(nodes))] = True
         return _pack(chosen)
 
@@ -178,7 +195,9 @@ def _disjoint(network: Network, src: Ints, dst: Ints, k: int) -> Paths:
         returned = aside & failed
         usable[host_links] |= returned
         going = (~failed | returned.any(axis=0)) & (counts[pairs] < k)
-        pairs, usable, aside = pairs[going], usable[:, going], (aside ^ returned)[:, going]
+        # Unlike indexing, `compress` keeps each link's row contiguous, which packs far faster.
+        usable, aside = (rows.compress(going, axis=1) for rows in (usable, aside ^ returned))
+        pairs = pairs[going]
     return Paths.join(parts)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pecmp.errors import InputError
+from pecmp.te_spec import Demand
 from pecmp.topology import Topology
 
 Floats = NDArray[np.float64]
@@ -149,6 +150,12 @@ class Paths:
     def smallest(self, by_edge: Floats) -> Floats:
         """The least value along each path. No path may be empty."""
         return np.minimum.reduceat(by_edge[self.edges], self.starts[:-1])
+
+
+def ends_of(network: Network, demands: Sequence[Demand]) -> Ends:
+    index = network.index
+    sources, destinations = [index[d.src] for d in demands], [index[d.dst] for d in demands]
+    return np.array(sources, np.intp), np.array(destinations, np.intp)
 
 
 def runs(starts: Ints, lengths: Ints) -> Ints:

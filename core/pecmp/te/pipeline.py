@@ -1,20 +1,20 @@
 """From a fabric and demands to a checked solution."""
 
 import time
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.te.candidates import find_paths
-from pecmp.te.network import Ends, Floats, Network, Paths
+from pecmp.te.network import Ends, Floats, Network, Paths, ends_of
 from pecmp.te.solution import Solution, violations
 from pecmp.te.solvers.heuristics import solve_cspf, solve_pop
 from pecmp.te.solvers.lp import WORTH_A_WORKER, solve_lp
-from pecmp.te.solvers.prices import solve_by_prices
+from pecmp.te.solvers.prices import Effort, solve_by_prices
 from pecmp.te.solvers.problem import Answer, FlowProblem, feasible, refill, shorten
 from pecmp.te.workers import Runner
 from pecmp.te_spec import MAX_DEMANDS, MAX_RATE, Demand, Objective, Settings, Solver
@@ -24,6 +24,8 @@ from pecmp.units import format_rate
 # Sizes are in hops over all paths, which are the LP's non-zeros.
 _AUTO_EXACT_UP_TO = 100_000
 _AUTO_FALLS_BACK_UP_TO = 2_000_000
+# Measured: the LP takes about as long as 0.65 × √size steps of pricing the whole problem.
+_AUTO_STEPS = 0.25
 
 
 def solve(
@@ -42,17 +44,15 @@ def solve(
     settings, demands, clock = settings or Settings(), tuple(demands), _Clock()
     with clock.phase("paths"):
         wanted, notes = _by_pair(topology, demands)
-        network = Network.of(topology, {name for demand in wanted for name in demand[:2]})
-        ends = np.array([(network.index[d.src], network.index[d.dst]) for d in wanted], np.intp)
-        src, dst = ends.reshape(-1, 2).T
+        network = Network.of(topology, {d.src for d in wanted} | {d.dst for d in wanted})
+        src, dst = ends_of(network, wanted)
         paths = find_paths(network, src, dst, settings.paths, settings.k, runner)
-        routable, owner = np.unique(paths.owner, return_inverse=True)
-        unroutable = tuple(wanted[i] for i in np.setdiff1d(np.arange(len(wanted)), routable))
-        routed = tuple(wanted[i] for i in routable.tolist())
+        routable = np.bincount(paths.owner, minlength=len(wanted)) > 0
+        routed, unroutable = (tuple(compress(wanted, x.tolist())) for x in (routable, ~routable))
         problem = FlowProblem(
             network.capacity,
             np.array([demand.rate for demand in routed]),
-            replace(paths, owner=owner),
+            replace(paths, owner=(np.cumsum(routable) - 1)[paths.owner]),
             settings.objective is not Objective.MAX_FLOW,
             settings.spread,
         )
@@ -96,22 +96,26 @@ class _Clock:
 def _by_pair(topology: Topology, demands: tuple[Demand, ...]) -> tuple[list[Demand], list[str]]:
     if len(demands) > MAX_DEMANDS:
         raise InputError.of(f"there are over {MAX_DEMANDS:,} demands", "merge or drop small ones")
-    rates: dict[tuple[str, str], float] = defaultdict(float)
-    repeats, local = 0, 0.0
-    for src, dst, rate in demands:
-        topology.node(src), topology.node(dst)
+    pairs: dict[tuple[str, str], Demand] = {}
+    known, repeats, local = topology.nodes, 0, 0.0
+    for demand in demands:
+        src, dst, rate = demand
+        if src not in known or dst not in known:
+            topology.node(src), topology.node(dst)  # raises, with a suggestion
         if not 0 <= rate <= MAX_RATE:
             cause = f"the demand from {src} to {dst} is {rate}"
             raise InputError.of(cause, f"give bit/s from 0 to {MAX_RATE:g}")
         if src == dst:
             local += rate
-        elif rate:
-            repeats += (src, dst) in rates
-            rates[src, dst] += rate
+        elif rate and (earlier := pairs.get((src, dst))):
+            pairs[src, dst], repeats = Demand(src, dst, earlier.rate + rate), repeats + 1
+        elif rate:  # making a million tuples anew is slow
+            is_ready = isinstance(demand, Demand) and isinstance(rate, float)
+            pairs[src, dst] = demand if is_ready else Demand(src, dst, float(rate))
     notes = [f"{repeats} demands repeat a pair and were added to it"] if repeats else []
     if local:
         notes.append(f"left out {format_rate(local)}bit/s from nodes to themselves")
-    return [Demand(src, dst, rate) for (src, dst), rate in rates.items()], notes
+    return list(pairs.values()), notes
 
 
 def _unroutable_note(unroutable: tuple[Demand, ...], settings: Settings) -> str:
@@ -135,9 +139,10 @@ def _auto(problem: FlowProblem, settings: Settings, runner: Runner) -> Answer:
     size = len(problem.paths.edges)
     if size <= _AUTO_EXACT_UP_TO:
         return _lp(problem, settings, runner)
-    answer = solve_by_prices(problem, settings.gap, runner, "pricing links")
+    effort = Effort(_AUTO_STEPS * size**1.5) if size <= _AUTO_FALLS_BACK_UP_TO else None
+    answer = solve_by_prices(problem, settings.gap, runner, "pricing links", effort)
     gap = problem.gap(problem.value(answer.flow), problem.bound(answer.prices))
-    if gap <= settings.gap or size > _AUTO_FALLS_BACK_UP_TO:
+    if gap <= settings.gap or not effort:
         return answer
     exact = _lp(problem, settings, runner)
     return answer if runner.expired else exact

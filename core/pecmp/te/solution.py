@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pecmp.te.network import Floats, Network, Paths
+from pecmp.te.network import Floats, Network, Paths, ends_of
 from pecmp.te_spec import Demand, Objective, Settings
 from pecmp.topology import Topology
 
@@ -133,8 +133,8 @@ def _broken_paths(topology: Topology, solution: Solution) -> Iterator[str]:
     network, paths = solution.network, solution.candidates
     tails, heads = (ends.astype(np.int32)[paths.edges] for ends in (network.tail, network.head))
     first, last = paths.starts[:-1], paths.starts[1:] - 1
-    ends = np.array([(network.index[d.src], network.index[d.dst]) for d in solution.demands])
-    if (np.column_stack([tails[first], heads[last]]) != ends[paths.owner]).any():
+    src, dst = ends_of(network, solution.demands)
+    if ((tails[first] != src[paths.owner]) | (heads[last] != dst[paths.owner])).any():
         yield "a path does not join its demand's ends"
     goes_on = np.ones(len(heads), bool)
     goes_on[last] = False

@@ -20,6 +20,7 @@ from pecmp.routing import NextHops, Routing
 from pecmp.te.network import Floats
 from pecmp.te.pipeline import solve
 from pecmp.te.solution import Solution
+from pecmp.te_spec import Solver
 from pecmp.topology import Topology
 from pecmp.units import format_rate
 
@@ -32,6 +33,7 @@ _Flows = dict[str, dict[str, float]]
 _Target = tuple[str, ...]
 """Destinations that share their routes."""
 
+_SOLVER_TOLERANCE = 1e-5
 _NEGLIGIBLE = 1e-4  # a share of a node's flow that is not worth a next hop
 
 Tree = Mapping[str, NextHops]
@@ -55,7 +57,10 @@ def te_routing(
 
 
 def table_notes(solution: Solution) -> Iterator[str]:
-    """What tables cannot keep of a solution."""
+    """Where a solution falls short, and what tables cannot keep of it."""
+    asked = solution.settings.gap
+    if solution.settings.solver is Solver.AUTO and solution.gap > asked + _SOLVER_TOLERANCE:
+        yield f"the solution is proved within {solution.gap:.2%} of the optimum, not {asked:.2%}"
     if solution.settings.spread:
         yield "tables go by destination, so some sources get fewer paths than the spread asks for"
     if (unmet := solution.total_demand - solution.total_flow) > 1e-6 * solution.total_demand:

@@ -49,7 +49,10 @@ def test_sndlib_brings_its_demands_and_missing_speeds_name_the_flag(tmp_path):
 
 def test_a_poor_answer_from_pop_comes_with_a_remedy():
     options = ["--model", "gravity", "--load", "0.8", "--solver", "pop"]
-    assert "fewer --partitions" in pecmp("te", "solve", FABRICS / "uneven.yaml", *options).stderr
+    assert (
+        "fewer --partitions"
+        in pecmp("te", "solve", FABRICS / "uneven.yaml", *options, "--partitions", 15).stderr
+    )
 
 
 def test_generated_demands_are_printed_as_csv(tmp_path):

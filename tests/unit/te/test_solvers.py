@@ -8,10 +8,13 @@ from hypothesis import strategies as st
 
 from pecmp import te
 from pecmp.errors import InputError, PecmpError
+from pecmp.formats import load_fabric
 from pecmp.te import pipeline
 from pecmp.te.solution import violations
 from pecmp.te.solvers.heuristics import split_demands
+from pecmp.te.solvers.prices import Effort
 from pecmp.te.solvers.problem import Answer
+from tests.support import shared
 from tests.unit.te.support import (
     G,
     assert_feasible,
@@ -77,6 +80,65 @@ def test_prices_alone_come_within_the_gap(prices_only, objective, model, spread)
     assert solution.gap <= 0.005
     exact = solve(topology, wanted, objective=objective, spread=spread, solver="lp")
     assert_brackets(solution, exact.value)
+
+
+def test_auto_gives_up_pricing_as_soon_as_the_gap_stalls(monkeypatch):
+    topology = load_fabric(shared("cases/files/te-overload.yaml")).topology
+    wanted = te.read_demands(shared("cases/files/te-overload.csv"), topology.nodes).demands
+    stages, spend = [], Effort.spend
+    monkeypatch.setattr(Effort, "spend", lambda *given: stages.append(spend(*given)))
+    assert solve(topology, wanted, objective="max-flow").gap < 1e-6
+    assert len(stages) <= 3
+
+
+@pytest.mark.parametrize(
+    ("gaps", "gives_up"),
+    [
+        ((0.5, 0.5, 0.5), False),  # too early to tell
+        ((0.5, 0.5, 0.5, 0.49), True),
+        ((0.4, 0.2, 0.1, 0.05), False),
+        ((0.009,) * 9, False),  # nearly there
+        ((0.009,) * 10, True),
+    ],
+)
+def test_effort(gaps, gives_up):
+    effort = Effort(budget=10)
+    for gap in gaps:
+        effort.spend(1, gap, wanted=0.005)
+    assert effort.gave_up == gives_up
+
+
+def test_a_plan_notes_a_missed_gap(prices_only):
+    topology = ring_with_chords(8)
+    wanted = te.generate_demands(topology, "uniform", load=0.8)
+    solution = solve(topology, wanted, objective="max-flow", gap=0.5)
+    assert 0.001 < solution.gap < 0.5
+
+    def notes(gap):
+        asked = replace(solution, settings=replace(solution.settings, gap=gap))
+        return [note for note in te.implement(topology, asked).plan.notes if "optimum" in note]
+
+    assert notes(0.5) == []
+    assert notes(0.001) == [
+        f"the solution is proved within {solution.gap:.2%} of the optimum, not 0.10%"
+    ]
+
+
+def test_the_lp_finds_a_utilisation_in_the_millions():
+    topology = load_fabric(shared("cases/files/te-overload.yaml")).topology
+    wanted = te.read_demands(shared("cases/files/te-overload.csv"), topology.nodes).demands
+    assert solve(topology, wanted, solver="lp", objective="min-mlu").gap < 1e-6
+
+
+def test_pop_takes_fewer_partitions_for_a_small_problem():
+    topology = ring_with_chords(40)
+    wanted = te.generate_demands(topology, "poisson", load=0.8)
+
+    def carried(**settings):
+        return solve(topology, wanted, objective="max-flow", gap=1, **settings).value
+
+    least = 0.95 * carried(solver="lp")
+    assert carried(solver="pop") > least > carried(solver="pop", partitions=15)
 
 
 def test_auto_falls_back_on_the_lp_for_a_gap_that_prices_cannot_reach(monkeypatch):

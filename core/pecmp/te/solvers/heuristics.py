@@ -15,12 +15,13 @@ from pecmp.te.workers import Runner
 from pecmp.te_spec import Settings
 
 _REPORT_EVERY = 2000
+_DEMANDS_PER_EDGE = 3  # in each partition; with fewer, too many edges' shares go unused
 
 
 def solve_pop(problem: FlowProblem, settings: Settings, runner: Runner) -> Answer:
     """Deals the demands at random into sub-problems that each get a share of every link."""
     owner, demand = split_demands(problem.demand, settings.split)
-    count = min(settings.partitions, len(owner))
+    count = min(_partitions(problem, demand, settings), len(owner))
     # Pieces of one demand stay side by side in the shuffled deck, so they are dealt apart.
     shuffled = np.random.default_rng(settings.seed).permutation(len(problem.demand))
     deck = np.argsort(shuffled[owner], kind="stable")
@@ -36,6 +37,17 @@ def solve_pop(problem: FlowProblem, settings: Settings, runner: Runner) -> Answe
         np.add.at(flow, runs(problem.first_path[own], path_count[own]), answers[number].flow)
         prices += answers[number].prices / count
     return Answer(feasible(problem, flow), prices)
+
+
+def _partitions(problem: FlowProblem, pieces: Floats, settings: Settings) -> int:
+    """The default is only a most. Unequal demands count as fewer, as the large ones decide."""
+    if settings.partitions != Settings().partitions:
+        return settings.partitions
+    as_if_equal = pieces.sum() ** 2 / (pieces @ pieces)
+    each = _DEMANDS_PER_EDGE * len(problem.capacity)
+    if problem.carry_all:  # where one unlucky partition sets the worst edge
+        each *= 2
+    return max(1, min(int(as_if_equal / each), settings.partitions))
 
 
 def split_demands(demand: Floats, extra: float) -> tuple[Ints, Floats]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 
 import highspy
 import numpy as np
@@ -14,8 +15,13 @@ from pecmp.te.solvers.problem import Answer, FlowProblem, feasible, fitting
 INTERIOR_POINT_FROM = 2_000  # non-zeros; below this, simplex is faster
 WORTH_A_WORKER = 150_000  # non-zeros; from here a solve is long enough to need Ctrl-C
 
+Options = Mapping[str, str | float]
+"""For HiGHS, in place of ours."""
 
-def solve_lp(problem: FlowProblem, deadline: float = math.inf, method: str | None = None) -> Answer:
+
+def solve_lp(
+    problem: FlowProblem, deadline: float = math.inf, options: Options | None = None
+) -> Answer:
     """The optimum or, at the deadline, whatever HiGHS has, made feasible."""
     paths, edges, demands = len(problem.paths), len(problem.capacity), len(problem.demand)
     unit = float(problem.demand.mean())  # HiGHS's tolerances are absolute
@@ -24,19 +30,22 @@ def solve_lp(problem: FlowProblem, deadline: float = math.inf, method: str | Non
     matrix = sparse.hstack([problem.incidence, sparse.csr_array(ownership, (paths, demands))]).T
     upper = problem.limit / unit if problem.spread else np.full(paths, np.inf)
     if problem.carry_all:
-        # One more variable: the highest utilisation, in a unit that keeps its column near 1.
-        column = np.append(-problem.capacity / np.median(problem.capacity), np.zeros(demands))
+        # One more variable: the highest utilisation, in a unit that keeps it near 1. Where it is
+        # in the thousands, the interior-point method takes the problem for infeasible.
+        even = problem.value(problem.demand[problem.paths.owner] * problem.even_share)
+        likely = math.sqrt(even * problem.bound(1 / problem.capacity))
+        column = np.append(-problem.capacity * likely / unit, np.zeros(demands))
         flow, duals = minimise(
             np.append(np.zeros(paths), 1),
             sparse.hstack([matrix, sparse.csc_array(column[:, None])]),
             (np.append(np.full(edges, -np.inf), demand), np.append(np.zeros(edges), demand)),
             np.append(upper, np.inf),
             deadline,
-            method,
+            options,
         )
     else:
         room = np.append(problem.capacity / unit, demand)
-        flow, duals = minimise(-np.ones(paths), matrix, (None, room), upper, deadline, method)
+        flow, duals = minimise(-np.ones(paths), matrix, (None, room), upper, deadline, options)
     return Answer(feasible(problem, flow[:paths] * unit), -duals[:edges])
 
 
@@ -58,19 +67,19 @@ def minimise(
     rows: tuple[Floats | None, Floats],
     upper: Floats,
     deadline: float,
-    method: str | None = None,
+    options: Options | None = None,
 ) -> tuple[Floats, Floats]:
     """Returns x, from 0 to `upper`, with `matrix @ x` between the `rows`, and the rows' duals."""
     matrix = sparse.csc_array(matrix)
     height, width = matrix.shape
     highs = highspy.Highs()
-    options = {
+    defaults = {
         "output_flag": False,
         "threads": 1,
-        "solver": method or ("ipx" if matrix.nnz >= INTERIOR_POINT_FROM else "simplex"),
+        "solver": "ipx" if matrix.nnz >= INTERIOR_POINT_FROM else "simplex",
         "time_limit": max(deadline - time.time(), 1e-3),
     }
-    for name, value in options.items():
+    for name, value in {**defaults, **(options or {})}.items():
         highs.setOptionValue(name, value)
     highs.passModel(
         width,

@@ -7,6 +7,8 @@ load, and L-BFGS minimises it at the cost of two sparse products a step. Lowerin
 of the choice leads to the LP's optimum, and `FlowProblem.bound` says when that is near enough.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
@@ -25,15 +27,36 @@ _WATCH_FROM = 0.75  # of a full edge's load
 _NO_OPTION = -1e12  # the score of padding; finite, so that differences stay numbers
 _NO_ODDS = -60.0  # exp() is slow where it underflows
 _NEGLIGIBLE = 1e-3  # the share of its limit below which a path is not worth using
+_STEP_OVERHEAD = 15_000  # in hops: what a step costs however small the problem is
 
 
-def solve_by_prices(problem: FlowProblem, gap: float, runner: Runner, stage: str) -> Answer:
-    """A feasible flow, within `gap` of its bound unless time or the stages run out.
+class Effort:
+    """Says when to give up. It counts hops visited, not seconds, so that answers never vary."""
+
+    def __init__(self, budget: float = math.inf) -> None:
+        self._budget, self._spent, self._last_gap = budget, 0.0, math.inf
+        self.gave_up = False
+
+    def spend(self, cost: float, gap: float, wanted: float) -> None:
+        """After a stage. The gap stalls if, at its last rate, it would not close within budget."""
+        self._spent += cost
+        rate = min(1, gap / self._last_gap)
+        self._last_gap = gap if gap > wanted else math.inf  # more edges may then be watched
+        if gap > wanted and self._spent > self._budget / 3:
+            stages_left = (self._budget - self._spent) / cost
+            self.gave_up = stages_left < 1 or gap * rate**stages_left > 2 * wanted
+
+
+def solve_by_prices(
+    problem: FlowProblem, gap: float, runner: Runner, stage: str, effort: Effort | None = None
+) -> Answer:
+    """A feasible flow, within `gap` of its bound unless time, effort or the stages run out.
 
     A sample of the demands shows which edges may be bottlenecks, and only those are watched. If
     the answer overloads another, it is watched too and the search goes on.
     """
     runner.progress(stage, 0, None)
+    effort = effort or Effort()
     with threadpool_limits(1):  # BLAS threads only spin on vectors this short
         few = _sample(problem, _SAMPLE_PER_EDGE * len(problem.capacity))
         market, temperature = _Market(few), _FIRST_TEMPERATURE
@@ -45,30 +68,39 @@ def solve_by_prices(problem: FlowProblem, gap: float, runner: Runner, stage: str
         while True:
             merged = _Merged(problem, watched)
             start = merged.narrow_prices(prices)
-            answer, temperature = _anneal(merged.problem, start, temperature, gap, runner)
+            answer, temperature = _anneal(merged.problem, start, temperature, gap, runner, effort)
             flow, prices = merged.whole_flow(answer.flow), merged.whole_prices(answer.prices)
             full = merged.problem.value(answer.flow) if problem.carry_all else 1
             use = problem.load(flow) / problem.capacity
-            if runner.expired or not (use[~watched] > full * (1 + 1e-9)).any():
+            overloads = (use[~watched] > full * (1 + 1e-9)).any()
+            if runner.expired or effort.gave_up or not overloads:
                 return Answer(feasible(problem, flow), prices)
             watched |= use > _WATCH_FROM * full
 
 
 def _anneal(
-    problem: FlowProblem, prices: Floats, temperature: float, gap: float, runner: Runner
+    problem: FlowProblem,
+    prices: Floats,
+    temperature: float,
+    gap: float,
+    runner: Runner,
+    effort: Effort,
 ) -> tuple[Answer, float]:
     """The best flow and the best prices seen, and the last temperature."""
     market, better = _Market(problem), -1 if problem.carry_all else 1
     best_flow, best_prices, best_bound = None, prices, problem.bound(prices)
     for number in range(_STAGES):
-        prices = market.settle(prices, temperature, _STEPS + _MORE_STEPS * number, runner)
+        steps = _STEPS + _MORE_STEPS * number
+        prices = market.settle(prices, temperature, steps, runner)
         wanted = market.wanted(prices, temperature)
         flow = feasible(problem, wanted * (wanted > _NEGLIGIBLE * problem.limit))
         flow = flow if problem.carry_all else refill(problem, flow)
         best_flow = flow if best_flow is None else _best_mix(problem, best_flow, flow)
         if better * (bound := problem.bound(prices)) < better * best_bound:
             best_prices, best_bound = prices, bound
-        if runner.expired or problem.gap(problem.value(best_flow), best_bound) <= gap:
+        reached = problem.gap(problem.value(best_flow), best_bound)
+        effort.spend(steps * (len(problem.paths.edges) + _STEP_OVERHEAD), reached, gap)
+        if runner.expired or effort.gave_up or reached <= gap:
             break
         # Cooling makes the dual harder to minimise, so it waits until softness is what costs.
         regret = problem.gap(_value_at_prices(problem, wanted, prices), bound)
