@@ -5,8 +5,9 @@ is the time until the reply, for the 1,000 or more connections that lost a packe
 is one of four [leaves](glossary.md#leaf), or one of a host's two [ToRs](glossary.md#tor).
 
 The baseline is [PRR](glossary.md#prr), by which Linux tries a random new path at each timeout. It
-runs over the kernel's multipath routing, and a connection that it has not rescued after 8 s counts
-as 8 s. The two controls turn PRR off, by `txrehash` and by using IPv4, and show that nothing else
+runs over the kernel's multipath routing. Waiting ends after 8 s, so a range that ends there is cut
+off. Around a ToR, PRR's p99 lies beyond that, and the table gives the share that was rescued in
+time. The two controls turn PRR off, by `txrehash` and by using IPv4, and show that nothing else
 rescues connections there.
 
 The minimum [RTO](glossary.md#rto) is 5 ms on both sides. Rows that say "default timers" have
@@ -31,7 +32,7 @@ from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, s
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.harness import Figure
+from benchmarks.harness import TARGET, Figure
 from pecmp.builder import build_topology
 from pecmp.clos import Clos, Homing
 from pecmp.topology import Topology
@@ -60,6 +61,11 @@ class Trial:
 
     def at(self, share: float) -> list[float]:
         return [percentile(self.recoveries, share) or 0]
+
+    @property
+    def rescued(self) -> list[float]:
+        """In percent. The others' recoveries are only the time at which waiting ended."""
+        return [100 * sum(ms < 1e3 * PATIENCE for ms in self.recoveries) / len(self.recoveries)]
 
 
 def run() -> list[Figure]:
@@ -114,7 +120,8 @@ async def measure() -> list[Figure]:
         once("leaf: rescued by one re-path", ours, at_least=1),
         Figure("leaf: recovery, default timers", "PRR", "ms", slow.recoveries, slow_prr.recoveries),
         Figure("leaf: new connection, default timers", "PRR", "ms", opened, opened_prr),
-        Figure("ToR: p99 recovery", "PRR", "ms", dual.at(0.99), dual_prr.at(0.99), at_most=1 / 10),
+        Figure("ToR: p99 recovery", TARGET, "ms", dual.at(0.99), [100], at_most=1),
+        Figure("ToR: rescued within 8 s", "PRR", "%", dual.rescued, dual_prr.rescued, at_least=1),
         Figure(
             "leaf: recovery",
             "time to the first timeout",

@@ -6,9 +6,12 @@ are the groups' totals, around 20,000.
 
 The baseline for time is Algorithm 4 of "WCMP: Weighted Cost Multipathing for Improved Fairness in
 Data Centers" (EuroSys 2014), as printed, in plain Python. On 64 groups of 64 ports it is stopped
-after 5 s, so the true ratio there is smaller than the one given. The last three rows compare the
-[error](glossary.md#oversubscription) of pecmp's default algorithm with that of its
-[other three](wcmp.md#algorithms); `dmir` also gets 5 s.
+after 5 s, so the true ratio there is smaller than the one given.
+
+The other rows compare pecmp's default algorithm with its [other three](wcmp.md#algorithms); `dmir`
+also gets 5 s. The default and `wcmp` aim at the worst
+[oversubscription](glossary.md#oversubscription). `igr` and `dmir` favour busy groups, so all are
+also scored on the share of the traffic that leaves by another port than it should.
 """
 
 import contextlib
@@ -28,6 +31,8 @@ def run() -> list[Figure]:
     finished = alternate({"ours": lambda: _ours(small), "literal": lambda: _literal(small)}, 2)
     scaling = alternate({"usual": lambda: _ours(usual), "large": lambda: _ours(large)}, 15)
     cut_short = [_literal(usual, PATIENCE)]
+    worst, misplaced = _errors(usual, "optimal")
+    errors = {name: _errors(usual, name) for name in ("wcmp", "igr", "dmir")}
     return [
         Figure(
             "Reduce 12 groups of 12 ports",
@@ -54,22 +59,23 @@ def run() -> list[Figure]:
             at_most=12,
         ),
         *(
-            Figure(
-                "Worst oversubscription of 64 groups",
-                algorithm,
-                "×",
-                [_worst(usual, "optimal")],
-                [_worst(usual, algorithm)],
-                at_most=1,
-            )
-            for algorithm in ("wcmp", "igr", "dmir")
+            Figure("Worst oversubscription of 64 groups", name, "×", [worst], [own], at_most=1)
+            for name, (own, _) in errors.items()
+        ),
+        *(
+            Figure("Traffic misplaced by 64 groups", name, "%", [misplaced], [own])
+            for name, (_, own) in errors.items()
         ),
     ]
 
 
-def _worst(groups: list[list[int]], algorithm: str) -> float:
+def _errors(groups: list[list[int]], algorithm: str) -> tuple[float, float]:
+    """The worst oversubscription, and the percentage of all traffic that is misplaced."""
     size = _table_size(groups)
-    return reduce_groups(groups, size, prune=False, algorithm=algorithm, time_limit=PATIENCE).worst
+    result = reduce_groups(groups, size, prune=False, algorithm=algorithm, time_limit=PATIENCE)
+    wanted, slots = np.array(groups), np.array(result.groups)
+    got = slots * (wanted.sum(axis=1) / slots.sum(axis=1))[:, None]
+    return result.worst, 100 * np.maximum(got - wanted, 0).sum() / wanted.sum()
 
 
 def _groups(count: int, ports: int) -> list[list[int]]:

@@ -8,7 +8,9 @@ without any route, by one acknowledged rtnetlink request each, packed with Pytho
 
 The Scapy pipeline is the switch's slower, Python datapath. Here it forwards full-sized TCP frames
 in memory, IPv4 and IPv6 in turn. The baseline has Scapy dissect each frame whole, change the same
-fields and rebuild it, and spends nothing on looking up a route.
+fields and rebuild it, and spends nothing on looking up a route. The pipeline needs Scapy only for
+the first packet of a flow, and serves the rest from a cache. So it is compared with that baseline
+on new flows alone, and the cache has a row of its own.
 
 For the last two rows, one daemon serves a lab of two ToRs and either 98 leaves or 2. It is killed,
 and timed from its new start until it has taken over every switch and serves. Its resident memory is
@@ -170,10 +172,17 @@ def scapy_pipeline(table: NodeTable) -> list[Figure]:
     }
     samples = alternate(sides, rounds=7)
     assert counters.packets.total() == 2 * 7 * FRAMES
-    rebuild = samples.pop("rebuild")
+    cached, new, rebuild = samples.values()
     return [
-        Figure(f"Scapy pipeline, {name}", "dissect and rebuild", "kpps", ours, rebuild, at_least=3)
-        for name, ours in samples.items()
+        Figure("Scapy pipeline, eight flows from its cache", "new flows", "kpps", cached, new),
+        Figure(
+            "Scapy pipeline, each packet a new flow",
+            "dissect and rebuild",
+            "kpps",
+            new,
+            rebuild,
+            at_least=3,
+        ),
     ]
 
 

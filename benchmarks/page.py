@@ -18,7 +18,7 @@ PARTS = {
     "Cost on hosts and switches": ("agent", "datapath", "switch"),
     "Load balancing": ("balance", "wcmp"),
     "Large fabrics": ("compiler", "rollout", "reduce", "lab"),
-    "Traffic engineering": ("te", "te_models", "te_networks", "te_kdl", "te_tables"),
+    "Traffic engineering": ("te", "te_models", "te_networks", "te_kdl", "te_overload", "te_tables"),
     "Rotor networks": ("ucmp_flows", "ucmp"),
 }
 NAMES = [name for names in PARTS.values() for name in names]
