@@ -241,7 +241,8 @@ class _Reader:
     def _named_columns(self, number: int, row: _Row) -> _Columns | None:
         headings = [_words(cell) for cell in row.cells]
         # `demand unit` is a column of units, but `demand (unit: Mbps)` is not.
-        unit = next((i for i, own in enumerate(headings) if own[-1] in _UNIT_WORDS), None)
+        units = [i for i, own in enumerate(headings) if own[-1] in _UNIT_WORDS]
+        unit = units[0] if units and len(headings) > 3 else None
         words = ["" if i == unit else own[0] for i, own in enumerate(headings)]
         found = [[i for i, word in enumerate(words) if word in names] for names in _HEADINGS]
         named = [own[0] for own in found if own]

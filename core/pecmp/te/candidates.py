@@ -114,9 +114,8 @@ class _Search:
         same = pair[1:] == pair[:-1]
         keep = np.ones(len(edges), bool)
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-        mixed = (
-            salt[pair[tied]] ^ (self._network.head[edges[tied]].astype(np.uint64) * _MIX)
-        ) * _MIX
+        heads = self._network.head[edges[tied]].astype(np.uint64)
+        mixed = (salt[pair[tied]] ^ (heads * _MIX)) * _MIX
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIX
         score = self._network.capacity[edges[tied]] * (1 + mixed * 2.0**-84)
         opens = np.flatnonzero(np.diff(pair[tied], prepend=-1))

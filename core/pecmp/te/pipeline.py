@@ -24,8 +24,8 @@ from pecmp.units import format_rate
 # Sizes are in hops over all paths, which are the LP's non-zeros.
 _AUTO_EXACT_UP_TO = 100_000
 _AUTO_FALLS_BACK_UP_TO = 2_000_000
-# Measured: the LP takes about as long as 0.65 × √size steps of pricing the whole problem.
-_AUTO_STEPS = 0.25
+# Times √size, in steps of pricing the whole problem. The LP takes about as long as 0.65 × √size.
+_AUTO_STEPS = 0.2
 
 
 def solve(
