@@ -49,7 +49,10 @@ def test_sndlib_brings_its_demands_and_missing_speeds_name_the_flag(tmp_path):
 
 def test_a_poor_answer_from_pop_comes_with_a_remedy():
     options = ["--model", "gravity", "--load", "0.8", "--solver", "pop"]
-    assert "fewer --partitions" in pecmp("te", "solve", FABRICS / "uneven.yaml", *options).stderr
+    assert (
+        "fewer --partitions"
+        in pecmp("te", "solve", FABRICS / "uneven.yaml", *options, "--partitions", 15).stderr
+    )
 
 
 def test_generated_demands_are_printed_as_csv(tmp_path):
@@ -113,3 +116,11 @@ def test_zoo_networks_with_islands_parallel_links_and_missing_speeds(name):
     assert_feasible(topology, wanted, solution)
     assert sorted(solution.demands + solution.unroutable) == sorted(wanted)
     assert bool(solution.unroutable) == (name == "Ntt")
+
+
+def test_it_fails_when_nothing_can_be_routed(tmp_path):
+    (file := tmp_path / "m.txt").write_text("NODES (\nA\nB\n)\nDEMANDS (\nD ( A B ) 1 5 1\n)\n")
+    result = pecmp("te", "solve", file, "--json", code=1)
+    assert json.loads(result.stdout)["ok"] is False
+    assert f"warning: {file}: the file has demands but no links, so it belongs in" in result.stderr
+    assert "error: none of the demands can be routed" in result.stderr
