@@ -31,6 +31,7 @@ Matching = list[int]
 """Each ToR's peer."""
 
 _FREE = -1
+_NUMBERS = re.compile(r"^[ \t]*+(-?\d[^#\n]*)", re.MULTILINE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +48,23 @@ class _Row(NamedTuple):
 
 
 def read_schedule(path: str | PathLike[str]) -> ScheduleFile:
-    return parse_schedule(read_text(path), str(path))
+    return parse_schedule(without_routes(read_text(path))[0], str(path))
+
+
+def without_routes(text: str) -> tuple[str, int | None]:
+    """The schedule alone, and the line where the routes began that a simulator keeps after it.
+
+    They start with slice 0, on a line of its own.
+    """
+    slices = 0
+    for number, row in enumerate(_NUMBERS.finditer(text)):
+        if number == 1 and (count := re.match(r"\d{1,18}", row[1])):
+            slices = int(count[0])
+        elif number == slices + 2:
+            if row[1].strip(" \t,;") == "0":
+                return text[: row.start()], text.count("\n", 0, row.start()) + 1
+            break
+    return text, None
 
 
 def parse_schedule(text: str, file: str) -> ScheduleFile:

@@ -11,8 +11,7 @@ import numpy as np
 
 from pecmp.errors import InputError
 from pecmp.formats import parse_fabric
-from pecmp.formats.schedule_routes import without_routes
-from pecmp.formats.schedules import looks_like_schedule, parse_schedule
+from pecmp.formats.schedules import looks_like_schedule, parse_schedule, without_routes
 from pecmp.rotor import Optics, PathPolicy, RotorRouting, RotorSpec, byte_thresholds, optics_of
 from pecmp.text import read_text
 from pecmp.topology import SelectorSpec

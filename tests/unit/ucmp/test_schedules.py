@@ -123,6 +123,7 @@ def test_the_routes_that_follow_a_simulators_schedule_are_skipped(tmp_path):
     spec, _ = load_rotor(path, notes.append)
     assert spec.optics.schedule.slices == 3
     assert notes == [f"{path}: ignored the routes from line 6 on; pecmp finds its own"]
+    assert read_schedule(path).schedule == spec.optics.schedule
     path.write_text(schedule + "1 0 3 2\n")
     with pytest.raises(InputError, match="a row beyond the 3 slices"):
         load_rotor(path, notes.append)
