@@ -208,3 +208,18 @@ tests:
           - exp_labels: {instance: h1, severity: warning}
             exp_annotations:
               summary: "h1 has lost the broker. Flows still move; drains may come late."
+
+  - interval: 15s
+    input_series:
+      - series: pecmp_controller_node_problems{node="h1"}
+        values: 0 2x12
+      - series: pecmp_controller_node_problems{node="h2"}
+        values: 0x13
+    alert_rule_test:
+      - {alertname: PecmpNodeImpaired, eval_time: 1m}
+      - alertname: PecmpNodeImpaired
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {node: h1, severity: critical}
+            exp_annotations:
+              summary: "h1 has a problem that it cannot repair. See `pecmp status`."

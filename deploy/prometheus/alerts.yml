@@ -73,6 +73,13 @@ groups:
         annotations:
           summary: "{{ $labels.node }} has lost the controller, and will hold up the next change."
 
+      - alert: PecmpNodeImpaired
+        expr: pecmp_controller_node_problems > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.node }} has a problem that it cannot repair. See `pecmp status`."
+
       - alert: PecmpHostLagging
         expr: pecmp_controller_node_lagging == 1
         for: 1m

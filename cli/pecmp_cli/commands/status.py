@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pecmp.errors import InputError
+from pecmp.errors import InputError, PecmpError
+from pecmp.wording import counted
 from pecmp_cli.clients import ControllerOptions
 from pecmp_cli.options import Json, Texts, argument, example, option, seconds
 from pecmp_cli.output import (
@@ -42,7 +43,10 @@ def status(
     controller: ControllerOptions,
     as_json: Json = False,
 ) -> None:
-    """Show the live version, how far its rollout has come, and which nodes lag behind."""
+    """Show the live version, how far its rollout has come, and which nodes lag behind.
+
+    It exits 1 if a node has a problem that it cannot repair.
+    """
     from pecmp_proto.documents import to_plain
 
     if watch:
@@ -50,7 +54,10 @@ def status(
             controller.ask(lambda op: _watch(op, as_json))
     else:
         show = print_json if as_json else _print_status
-        show(to_plain(controller.ask(lambda op: op.status())))
+        answer = to_plain(controller.ask(lambda op: op.status()))
+        show(answer)
+        if _impaired(answer):
+            raise typer.Exit(1)
 
 
 @example("pecmp history --limit 10")
@@ -129,7 +136,10 @@ async def _watch(operator: "Operator", as_json: bool) -> None:
 
 
 def _print_status(status: dict[str, Any]) -> None:
-    print(_headline(status))
+    impaired = _impaired(status)
+    print(
+        _headline(status) + (f"; problems on {counted(len(impaired), 'node')}" if impaired else "")
+    )
     if status["lagging"]:
         print(f"lagging: {some(status['lagging'])} (bring the agent back, or `pecmp evict`)")
     elif status["waiting_for"]:
@@ -139,6 +149,14 @@ def _print_status(status: dict[str, Any]) -> None:
             print(f"{title}: {some(status[key])}")
     for problem in status["problems"]:
         print(f"problem: {problem}")
+    for node in impaired[:ROWS_SHOWN]:
+        for problem in node["problems"]:
+            print(
+                f"problem on {node['name']}:",
+                PecmpError(problem["cause"], remedy=problem["remedy"]),
+            )
+    if len(impaired) > ROWS_SHOWN:
+        print(f"problems on {len(impaired) - ROWS_SHOWN} more; --json lists them all")
     nodes = status["nodes"]
     if len(nodes) > ROWS_SHOWN:
         counts = Counter(map(_condition, nodes))
@@ -150,6 +168,10 @@ def _print_status(status: dict[str, Any]) -> None:
             for node in nodes[:ROWS_SHOWN]
         )
         print_table(("node", "kind", "version", "state", ""), rows)
+
+
+def _impaired(status: dict[str, Any]) -> list[dict[str, Any]]:
+    return [node for node in status["nodes"] if node["problems"]]
 
 
 def _headline(status: dict[str, Any]) -> str:
@@ -164,7 +186,9 @@ def _headline(status: dict[str, Any]) -> str:
 
 def _condition(node: dict[str, Any]) -> str:
     if node["connected"]:
-        return "in sync" if node["in_sync"] else "failing" if node["error"] else "behind"
+        if node["in_sync"]:
+            return "impaired" if node["problems"] else "in sync"
+        return "failing" if node["error"] else "behind"
     has_daemon = node["kind"] == "switch" or node["expected"] or node["evicted"]
     return "disconnected" if has_daemon else "no agent"
 

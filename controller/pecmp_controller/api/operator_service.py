@@ -167,4 +167,5 @@ def _node_status(coordinator: Coordinator, live: Version, node: Node) -> pb.Node
         evicted=rollout.memberships.get(node.name) is Membership.EVICTED,
         ports_down=coordinator.carrier.ports_down(node.name),
         error=view.error,
+        problems=coordinator.problems_of(node.name),
     )

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from pecmp.errors import InputError, PecmpError
@@ -18,6 +18,7 @@ from pecmp_proto.v1.table_pb2 import TableUpdate
 from pecmp_runtime.device import DeviceState
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.node.follower import decode_state, encode_state
+from pecmp_runtime.node.problems import as_text, bounded
 
 log = get_logger(__name__)
 
@@ -36,6 +37,7 @@ class ServerSession:
         self.is_host = is_host
         self.closed = False
         self.told: DeviceState | None = None
+        self.problems: Sequence[pb.Problem] = ()
         self._cookies = set(cookies)  # of the tables that the node holds
         self._retry: asyncio.TimerHandle | None = None
         self._woken = asyncio.Event()
@@ -209,7 +211,15 @@ class Coordinator:
                 session.retry_later()
         elif message.HasField("carrier") and not session.is_host:
             self.carrier.report(node, message.carrier.down, time.monotonic())
+        elif message.HasField("problems"):
+            session.problems = tuple(bounded(message.problems.problems).problems)
+            tell = log.warning if session.problems else log.info
+            tell("node's problems", node=node, problems=list(map(as_text, session.problems)))
         self._notify()
+
+    def problems_of(self, node: str) -> Sequence[pb.Problem]:
+        session = self.sessions.get(node)
+        return session.problems if session else ()
 
     def directive(self, session: ServerSession) -> pb.Directive | None:
         """What to send the node now. None if it has no goal, or has heard it."""

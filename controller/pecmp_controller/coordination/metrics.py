@@ -72,6 +72,8 @@ class Metrics(MetricSet):
         yield gauges("node_connected", "1 while the node has a session.", "node", connected)
         expected = ((node, rollout.is_expected(live, node)) for node in nodes if live)
         yield gauges("node_expected", "1 if rollouts wait for the node.", "node", expected)
+        problems = ((node, len(self._coordinator.problems_of(node))) for node in nodes)
+        yield gauges("node_problems", "What the node says it cannot repair.", "node", problems)
         lag = ((node, node in lagging) for node in nodes if live and node in live.hosts)
         yield gauges("node_lagging", "1 while the host holds the old bank.", "node", lag)
         drained = ((name, 1) for name in (drained_names(live.intent) if live else ()))

@@ -352,6 +352,7 @@ class NodeStatus(_message.Message):
     EVICTED_FIELD_NUMBER: _builtins.int
     PORTS_DOWN_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     kind: _node_pb2.NodeKind.ValueType
     connected: _builtins.bool
@@ -366,6 +367,10 @@ class NodeStatus(_message.Message):
     error: _builtins.str
     @_builtins.property
     def ports_down(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedCompositeFieldContainer[_node_pb2.Problem]:
+        """what it cannot repair, even if it is in sync"""
+
     def __init__(
         self,
         *,
@@ -379,10 +384,11 @@ class NodeStatus(_message.Message):
         evicted: _builtins.bool = ...,
         ports_down: _abc.Iterable[_builtins.str] | None = ...,
         error: _builtins.str = ...,
+        problems: _abc.Iterable[_node_pb2.Problem] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "connected", b"connected", "drained", b"drained", "error", b"error", "evicted", b"evicted", "expected", b"expected", "in_sync", b"in_sync", "kind", b"kind", "name", b"name", "ports_down", b"ports_down", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "connected", b"connected", "drained", b"drained", "error", b"error", "evicted", b"evicted", "expected", b"expected", "in_sync", b"in_sync", "kind", b"kind", "name", b"name", "ports_down", b"ports_down", "problems", b"problems", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
     _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015

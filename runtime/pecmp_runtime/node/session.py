@@ -29,6 +29,7 @@ from pecmp_runtime.node.follower import (
     decode_state,
     encode_state,
 )
+from pecmp_runtime.node.problems import bounded
 from pecmp_runtime.validation import validate_table
 
 log = get_logger(__name__)
@@ -88,6 +89,7 @@ class NodeSession:
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
         self._carrier = pb.Carrier()
+        self._problems = pb.Problems()
         self._last_error = ""
         self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
 
@@ -97,6 +99,16 @@ class NodeSession:
         if carrier != self._carrier:
             self._carrier = carrier
             self._send(pb.NodeMessage(carrier=carrier))
+
+    def report_problems(self, problems: Iterable[PecmpError]) -> None:
+        """Names all that the node now cannot repair, for `pecmp status`; the gravest first.
+
+        Call it in the event loop. It never blocks, and an unchanged list costs no message.
+        """
+        message = bounded(problems)
+        if message != self._problems:
+            self._problems = message
+            self._send(pb.NodeMessage(problems=message))
 
     async def hop_paths(
         self, version: int, destination: str, *, include_drained: bool = False
@@ -152,6 +164,8 @@ class NodeSession:
         self._send(pb.NodeMessage(hello=hello))
         if self._kind == pb.NODE_KIND_SWITCH:
             self._send(pb.NodeMessage(carrier=self._carrier))
+        if self._problems.problems:
+            self._send(pb.NodeMessage(problems=self._problems))
         call = self._stub.Session()
         writer = asyncio.create_task(_write(call, self._outbox))
         try:

@@ -2,12 +2,14 @@
 
 import asyncio
 import json
+import re
 import signal
 import socket
 import subprocess
 import sys
 import urllib.request
 
+from pecmp.errors import PecmpError
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.operator import Operator
 from tests.support import FABRICS, pecmp
@@ -37,6 +39,30 @@ async def test_an_operators_day(rig):
     assert json.loads((await operate(rig, "rollback", "--json")).stdout)["version"] == 3
     assert "[red]new optics" in (await operate(rig, "history")).stdout
     assert "try leaf" in (await operate(rig, "undrain", "leaf9", code=2)).stderr
+
+
+async def test_what_a_node_cannot_repair_is_shown_until_it_is_over(rig):
+    def count(status):
+        return sum(len(node.problems) for node in status.nodes)
+
+    rig.sessions["h1"].report_problems([PecmpError("eth0 has no filter", remedy="put it back")])
+    await rig.until(count)
+    await rig.stop("controller")
+    await rig.start_controller()
+    await rig.until(lambda status: count(status) and status.converged)
+    text = (await operate(rig, "status", code=1)).stdout
+    assert "problem on h1: eth0 has no filter; put it back" in text
+    assert re.search(r"h1 +host +1 +impaired", text)
+    nodes = json.loads((await operate(rig, "status", "--json", code=1)).stdout)["nodes"]
+    assert nodes[0]["problems"] == [{"cause": "eth0 has no filter", "remedy": "put it back"}]
+    assert [rig.metric("node_problems", node=host) for host in ("h1", "h2")] == [1, 0]
+
+    rig.sessions["h1"].report_problems(PecmpError(f"{n}\x1b\udc80" + "𝕏" * 9999) for n in range(99))
+    *shown, rest = (await rig.until(lambda status: count(status) == 10)).nodes[0].problems
+    assert all(problem.cause.isprintable() for problem in shown)
+    assert rest.cause == "90 more problems"
+    rig.sessions["h1"].report_problems([])
+    await rig.until(lambda status: not count(status))
 
 
 async def test_watch_follows_changes_and_outlasts_the_controller(rig):

@@ -88,3 +88,11 @@ def test_traffic_has_few_senders_and_none_talks_to_itself(count):
     chosen = pairs(range(count))
     assert 2 <= len(chosen) <= MAX_SENDERS
     assert all(source != target for source, target in chosen)
+
+
+def test_a_node_with_a_problem_is_not_shown_as_in_sync():
+    problems = [{"cause": "no filter", "remedy": "add it"}]
+    now = reading(nodes=[{"name": "h1", "connected": True, "in_sync": True, "problems": problems}])
+    shown = "\n".join(lines(summarise(now, now), 80, None))
+    assert "h1: no filter; add it" in shown
+    assert "in sync" not in shown

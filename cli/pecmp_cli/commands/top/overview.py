@@ -11,6 +11,7 @@ from pecmp.topology import Link, Topology
 from pecmp_controller.drains import link_name
 from pecmp_proto.documents import to_plain
 from pecmp_proto.v1.operator_pb2 import HistoryEntry, NodeStatus, Status
+from pecmp_runtime.node.problems import as_text
 
 _SUSPECTS = "pecmp_controller_suspect_info"
 
@@ -48,7 +49,7 @@ class LinkView:
 class NodeView:
     name: str
     version: int | None
-    state: str  # in sync, behind, failing or disconnected
+    state: str  # in sync, impaired, behind, failing or disconnected
 
 
 @dataclass(frozen=True)
@@ -140,12 +141,14 @@ def _notices(now: Reading) -> list[tuple[str, str]]:
         "drained": now.status.drained,
         "lagging": now.status.lagging,
         "problem": now.status.problems,
+        "impaired": [f"{n.name}: {as_text(p)}" for n in now.status.nodes for p in n.problems],
     }
     return [(kind, text) for kind, texts in lists.items() for text in dict.fromkeys(texts)]
 
 
 def _node(node: NodeStatus) -> NodeView:
-    state = "in sync" if node.in_sync else "failing" if node.error else "behind"
+    synced = "impaired" if node.problems else "in sync"
+    state = synced if node.in_sync else "failing" if node.error else "behind"
     return NodeView(node.name, node.version or None, state if node.connected else "disconnected")
 
 
