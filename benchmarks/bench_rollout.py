@@ -9,6 +9,10 @@ freed, with `--linger 0s`. *Apply* adds compiling, verifying and encoding. Memor
 controller's peak resident size, the Python interpreter included. The messages to each node stay the
 same in number, but the prefixes in its table grow with the logarithm of the fabric's size.
 
+For the *outage*, every hundredth agent and switch then fails, by turns dead and frozen, and the
+leaf is drained again. That drain has to find out which they are. The baseline is the same drain
+before the outage.
+
 The controller is the real daemon, with its store on disk. The nodes all run in one other process
 and forward nothing. Each has its own gRPC session, 100 to a Unix socket connection, and decodes and
 validates its tables.
@@ -37,18 +41,21 @@ from pecmp_runtime.operator import Operator
 
 SMALL = Clos(pods=4, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=1)
 LARGE = Clos(pods=41, racks_per_pod=20, hosts_per_rack=13, leaves_per_pod=4, spines_per_plane=4)
-NODES_PER_CONNECTION = 100
+NODES_PER_CONNECTION = 100  # of which the last will fail
 
 
 class NullDevice:
     def __init__(self) -> None:
         self._banks: list[BankLabel | None] = [None, None]
         self._active: int | None = None
+        self.frozen = False
 
     def state(self) -> DeviceState:
         return DeviceState((self._banks[0], self._banks[1]), self._active)
 
     async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
+        if self.frozen:
+            await asyncio.Event().wait()
         self._banks[bank] = label
 
     async def commit(self, bank: int) -> None:
@@ -65,6 +72,7 @@ class Costs:
     rollout: list[float] = field(default_factory=list)  # µs
     apply: list[float] = field(default_factory=list)
     memory: list[float] = field(default_factory=list)  # KiB
+    outage: list[float] = field(default_factory=list)  # µs
 
 
 async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
@@ -84,11 +92,15 @@ async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
             await asyncio.sleep(0.05)
         operator = await stack.enter_async_context(Operator(endpoint))
         await operator.apply(topology)
+        failing: list[tuple[NullDevice, AsyncExitStack]] = []
         for role, nodes in ((Role.SWITCH, topology.switches), (Role.AGENT, topology.hosts)):
             for start in range(0, len(nodes), NODES_PER_CONNECTION):
                 devices = {
                     n.name: NullDevice() for n in nodes[start : start + NODES_PER_CONNECTION]
                 }
+                name, device = devices.popitem()
+                failing.append((device, own := await stack.enter_async_context(AsyncExitStack())))
+                await own.enter_async_context(connected(endpoint, role, {name: device}))
                 await stack.enter_async_context(connected(endpoint, role, devices))
         await operator.wait_converged(topology.nodes, timeout=120)
         for number in range(changes):
@@ -100,6 +112,14 @@ async def measure(clos: Clos, changes: int, folder: Path) -> Costs:
                 raise RuntimeError(f"the rollout left nodes behind: {outcome.lagging}")
         peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{controller.pid}/status").read_text())
         costs.memory.append(int(peak[0]) / count)
+        for device, _ in failing[::2]:
+            device.frozen = True
+        for _, own in failing[1::2]:
+            await own.aclose()
+        started = time.perf_counter()
+        if not (await operator.drain("leaf1")).changed:
+            raise RuntimeError("the leaf was drained already")
+        costs.outage.append((time.perf_counter() - started) / count * 1e6)
     return costs
 
 
@@ -112,10 +132,11 @@ def run() -> list[Figure]:
         finally:
             gc.enable()
 
-    small, large = side(SMALL, 3), side(LARGE, 1)
+    small, large = side(SMALL, 4), side(LARGE, 2)
     beside = "100 switches"
     return [
         Figure("rollout, 1,000 switches", beside, "µs", large.rollout, small.rollout, at_most=1),
         Figure("apply, 1,000 switches", beside, "µs", large.apply, small.apply),
         Figure("memory, 1,000 switches", beside, "KiB", large.memory, small.memory, at_most=1),
+        Figure("drain in an outage", "no outage", "µs", large.outage, large.apply[:1], at_most=1.5),
     ]

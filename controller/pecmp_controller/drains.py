@@ -1,5 +1,6 @@
 """What is out of service, as operations on a Topology."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
@@ -64,14 +65,15 @@ def parts_of(topology: Topology, targets: Iterable[Target]) -> frozenset[Part]:
     for target in targets:
         if target.toward or target.port:
             parts.update(map(link_key, _links_of(topology, target)))
+        elif topology.node(target.node).is_host:
+            raise InputError.of(f"{target.node} is a host", "drain a switch or a link")
         else:
             parts.add(switch_part(target.node))
     return frozenset(parts)
 
 
 def set_parts_drained(topology: Topology, parts: Collection[Part], drained: bool) -> Topology:
-    for switch in sorted(node for node, port in parts if not port):
-        topology = topology.with_switch_drained(switch, drained)
+    topology = set_nodes_drained(topology, {node for node, port in parts if not port}, drained)
     return set_links_drained(topology, {part for part in parts if part[1]}, drained)
 
 
@@ -82,13 +84,60 @@ def set_links_drained(topology: Topology, keys: Collection[LinkKey], drained: bo
     return replace(topology, links=tuple(links))
 
 
+def set_nodes_drained(topology: Topology, names: Collection[str], drained: bool) -> Topology:
+    """Hosts too: the compiler does not insist on a path to one that is drained."""
+    if not names:
+        return topology
+    hosts, switches = (
+        tuple(replace(node, drained=drained) if node.name in names else node for node in nodes)
+        for nodes in (topology.hosts, topology.switches)
+    )
+    return replace(topology, hosts=hosts, switches=switches)
+
+
+def same_parts(running: Topology, parts: Collection[Part], topology: Topology) -> frozenset[Part]:
+    """What parts of `running` are called in `topology`, if they are still there.
+
+    A link is the same while it joins the same nodes and keeps the port at one end.
+    """
+    found = {switch_part(s.name) for s in topology.switches if switch_part(s.name) in parts}
+    if any(port for _, port in parts):
+        ends = {end for link in running.links if link_key(link) in parts for end in _ends(link)}
+        found.update(link_key(link) for link in topology.links if not ends.isdisjoint(_ends(link)))
+    return frozenset(found)
+
+
 def carry_drains(running: Topology, topology: Topology) -> Topology:
     """Drains in `topology` whatever is drained in `running` and still exists."""
-    names = {switch.name for switch in running.switches if switch.drained}
-    switches = (replace(s, drained=True) if s.name in names else s for s in topology.switches)
-    cables = {link_name(link) for link in running.links if link.drained}
-    keys = {link_key(link) for link in topology.links if link_name(link) in cables}
-    return set_links_drained(replace(topology, switches=tuple(switches)), keys, True)
+    return set_parts_drained(topology, same_parts(running, drained_parts(running), topology), True)
+
+
+def cut_off(topology: Topology, without: Collection[Part] = ()) -> frozenset[str]:
+    """The nodes outside the piece with most hosts, of those that the links in service form."""
+    peers: dict[str, list[str]] = defaultdict(list)
+    for link in filter(topology.in_service, topology.links):
+        if not any(
+            p in without for p in (link_key(link), switch_part(link.a), switch_part(link.b))
+        ):
+            peers[link.a].append(link.b)
+            peers[link.b].append(link.a)
+    hosts = {host.name for host in topology.hosts}
+    pieces: list[set[str]] = []
+    seen: set[str] = set()
+    for switch in topology.switches:
+        if switch.name not in seen:
+            piece, queue = {switch.name}, [switch.name]
+            for name in queue:
+                queue += (peer for peer in peers[name] if peer not in piece and peer not in hosts)
+                piece.update(peers[name])
+            pieces.append(piece)
+            seen |= piece
+    largest = max(pieces, key=lambda piece: (len(piece & hosts), len(piece)), default=set())
+    return frozenset(topology.nodes.keys() - largest)
+
+
+def _ends(link: Link) -> tuple[tuple[str, str, str], ...]:
+    return (link.a, link.a_port, link.b), (link.b, link.b_port, link.a)
 
 
 def _links_of(topology: Topology, target: Target) -> tuple[Link, ...]:

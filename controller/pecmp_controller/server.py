@@ -24,13 +24,14 @@ from pecmp_controller.api.node_service import NodeService
 from pecmp_controller.api.operator_service import OperatorService
 from pecmp_controller.api.probe_service import ProbeService
 from pecmp_controller.changes.operations import Operations
+from pecmp_controller.changes.upkeep import Upkeep
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import Metrics
 from pecmp_controller.healing.auto_drain import Decider, Healer, Limits
 from pecmp_controller.healing.metrics import HealingMetrics
 from pecmp_controller.healing.survey import DEFAULT_RATE, Surveyor
 from pecmp_controller.rollout.machine import Timing
-from pecmp_controller.store import Store, exclusive
+from pecmp_controller.store.sqlite import SqliteStore, exclusive
 from pecmp_controller.versions import Origin
 from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
 from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
@@ -88,7 +89,7 @@ async def running_controller(
     config: Config, registry: CollectorRegistry | None = None
 ) -> AsyncIterator[Controller]:
     async with AsyncExitStack() as stack:
-        store = stack.enter_context(closing(Store(config.store)))
+        store = stack.enter_context(closing(SqliteStore(config.store)))
         server = grpc.aio.server(options=_SERVER_OPTIONS)
         address = stack.enter_context(_bound(server, config.listen))
         stack.push_async_callback(server.stop, None)
@@ -106,7 +107,8 @@ async def running_controller(
         await _add_health_and_reflection(server)
         work = await stack.enter_async_context(_background())
         work(coordinator.run())
-        work(operations.follow_carrier())
+        work(coordinator.watch_store())
+        work(Upkeep(coordinator, operations).run())
         for task in _healing(config, operations, surveyor, registry):
             work(task)
         if config.fabric and coordinator.live is None:

@@ -1,5 +1,6 @@
 """A version is one numbered configuration of the fabric."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -8,12 +9,24 @@ from typing import Self
 
 from pecmp.plan import Plan
 from pecmp.topology import Topology
-from pecmp_controller.drains import LinkKey, Part, set_links_drained
+from pecmp_controller.drains import (
+    LinkKey,
+    Part,
+    drained_parts,
+    link_name,
+    part_names,
+    set_links_drained,
+    set_nodes_drained,
+    switch_part,
+)
 from pecmp_proto.tables import cookie_of, encode_table
+from pecmp_proto.v1.node_pb2 import Memo
 from pecmp_proto.v1.table_pb2 import NodeTable
 from pecmp_runtime.device import BankLabel
 
 Waves = tuple[tuple[str, ...], ...]
+HeldTables = Mapping[str, tuple[bytes, ...]]
+"""By silent switch, the serialised tables that it may forward by. None of them if nobody knows."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,14 @@ class VersionRecord:
     auto_drained: frozenset[Part] = frozenset()  # the drains that are the controller's
     state: str = "staging"  # this and `error` are as they were when the row was read
     error: str = ""
+    # Drained in the plan only while they must be: silent switches, and hosts that are cut off.
+    bypassed: frozenset[str] = frozenset()
+    frozen: HeldTables = field(default_factory=dict)  # in service, but the rollout does not wait
+
+    def intent_of(self, plan: Plan) -> Topology:
+        """The topology as the operator left it, whatever is silent or has no carrier."""
+        topology = set_links_drained(plan.topology, self.links_down, False)
+        return set_nodes_drained(topology, self.bypassed, False)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,8 +91,37 @@ class Version(VersionRecord):
 
     @cached_property
     def intent(self) -> Topology:
-        """The topology as the operator left it, whatever has no carrier."""
-        return set_links_drained(self.plan.topology, self.links_down, False)
+        return self.intent_of(self.plan)
+
+    @cached_property
+    def restorable(self) -> frozenset[Part]:
+        """What the controller has drained, for a fault or for silence, and will put back."""
+        return self.auto_drained.union(map(switch_part, self.bypassed - self.hosts))
+
+    @cached_property
+    def drained(self) -> list[str]:
+        return part_names(self.intent, drained_parts(self.intent) | self.restorable)
+
+    @cached_property
+    def memo(self) -> Memo:
+        drains = (
+            Memo.Drain(node=node, port=port, automatic=(node, port) in self.auto_drained)
+            for node, port in sorted(drained_parts(self.intent))
+        )
+        return Memo(version=self.number, cabling=cabling_of(self.intent), drains=drains)
+
+    @cached_property
+    def behind_frozen(self) -> Mapping[str, frozenset[str]]:
+        """The hosts whose switches in service are all frozen, with those switches."""
+        if not self.frozen:
+            return {}
+        topology = self.plan.topology
+        near = {port.peer for switch in self.frozen for port in topology.ports[switch]}
+        switches = {
+            host: frozenset(p.peer for p in topology.ports[host] if topology.in_service(p.link))
+            for host in near & self.hosts
+        }
+        return {host: own for host, own in switches.items() if own and own <= self.frozen.keys()}
 
     @cached_property
     def wave_of(self) -> Mapping[str, int]:
@@ -82,3 +132,8 @@ class Version(VersionRecord):
 
     def table(self, node: str) -> NodeTable:
         return NodeTable.FromString(self.tables[node])
+
+
+def cabling_of(topology: Topology) -> int:
+    nodes = (f"{node.name} {int(node.ipv4)} {int(node.ipv6)}" for node in topology.nodes.values())
+    return zlib.crc32("\n".join((*nodes, *map(link_name, topology.links))).encode())

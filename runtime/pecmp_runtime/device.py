@@ -1,7 +1,8 @@
 """What the controller drives on a node: a switch's datapath or a host's marker."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from pecmp.table import NodeTable
 
@@ -47,3 +48,18 @@ class Device(Protocol):
 
     async def free(self, bank: int) -> None:
         """Empties the bank that is not active. Its code points become ordinary traffic."""
+
+
+class Interface(Protocol):
+    @property
+    def ifindex(self) -> int:
+        """0 while the machine has no interface of the port's name."""
+
+
+@runtime_checkable
+class Wired(Protocol):
+    """A switch that knows its interfaces. Its session names the missing ones to the controller."""
+
+    @property
+    def ports(self) -> Mapping[str, Interface]:
+        """Those of both banks."""

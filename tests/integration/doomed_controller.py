@@ -9,7 +9,7 @@ import signal
 import sys
 
 from pecmp_cli.main import main
-from pecmp_controller.store import Store
+from pecmp_controller.store.sqlite import SqliteStore as Store
 
 
 def doom(step):

@@ -92,7 +92,7 @@ def rollback(
     ] = None,
     rollout: RolloutOptions,
 ) -> None:
-    """Roll out an earlier version's fabric and drains, as a new version."""
+    """Roll out an earlier version's fabric and drains, as a new version. Automatic drains stay."""
     rollout.run(lambda op, options: op.rollback(version, options=options))
 
 
@@ -102,9 +102,9 @@ def evict(
     controller: ControllerOptions,
     as_json: Json = False,
 ) -> None:
-    """Stop waiting for a host whose agent is unreachable, so that rollouts can go on.
+    """Stop waiting for a host whose agent is unreachable or refuses its tables.
 
-    Nodes keep two versions, each in a bank, and a host that lags blocks the reuse of its bank.
+    Nodes keep two versions, each in a bank, and a host that lags holds its bank for `--lease`.
     Until an evicted host's agent is back and has caught up, its packets may meet any version.
     """
     status = controller.ask(lambda op: op.evict(*hosts))

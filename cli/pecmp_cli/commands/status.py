@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _LISTS = {
     "drained": "drained",
     "auto_drained": "drained automatically",
+    "frozen": "silent, in service with older tables",
     "links_down": "routed around, without carrier",
     "strangers": "connected, but not in the fabric",
 }
@@ -141,7 +142,7 @@ def _print_status(status: dict[str, Any]) -> None:
         _headline(status) + (f"; problems on {counted(len(impaired), 'node')}" if impaired else "")
     )
     if status["lagging"]:
-        print(f"lagging: {some(status['lagging'])} (bring the agent back, or `pecmp evict`)")
+        print(f"lagging: {some(status['lagging'])} (the next change evicts a host after its lease)")
     elif status["waiting_for"]:
         print(f"waiting for: {some(status['waiting_for'])}")
     for key, title in _LISTS.items():

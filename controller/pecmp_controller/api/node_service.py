@@ -10,8 +10,9 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
 from pecmp_controller.api.access import NODES, Access, Context, check_identity, first_message
-from pecmp_controller.coordination.coordinator import Coordinator, ServerSession
+from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import Metrics
+from pecmp_controller.coordination.session import ServerSession
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceServicer
 from pecmp_runtime.identity import Role
@@ -31,10 +32,10 @@ class NodeService(NodeServiceServicer):
     ) -> None:
         async with self._access.call(context, NODES) as identity:
             hello = await _read_hello(context)
-            session = ServerSession(hello.node, hello.kind == pb.NODE_KIND_HOST, hello.cookies)
+            session = ServerSession(hello)
             check_identity(identity, session.node, Role.AGENT if session.is_host else Role.SWITCH)
             self._check_kind(session)
-            self._coordinator.attach(session, decode_state(hello.state))
+            await self._coordinator.attach(session, decode_state(hello.state))
             listener = asyncio.create_task(self._listen(session, context))
             try:
                 await self._direct(session, context)

@@ -11,8 +11,9 @@ from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_controller.api.access import READERS, WRITERS, Access, Context
 from pecmp_controller.changes.operations import Operations, require_live
+from pecmp_controller.coordination import fencing
 from pecmp_controller.coordination.coordinator import Coordinator
-from pecmp_controller.drains import Target, drained_names, link_key, link_name, part_names
+from pecmp_controller.drains import Target, link_key, link_name, part_names
 from pecmp_controller.rollout.machine import Membership
 from pecmp_controller.rollout.phases import Phase
 from pecmp_controller.store import load_content
@@ -143,8 +144,9 @@ def _status(coordinator: Coordinator) -> pb.Status:
     topology = live.intent
     status.version, status.bank, status.fabric = live.number, live.bank, topology.name
     status.nodes.extend(_node_status(coordinator, live, node) for node in topology.nodes.values())
-    status.drained.extend(drained_names(topology))
-    status.auto_drained.extend(part_names(topology, live.auto_drained))
+    status.drained.extend(live.drained)
+    status.auto_drained.extend(part_names(topology, live.restorable))
+    status.frozen.extend(sorted(coordinator.frozen()))
     if down := live.links_down:
         status.links_down.extend(link_name(x) for x in topology.links if link_key(x) in down)
     in_sync = all(node.in_sync for node in status.nodes if node.expected)
@@ -155,17 +157,19 @@ def _status(coordinator: Coordinator) -> pb.Status:
 def _node_status(coordinator: Coordinator, live: Version, node: Node) -> pb.NodeStatus:
     rollout = coordinator.rollout
     view = rollout.view(node.name)
-    label = active_label(view.state)
+    label, error = active_label(view.state), view.error
+    if node.name in rollout.foreign:
+        error = f"this store did not make its version; {fencing.REMEDY}"
     return pb.NodeStatus(
         name=node.name,
         kind=node_pb2.NODE_KIND_HOST if node.is_host else node_pb2.NODE_KIND_SWITCH,
         connected=view.connected,
         version=label.version if label else None,
         in_sync=rollout.in_sync(node.name),
-        drained=node.drained,
+        drained=node.drained or (node.name in live.bypassed and not node.is_host),
         expected=rollout.is_expected(live, node.name),
         evicted=rollout.memberships.get(node.name) is Membership.EVICTED,
         ports_down=coordinator.carrier.ports_down(node.name),
-        error=view.error,
+        error=error,
         problems=coordinator.problems_of(node.name),
     )

@@ -2,74 +2,31 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from pecmp.errors import InputError, PecmpError
+from pecmp_controller.coordination import fencing, wiring
 from pecmp_controller.coordination.carrier import CarrierView
+from pecmp_controller.coordination.session import ServerSession
 from pecmp_controller.drains import name_some
-from pecmp_controller.rollout.machine import SILENT_SWITCH_REMEDY, Membership, Rollout, Timing
+from pecmp_controller.rollout.machine import Membership, Rollout, Timing
 from pecmp_controller.rollout.phases import Checkpoint, Phase
 from pecmp_controller.store import Store, StoreError, load_plan
 from pecmp_controller.versions import Version
-from pecmp_proto.tables import make_update
 from pecmp_proto.v1 import node_pb2 as pb
-from pecmp_proto.v1.table_pb2 import TableUpdate
-from pecmp_runtime.device import DeviceState
+from pecmp_runtime.device import DeviceState, active_label
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.node.follower import decode_state, encode_state
+from pecmp_runtime.node.follower import decode_state, election_step, replaced_by
 from pecmp_runtime.node.problems import as_text, bounded
 
 log = get_logger(__name__)
 
 _STORE_RETRY = 1.0
-_RETRY_DELAY = 1.0
 
 
-class ServerSession:
-    """The controller's end of one node's session: what it has been told, and what to tell it next.
-
-    Nothing is queued: a node that reads slowly is sent only the latest goal.
-    """
-
-    def __init__(self, node: str, is_host: bool, cookies: Iterable[int]) -> None:
-        self.node = node
-        self.is_host = is_host
-        self.closed = False
-        self.told: DeviceState | None = None
-        self.problems: Sequence[pb.Problem] = ()
-        self._cookies = set(cookies)  # of the tables that the node holds
-        self._retry: asyncio.TimerHandle | None = None
-        self._woken = asyncio.Event()
-
-    def wake(self, *, repeat: bool = False) -> None:
-        """With `repeat`, the node is told its goal even if it has heard it."""
-        if repeat:
-            self.told = None
-        self._woken.set()
-
-    def close(self) -> None:
-        self.closed = True
-        self.wake()
-
-    async def wait(self) -> None:
-        await self._woken.wait()
-        self._woken.clear()
-
-    def retry_later(self) -> None:
-        def retry() -> None:
-            self._retry = None
-            self.wake(repeat=True)
-
-        self._retry = self._retry or asyncio.get_running_loop().call_later(_RETRY_DELAY, retry)
-
-    def tell(self, goal: DeviceState, versions: Mapping[int, Version]) -> list[TableUpdate]:
-        """Notes that the node is told `goal`, and returns the tables that it lacks for that."""
-        sources = {label.cookie: versions[label.version] for label in goal.banks if label}
-        base = next((sources[cookie] for cookie in self._cookies & sources.keys()), None)
-        lacking = [sources[cookie].table(self.node) for cookie in sources.keys() - self._cookies]
-        self.told, self._cookies = goal, set(sources)
-        return [make_update(table, base.table(self.node) if base else None) for table in lacking]
+class PlanAgain(PecmpError):
+    """A switch has fallen silent since the version was planned; another version may do."""
 
 
 class Coordinator:
@@ -88,7 +45,8 @@ class Coordinator:
         self.last_number = max((record.number for record in store.history(1)), default=0)
         self.election_id = store.elect()
         store.advance(self.rollout.checkpoint)  # which may be an abort
-        self._take_over = take_over
+        self.may_take_over = take_over
+        self._obeyed_by: set[str] = set()
         self._abort_error = PecmpError()
         self._writing = asyncio.Lock()  # from a proposal until it is entered
         self._next_change = asyncio.Event()
@@ -97,6 +55,12 @@ class Coordinator:
     @property
     def live(self) -> Version | None:
         return self.rollout.checkpoint.live
+
+    def frozen(self) -> list[str]:
+        """The switches that the live version went on without, and that have not caught up."""
+        if not (live := self.live):
+            return []
+        return [s for s in live.frozen if live.label(s) not in self.rollout.view(s).state.banks]
 
     def next_change(self) -> asyncio.Event:
         """Is set when anything next changes."""
@@ -129,38 +93,84 @@ class Coordinator:
                 async with asyncio.timeout_at(self.rollout.deadline):
                     await change.wait()
 
+    async def watch_store(self) -> None:
+        while True:
+            try:
+                await asyncio.to_thread(self.store.check)
+                self.set_problem("store's place", None)
+            except StoreError as error:
+                self.set_problem("store's place", error)
+            await asyncio.sleep(_STORE_RETRY)
+
     async def await_idle_bank(self, version: Version) -> None:
-        """Gives a rollout that was left unfinished the chance to make room for `version`."""
+        """Brings a rollout that was left unfinished to its end, to make room for `version`."""
         if unfinished := self.rollout.checkpoint.new:
-            self.rollout.stop_waiting_for(unfinished.in_service - version.in_service)
+            needed = version.in_service - version.frozen.keys()
+            self.rollout.stop_waiting_for(unfinished.in_service - needed)
             self._notify()
         await self._until(self._is_at_rest)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self.rollout.timing.patience):
-                await self._until(lambda: not self.rollout.blocked)
-        await self._until(self._is_at_rest)
+        while self.rollout.blocked and (ends := self.rollout.lease_ends()):
+            if expired := [host for host, end in ends.items() if end <= time.monotonic()]:
+                await self.evict(expired)
+            else:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(min(ends.values())):
+                        await self._until(lambda: not self.rollout.blocked)
+            await self._until(self._is_at_rest)
         if self.rollout.blocked:
-            raise self.blockage()
+            blockage = self.blockage()
+            raise PlanAgain(blockage.cause, remedy=blockage.remedy)
         if not self._is_idle():
             raise self._store_error()
 
-    async def roll_out(self, version: Version, content: bytes) -> None:
-        """Returns when the rollout has ended, or only silent nodes keep it from ending."""
+    async def roll_out(
+        self, version: Version, content: bytes, freeze: Callable[[Version], Awaitable[Version]]
+    ) -> None:
+        """Returns when the rollout has ended, or only silent nodes keep it from ending.
+
+        If switches fall silent in staging, `freeze` returns the version without them, or raises.
+        """
         async with self._writing:
+            if departures := self.rollout.departures():
+                await self._set_memberships(departures)
             checkpoint = self.rollout.begin(version)
             await asyncio.to_thread(self.store.begin, checkpoint, version, content)
             self.last_number = version.number
             self.set_problem("store", None)
             self._enter(checkpoint)
         await self._until(self._is_at_rest)
-        if self.live is not version:
-            cause = f"version {version.number} was aborted, and nothing changed"
-            raise PecmpError(f"{cause}: {self._abort_error.cause}", remedy=self._abort_error.remedy)
+        while self.rollout.phase is Phase.STAGING:
+            await self._get_past_silence(freeze)
+            await self._until(self._is_at_rest)
+        if not self.live or self.live.number != version.number:
+            error, cause = self._abort_error, f"version {version.number} was aborted"
+            kind = PlanAgain if isinstance(error, PlanAgain) else PecmpError
+            raise kind(f"{cause}, and nothing changed: {error.cause}", remedy=error.remedy)
         if self._is_stuck():
             raise self._store_error(
                 f"version {version.number} is decided, and its rollout will go on by itself once "
                 "the store works: "
             )
+
+    async def take_over(self, version: Version, content: bytes) -> None:
+        """Makes `version` live without a rollout, since the one before it is unknown."""
+        async with self._writing:
+            await asyncio.to_thread(self.store.take_over, version, content)
+            self.last_number = version.number
+            self._enter(Checkpoint(old=version))
+            labels = {n: active_label(self.rollout.view(n).state) for n in self.rollout.foreign}
+            self.adopt(
+                [n for n, label in labels.items() if label and label.version < version.number]
+            )
+
+    def adopt(self, nodes: Collection[str]) -> None:
+        """Lets the live version replace whatever these foreign nodes run."""
+        self.rollout.adopt(nodes, time.monotonic())
+        self._wake(nodes)
+        self._notify()
+
+    def rival(self, among: Collection[str]) -> fencing.Rival | None:
+        return fencing.find_rival(self.rollout, self.sessions, among)
 
     async def evict(self, hosts: Collection[str]) -> None:
         async with self._writing:
@@ -170,24 +180,27 @@ class Coordinator:
 
     def blockage(self) -> PecmpError:
         """What holds up a rollout that is blocked."""
-        nodes = name_some(self.rollout.waiting)
+        nodes, lease = name_some(self.rollout.waiting), self.rollout.timing.lease
         if self.rollout.phase is Phase.MOVING_SWITCHES:
             cause = f"other switches must not move before {nodes}"
-            return PecmpError(cause, remedy=SILENT_SWITCH_REMEDY)
+            return PecmpError(cause, remedy="start the switch's daemon, or drain the switch")
         return PecmpError(
-            f"the idle bank cannot be reused while {nodes} may still mark packets with it",
-            remedy="bring the agent back, or give the host up with `pecmp evict`",
+            f"the old tables are kept while {nodes} may still mark packets for them",
+            remedy=f"the next change evicts a host that is silent for {lease:g} s",
         )
 
     # Sessions
 
-    def attach(self, session: ServerSession, state: DeviceState) -> None:
-        if earlier := self.sessions.get(session.node):
-            log.warning("a new session replaces an open one", node=session.node)
+    async def attach(self, session: ServerSession, state: DeviceState) -> None:
+        node = session.node
+        foreign = await fencing.is_foreign(self.store, self.rollout.checkpoint, node, state)
+        if earlier := self.sessions.get(node):
+            log.warning("a new session replaces an open one", node=node)
             earlier.close()
-        self.sessions[session.node] = session
-        self.rollout.connect(session.node, state, time.monotonic())
-        log.info("node connected", node=session.node)
+        self.sessions[node] = session
+        self.rollout.connect(node, state, time.monotonic(), foreign=foreign)
+        self._wake(self.rollout.hosts_behind(node))
+        log.info("node connected", node=node)
         self._notify()
 
     def detach(self, session: ServerSession) -> None:
@@ -203,14 +216,10 @@ class Coordinator:
         if self.sessions.get(node) is not session:
             return
         if message.HasField("report"):
-            report, state = message.report, decode_state(message.report.state)
-            if report.error and report.error != self.rollout.nodes[node].error:
-                log.warning("node failed", node=node, error=report.error)
-            self.rollout.report(node, report.sequence, state, report.error, time.monotonic())
-            if report.error:
-                session.retry_later()
+            self._take_report(session, message.report)
         elif message.HasField("carrier") and not session.is_host:
             self.carrier.report(node, message.carrier.down, time.monotonic())
+            session.absent_ports = frozenset(message.carrier.absent)
         elif message.HasField("problems"):
             session.problems = tuple(bounded(message.problems.problems).problems)
             tell = log.warning if session.problems else log.info
@@ -218,7 +227,10 @@ class Coordinator:
         self._notify()
 
     def problems_of(self, node: str) -> Sequence[pb.Problem]:
-        session = self.sessions.get(node)
+        session, live = self.sessions.get(node), self.live
+        if session and session.absent_ports and live:
+            absences = wiring.absences(live.intent, node, session.absent_ports)
+            return bounded((*session.problems, *absences.values())).problems
         return session.problems if session else ()
 
     def directive(self, session: ServerSession) -> pb.Directive | None:
@@ -226,13 +238,10 @@ class Coordinator:
         goal = self.rollout.goal(session.node)
         if goal is None or goal == session.told:
             return None
-        return pb.Directive(
-            election_id=self.election_id,
-            sequence=self.rollout.sequence,
-            goal=encode_state(goal),
-            tables=session.tell(goal, self.rollout.checkpoint.versions),
-            take_over=self._take_over,
-        )
+        directive = session.tell(goal, self.rollout.checkpoint.versions)
+        directive.election_id, directive.sequence = self.election_id, self.rollout.sequence
+        directive.take_over = self.may_take_over
+        return directive
 
     # Inside
 
@@ -241,6 +250,57 @@ class Coordinator:
             return Version.of(*load_plan(self.store, number))
         except InputError as error:
             raise self.store.damaged(error.problems[0].cause) from error
+
+    def _take_report(self, session: ServerSession, report: pb.Report) -> None:
+        node, state, checkpoint = session.node, decode_state(report.state), self.rollout.checkpoint
+        if not report.error:
+            self._obeyed_by.add(node)
+        elif self._outbids(node, state, report.error):
+            session.wake(repeat=True)
+            return
+        else:
+            if report.error != self.rollout.nodes[node].error:
+                log.warning("node failed", node=node, error=report.error)
+            session.retry_later()
+        down = self.carrier.ports_down(node)
+        if down and checkpoint.new and checkpoint.phase is Phase.STAGING:
+            old, new = checkpoint.old.intent if checkpoint.old else None, checkpoint.new.intent
+            if error := wiring.miswiring(old, new, node, session.absent_ports, down):
+                self.rollout.fail(error)
+        self.rollout.report(node, report.sequence, state, report.error, time.monotonic())
+        self._wake(self.rollout.hosts_behind(node))
+
+    def _outbids(self, node: str, state: DeviceState, error: str) -> bool:
+        """Passes the id of a controller that came before this one, and got no further than it."""
+        other = replaced_by(error)
+        newest = max((label.version for label in state.banks if label), default=0)
+        current = newest <= self.last_number or self.may_take_over
+        if other is None or node in self._obeyed_by or not current:
+            return False
+        if other >= self.election_id:
+            self.election_id = other + election_step()
+        return True
+
+    async def _get_past_silence(self, freeze: Callable[[Version], Awaitable[Version]]) -> None:
+        staging, waiting = self.rollout.checkpoint, set(self.rollout.waiting)
+        assert staging.new is not None
+        try:
+            if rival := self.rival(waiting):
+                raise rival.refusal()
+            version = await freeze(staging.new)
+            if missed := (waiting & self.rollout.waiting) - version.frozen.keys():
+                raise PlanAgain(f"no answer from {name_some(missed)}", remedy="see `pecmp status`")
+            async with self._writing:
+                if self.rollout.checkpoint is staging:
+                    self.rollout.go_on_without(version)
+        except PecmpError as error:
+            self.rollout.fail(error)
+        self._notify()
+
+    def _wake(self, nodes: Iterable[str]) -> None:
+        for node in nodes:
+            if session := self.sessions.get(node):
+                session.wake()
 
     def _store_error(self, preface: str = "") -> StoreError:
         problem = self.problems["store"]
@@ -263,11 +323,10 @@ class Coordinator:
         if enrolments := self.rollout.enrolments():
             await self._set_memberships(enrolments)
 
-    async def _set_memberships(self, memberships: Mapping[str, Membership]) -> None:
+    async def _set_memberships(self, memberships: Mapping[str, Membership | None]) -> None:
         await asyncio.to_thread(self.store.set_memberships, memberships)
         self.rollout.set_memberships(memberships, time.monotonic())
-        for host in memberships.keys() & self.sessions.keys():
-            self.sessions[host].wake()
+        self._wake(memberships)
         self._notify()
 
     def _enter(self, checkpoint: Checkpoint) -> None:

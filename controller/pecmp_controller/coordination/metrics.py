@@ -9,7 +9,6 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pecmp_controller.coordination.coordinator import Coordinator
-from pecmp_controller.drains import drained_names
 from pecmp_controller.rollout.phases import Checkpoint, Phase
 from pecmp_runtime.device import active_label
 
@@ -61,6 +60,8 @@ class Metrics(MetricSet):
         yield gauge("version", "The live version.", live.number if live else 0)
         yield gauge("last_change_successful", "0 if the last change failed.", self._last_ok)
         yield gauge("lagging_hosts", "Hosts that hold the old bank.", len(lagging))
+        frozen = self._coordinator.frozen()
+        yield gauge("frozen_switches", "Silent switches in service with older tables.", len(frozen))
         yield gauge("problems", "Problems that the status shows.", len(self._coordinator.problems))
         phases = ((phase, phase is checkpoint.phase) for phase in Phase)
         yield gauges("rollout_phase", "1 for the present phase.", "phase", phases)
@@ -76,7 +77,7 @@ class Metrics(MetricSet):
         yield gauges("node_problems", "What the node says it cannot repair.", "node", problems)
         lag = ((node, node in lagging) for node in nodes if live and node in live.hosts)
         yield gauges("node_lagging", "1 while the host holds the old bank.", "node", lag)
-        drained = ((name, 1) for name in (drained_names(live.intent) if live else ()))
+        drained = ((name, 1) for name in (live.drained if live else ()))
         yield gauges("drained", "1 while the switch or link is drained.", "target", drained)
 
     def _observe(self, checkpoint: Checkpoint) -> None:

@@ -4,12 +4,11 @@ import asyncio
 import secrets
 import time
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import grpc
 
-from pecmp.errors import PecmpError
 from pecmp.selectors import SelectorField
 from pecmp_controller.healing.coverage import Path
 from pecmp_controller.healing.localise import Tally
@@ -22,10 +21,6 @@ _STEP_SECONDS = 0.25
 _MOST_ARRIVED = 0.8
 _POLL = 0.02
 _LEAST_FLIGHT = 0.05
-
-
-class AgentError(PecmpError):
-    """An agent did not carry out an order."""
 
 
 class Agent:
@@ -44,17 +39,6 @@ class Agent:
         self._answers.append(answer)
         if self._gone:
             self._hang_up()
-        return answer
-
-    async def ask(self, order: pb.ProbeOrder, patience: float) -> pb.ProbeAnswer:
-        try:
-            async with asyncio.timeout(patience):
-                answer = await self.tell(order)
-        except TimeoutError:
-            self.silent = True
-            raise AgentError(f"no answer in {patience:g} s") from None
-        if answer.error:
-            raise AgentError(" ".join(answer.error[:200].split()))
         return answer
 
     async def converse(self, context: "grpc.aio.ServicerContext[Any, Any]") -> None:
@@ -94,7 +78,7 @@ class Exchange:
         self.absent: dict[str, str] = {}  # why, by host
         self._version, self._paths, self._agents = version, paths, agents
         self._rate = rate  # probes a second, over the whole fabric
-        self._patience = timing.patience
+        self._timing = timing
         # A fabric that is given a low rate may take that long over a single round.
         self._flight = max(timing.linger, len(paths) / rate, _LEAST_FLIGHT)
         self._token = secrets.randbits(64)
@@ -181,18 +165,31 @@ class Exchange:
             await asyncio.sleep(min(patience, _POLL))
 
     async def _ask(self, orders: Mapping[str, pb.ProbeOrder]) -> dict[str, pb.ProbeAnswer]:
+        asked = {}
+        for host in orders.keys() - self.absent.keys():
+            orders[host].token = self._token
+            asked[host] = self._agents[host].tell(orders[host])
+        await _most_of(asked.values(), self._timing)
         answers = {}
-
-        async def ask(host: str, order: pb.ProbeOrder) -> None:
-            order.token = self._token
-            try:
-                answers[host] = await self._agents[host].ask(order, self._patience)
-            except AgentError as error:
-                self.absent[host] = str(error)
-
-        await asyncio.gather(*(ask(*item) for item in orders.items() if item[0] not in self.absent))
+        for host, awaited in asked.items():
+            if not awaited.done():
+                self._agents[host].silent = True
+                self.absent[host] = "its agent does not answer"
+            elif error := awaited.result().error:
+                self.absent[host] = " ".join(error[:200].split())
+            else:
+                answers[host] = awaited.result()
         return answers
 
     def _address(self, host: str) -> bytes:
         node = self._version.plan.topology.nodes[host]
         return (node.ipv6 if self._by_label else node.ipv4).packed
+
+
+async def _most_of(answers: Collection[asyncio.Future[pb.ProbeAnswer]], timing: Timing) -> None:
+    """Waits for all, but for the last few only while answers keep coming: `grace` at most."""
+    pending, give_up = set(answers), time.monotonic() + timing.patience
+    while pending:
+        done, pending = await asyncio.wait(pending, timeout=timing.grace / 2)
+        if not done and (2 * len(pending) <= len(answers) or time.monotonic() > give_up):
+            return

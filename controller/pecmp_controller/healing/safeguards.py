@@ -81,7 +81,10 @@ def judge(
             continue
         parts = _parts_to_drain(fault) - out
         after = set_parts_drained(topology, parts, True)
-        pairs = {path.ends for path in hit}
+        # A pair that another black hole has cut off already has nothing to lose.
+        holes = frozenset().union(*(f.parts for f in faults if f.symptom == "black hole"))
+        at_stake = [path for path in hit if path.parts.isdisjoint(holes - fault.parts)] or hit
+        pairs = {path.ends for path in at_stake}
         others = [t for t in sound if t.path.ends in pairs and out.isdisjoint(t.path.parts)]
         refusal = (
             _too_mild(fault)

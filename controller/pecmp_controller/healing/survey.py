@@ -97,6 +97,7 @@ class Surveyor:
             tallies = await exchange.finish()
         finally:
             exchange.close()
+        self.coordinator.rollout.expect_nothing_of(h for h, agent in agents.items() if agent.silent)
         # Probes of a path that lost carrier on the way went elsewhere, and were lost or not there.
         kept = set(self._dependable(version, paths))
         tallies = [tally for tally in tallies if tally.path in kept]
@@ -132,9 +133,10 @@ class Surveyor:
         return [p for p in paths if stale.isdisjoint(p.switches) and down.isdisjoint(p.parts)]
 
     def _holds(self, version: Version, node: str) -> bool:
-        """A node that has not been heard since the controller started is taken to."""
-        view = self.coordinator.rollout.nodes.get(node)
-        return not view or view.state.banks[version.bank] == version.label(node)
+        """A node unheard since the controller started is taken to, unless it is frozen."""
+        if view := self.coordinator.rollout.nodes.get(node):
+            return view.state.banks[version.bank] == version.label(node)
+        return node not in version.frozen
 
     def _without_carrier(self, version: Version) -> frozenset[Part]:
         links = self.coordinator.carrier.unsteady(version.plan.topology, time.monotonic())

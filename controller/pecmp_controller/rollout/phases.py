@@ -11,7 +11,12 @@ version if two rules hold:
 
 STAGING keeps the first rule and is the only phase that can fail. Leaving it for MOVING_HOSTS is
 the decision; from there the rollout only goes forward. AWAITING_HOSTS and LINGERING keep the
-second rule, so nothing cuts them short.
+second rule.
+
+Some machines are always off, so each rule has one exception, which the store records before it
+applies. A version may name *frozen* switches, once it is proved to deliver with the tables that
+they have; hosts that have no other switch keep their marks. And a host whose lease has run out is
+*evicted* when the next version needs its bank.
 
 Unmarked packets follow each switch's active bank, and so do meet both versions. The verifier
 puts the switches in waves such that no mixture loops; nearly always there is one. A wave ends,
@@ -58,7 +63,6 @@ TRANSITIONS: Mapping[Phase, Mapping[Event, Phase]] = {
     },
     Phase.STAGING: {
         Event.REACHED: Phase.MOVING_HOSTS,
-        Event.TIMED_OUT: Phase.ABORTING,
         Event.FAILED: Phase.ABORTING,
     },
     Phase.MOVING_HOSTS: {
@@ -102,6 +106,11 @@ class Checkpoint:
     def live(self) -> Version | None:
         """The latest version that was decided on."""
         return self.old if self.phase in _UNDECIDED else self.new
+
+    @property
+    def target(self) -> Version | None:
+        """The version that the nodes are heading for."""
+        return self.old if self.phase in (Phase.IDLE, Phase.ABORTING) else self.new
 
     @property
     def versions(self) -> dict[int, Version]:

@@ -145,6 +145,61 @@ class DeviceState(_message.Message):
 Global___DeviceState: _TypeAlias = DeviceState  # noqa: Y015
 
 @_typing.final
+class Memo(_message.Message):
+    """What a version takes out of service. A node keeps that of its active version and does not read
+    it, so that a controller whose store is out of date can learn it again.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Drain(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        NODE_FIELD_NUMBER: _builtins.int
+        PORT_FIELD_NUMBER: _builtins.int
+        AUTOMATIC_FIELD_NUMBER: _builtins.int
+        node: _builtins.str
+        port: _builtins.str
+        """empty for the whole switch"""
+        automatic: _builtins.bool
+        def __init__(
+            self,
+            *,
+            node: _builtins.str = ...,
+            port: _builtins.str = ...,
+            automatic: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["automatic", b"automatic", "node", b"node", "port", b"port"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    CABLING_FIELD_NUMBER: _builtins.int
+    DRAINS_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    cabling: _builtins.int
+    """a hash of the nodes, their addresses and the links"""
+    @_builtins.property
+    def drains(self) -> _containers.RepeatedCompositeFieldContainer[Global___Memo.Drain]: ...
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        cabling: _builtins.int = ...,
+        drains: _abc.Iterable[Global___Memo.Drain] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cabling", b"cabling", "drains", b"drains", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Memo: _TypeAlias = Memo  # noqa: Y015
+
+@_typing.final
 class Hello(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -152,6 +207,7 @@ class Hello(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     COOKIES_FIELD_NUMBER: _builtins.int
+    MEMO_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     kind: Global___NodeKind.ValueType
     @_builtins.property
@@ -160,6 +216,8 @@ class Hello(_message.Message):
     def cookies(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """the tables that the node need not be sent"""
 
+    @_builtins.property
+    def memo(self) -> Global___Memo: ...
     def __init__(
         self,
         *,
@@ -167,10 +225,11 @@ class Hello(_message.Message):
         kind: Global___NodeKind.ValueType = ...,
         state: Global___DeviceState | None = ...,
         cookies: _abc.Iterable[_builtins.int] | None = ...,
+        memo: Global___Memo | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["state", b"state"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["memo", b"memo", "state", b"state"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cookies", b"cookies", "kind", b"kind", "node", b"node", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cookies", b"cookies", "kind", b"kind", "memo", b"memo", "node", b"node", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -189,6 +248,7 @@ class Directive(_message.Message):
     GOAL_FIELD_NUMBER: _builtins.int
     TABLES_FIELD_NUMBER: _builtins.int
     TAKE_OVER_FIELD_NUMBER: _builtins.int
+    MEMO_FIELD_NUMBER: _builtins.int
     election_id: _builtins.int
     """a node refuses one below the highest that it has obeyed"""
     sequence: _builtins.int
@@ -201,6 +261,10 @@ class Directive(_message.Message):
     def tables(self) -> _containers.RepeatedCompositeFieldContainer[_table_pb2.TableUpdate]:
         """those of the goal that the node lacks"""
 
+    @_builtins.property
+    def memo(self) -> Global___Memo:
+        """of the goal's active version, if that is news"""
+
     def __init__(
         self,
         *,
@@ -209,10 +273,11 @@ class Directive(_message.Message):
         goal: Global___DeviceState | None = ...,
         tables: _abc.Iterable[_table_pb2.TableUpdate] | None = ...,
         take_over: _builtins.bool = ...,
+        memo: Global___Memo | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["goal", b"goal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["goal", b"goal", "memo", b"memo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["election_id", b"election_id", "goal", b"goal", "sequence", b"sequence", "tables", b"tables", "take_over", b"take_over"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["election_id", b"election_id", "goal", b"goal", "memo", b"memo", "sequence", b"sequence", "tables", b"tables", "take_over", b"take_over"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -253,18 +318,24 @@ class Carrier(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DOWN_FIELD_NUMBER: _builtins.int
+    ABSENT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def down(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """every port that has no carrier"""
+
+    @_builtins.property
+    def absent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """those of them for which there is no interface"""
 
     def __init__(
         self,
         *,
         down: _abc.Iterable[_builtins.str] | None = ...,
+        absent: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["down", b"down"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "down", b"down"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -5,6 +5,8 @@ steps from what is installed. So a restart, a repeated directive and a missed on
 of their own.
 """
 
+import re
+import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -97,6 +99,17 @@ class Follower:
             )
         self._latest = directive.election_id, directive.sequence
         return True
+
+
+def election_step() -> int:
+    """What a controller adds to the highest election id that it knows."""
+    return 1 + secrets.randbelow(2**20)
+
+
+def replaced_by(error: str) -> int | None:
+    """The election id that a node named in refusing a lower one. Every release says it so."""
+    found = re.search(r"has been replaced by another \((\d{1,18})\)", error)
+    return int(found[1]) if found else None
 
 
 def encode_state(state: DeviceState) -> pb.DeviceState:

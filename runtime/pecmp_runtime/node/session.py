@@ -15,7 +15,7 @@ from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
-from pecmp_runtime.device import Device, DeviceState
+from pecmp_runtime.device import Device, DeviceState, Wired, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
@@ -88,17 +88,17 @@ class NodeSession:
         self._stub = NodeServiceStub(channel)
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
-        self._carrier = pb.Carrier()
+        self._down: list[str] = []
+        self._carrier = pb.Carrier()  # as last sent
         self._problems = pb.Problems()
+        self._memo: pb.Memo | None = None
         self._last_error = ""
         self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
 
     def report_carrier(self, down: Iterable[str]) -> None:
         """Names every port that now has no carrier."""
-        carrier = pb.Carrier(down=sorted(down))
-        if carrier != self._carrier:
-            self._carrier = carrier
-            self._send(pb.NodeMessage(carrier=carrier))
+        self._down = sorted(down)
+        asyncio.get_running_loop().call_soon(self._send_carrier)  # once the device has settled
 
     def report_problems(self, problems: Iterable[PecmpError]) -> None:
         """Names all that the node now cannot repair, for `pecmp status`; the gravest first.
@@ -157,9 +157,20 @@ class NodeSession:
         if self._outbox is not None:
             self._outbox.put_nowait(message)
 
+    def _send_carrier(self) -> None:
+        carrier = pb.Carrier(down=self._down)
+        if self._down and isinstance(self._device, Wired):
+            ports = self._device.ports
+            carrier.absent.extend(name for name in sorted(ports) if not ports[name].ifindex)
+        if carrier != self._carrier:
+            self._carrier = carrier
+            self._send(pb.NodeMessage(carrier=carrier))
+
     async def _converse(self) -> None:
         state = encode_state(self._device.state())
-        hello = pb.Hello(node=self.node, kind=self._kind, state=state, cookies=self._tables)
+        hello = pb.Hello(
+            node=self.node, kind=self._kind, state=state, cookies=self._tables, memo=self._memo
+        )
         self._outbox = asyncio.Queue()
         self._send(pb.NodeMessage(hello=hello))
         if self._kind == pb.NODE_KIND_SWITCH:
@@ -195,7 +206,11 @@ class NodeSession:
                 complain = log.warning if expected else log.exception
                 complain("directive failed", node=self.node, error=report.error)
         self._last_error = report.error
-        report.state.CopyFrom(encode_state(self._device.state()))
+        state = self._device.state()
+        if message.HasField("memo") and active_label(state) == active_label(goal):
+            self._memo = pb.Memo.FromString(message.memo.SerializeToString())  # without the tables
+        report.state.CopyFrom(encode_state(state))
+        self._send_carrier()  # the controller judges a staged table by it
         self._send(pb.NodeMessage(report=report))
 
     def _receive_tables(self, message: pb.Directive, goal: DeviceState) -> None:

@@ -16,8 +16,8 @@ from pecmp_runtime.node.session import connected
 from pecmp_runtime.operator import Operator
 from tests.support import FABRICS
 
-PATIENT = Timing(patience=120, linger=0)
-IMPATIENT = Timing(patience=0.2, linger=0)
+PATIENT = Timing(patience=600, linger=0, lease=600)
+NO_LEASE = Timing(patience=600, linger=0, lease=0)
 
 
 def fabric(name="leaf-spine"):
@@ -101,10 +101,6 @@ class Rig:
         """Short timeouts only for the step that must hit one, so that load fails no other."""
         self.controller.coordinator.rollout.timing = timing
 
-    def lose_patience(self):
-        self.controller.coordinator.rollout.deadline = 0
-        self.sessions["tor1"].report_carrier(["x"])  # any news makes it look at the clock
-
     async def until(self, condition):
         async with asyncio.timeout(60), aclosing(self.operator.follow()) as statuses:
             async for status in statuses:
@@ -115,6 +111,21 @@ class Rig:
     async def converged(self):
         nodes = self._running.keys() & self.topology.nodes.keys()
         return await self.operator.wait_converged(nodes, timeout=60)
+
+    async def converged_but(self, *names):
+        return await self.until(lambda s: all(n.in_sync or n.name in names for n in s.nodes))
+
+    async def give_up_on(self, call, *names):
+        """Awaits a change. Time runs out whenever it waits for nothing but these nodes."""
+        task, coordinator = asyncio.ensure_future(call), self.controller.coordinator
+        while not task.done():
+            rollout = coordinator.rollout
+            if rollout.waiting and rollout.waiting <= set(names) and rollout.deadline is not None:
+                rollout._end_of_patience, rollout.deadline = lambda: 0, 0
+                coordinator._notify()
+            await asyncio.wait([task], timeout=0.005)
+        vars(coordinator.rollout).pop("_end_of_patience", None)
+        return task.result()
 
     async def states(self):
         return [(entry.version, entry.state) for entry in (await self.operator.history()).versions]

@@ -2,12 +2,14 @@
 
 Messages are lost, repeated and reordered. Daemons die between any two steps, switches come back
 empty, stages and store writes fail, and a replaced controller keeps talking. After every event
-the world is checked as a packet would find it.
+the world is checked as a packet would find it. Some nodes die or freeze for good, and changes
+must go on completing without them.
 """
 
 import math
 import random
 from collections import Counter
+from dataclasses import replace
 
 from pecmp.errors import PecmpError
 from pecmp_controller.rollout.machine import Membership, Rollout, Timing
@@ -35,6 +37,15 @@ def bare_version(number, bank=0, waves=(), cookies=None, hosts=frozenset(), in_s
     return Version(*row, plan=None, tables={}, cookies=cookies, hosts=hosts, in_service=in_service)
 
 
+def with_frozen(version, switches):
+    """h1 hangs off s1 alone."""
+    version = replace(
+        version, frozen=dict.fromkeys({*version.frozen, *switches} & version.in_service, ())
+    )
+    vars(version)["behind_frozen"] = {"h1": {"s1"}} if "s1" in version.frozen else {}
+    return version
+
+
 class Node:
     def __init__(self, name, follower):
         self.name, self.follower = name, follower
@@ -42,6 +53,8 @@ class Node:
         self.session = None  # the messages in flight, in both directions, while connected
         self.work = None  # a directive's sequence number and its remaining steps
         self.filled = False  # an empty switch promises nothing until it has caught up
+        self.gone = False  # for good; with a session, it is frozen
+        self.synced_at = -math.inf
         self.obeyed = 0  # the highest election id since the daemon started
 
     @property
@@ -70,7 +83,7 @@ class World:
     """The class attributes are there for controls to break."""
 
     rollout_class, follower_class = Rollout, Follower
-    timing = Timing(patience=6.0, linger=FLIGHT_TIME)
+    timing = Timing(patience=6.0, linger=FLIGHT_TIME, lease=3.0)
 
     def __init__(self, seed):
         self.random = random.Random(seed)
@@ -80,6 +93,7 @@ class World:
         self.versions, self.decided = {}, set()
         self.in_flight = {}  # (host, bank, version) -> when its last packet arrives
         self.given_up = set()  # evicted hosts, and switches that a wave went on without
+        self.held = set()  # hosts that a version left behind a frozen switch
         self.echoes = []  # what replaced controllers last said
         self.seen = Counter()
         self.rollout = None
@@ -88,7 +102,7 @@ class World:
     def run(self, events):
         ordinary = {self.serve: 150, self.drive: 30, self.tick: 15, self.apply: 8}
         faults = (self.restart_controller, self.kill_daemon, self.cut, self.garble, self.garble)
-        faults += (self.wipe, self.evict, self.echo)
+        faults += (self.wipe, self.evict, self.echo, self.die)
         actions = {**ordinary, **{fault: self.random.choice((0, 0.5, 2)) for fault in faults}}
         self.settle()
         self.apply()
@@ -96,37 +110,59 @@ class World:
             action()
             self.check()
         self.settle()
+        for _ in range(2):  # the second needs the bank that the first leaves behind
+            self.complete_a_change()
         live = self.stored.live
-        require(self.rollout.phase is Phase.IDLE, "never finished")
+        gone = {node.name for node in self.nodes.values() if node.gone}
+        require(self.rollout.phase is Phase.IDLE or self.rollout.waiting <= gone, "never finished")
         require(max(self.decided, default=0) == (live.number if live else 0), "forgot a decision")
         for name in live.cookies if live else ():
-            require(self.nodes[name].state == self.stored.goal(name), "did not converge")
+            if name not in gone and not (name in live.behind_frozen and "s1" in gone):
+                require(self.nodes[name].state == self.stored.goal(name), "did not converge")
         return self.seen
 
-    def settle(self):
+    def complete_a_change(self):
+        """Liveness: whatever is gone, a change goes live within a few leases."""
+        number = len(self.versions) + 1
+        for _ in range(6):
+            if number not in self.versions:
+                self.calm = True
+                self.apply()
+            self.settle(reconnect=False)
+            if number in self.decided:
+                self.seen["completed without some"] += any(n.gone for n in self.nodes.values())
+                return
+            self.now += self.timing.lease
+        raise Violation("a safe change never completed")
+
+    def settle(self, reconnect=True):
         """No more faults: everything must come to rest by itself."""
         self.calm = True
-        for node in self.nodes.values():
+        alive = [node for node in self.nodes.values() if not node.gone]
+        for node in alive if reconnect else ():
             self.disconnect(node)  # gRPC loses a message only with its session
-        for _ in range(20):
-            for node in self.nodes.values():
+        for _ in range(40):
+            for node in alive:
                 while node.session is None or node.session or node.work:
                     self.serve(node)
                     self.check()
             self.drive()
             self.now += FLIGHT_TIME
-            if self.rollout.phase is Phase.IDLE and not any(n.session for n in self.nodes.values()):
+            blocked = self.rollout.blocked and self.rollout.phase is not Phase.STAGING
+            if (self.rollout.phase is Phase.IDLE or blocked) and not any(n.session for n in alive):
                 break
         self.calm = False
 
     def check(self):
         for host in HOSTS:
             node = self.nodes[host]
-            if node.active is not None and host not in self.given_up:
+            if host in self.held and node.version == max(self.decided):
+                self.held.remove(host)
+            if node.active is not None and host not in self.given_up | self.held:
                 require(node.version in self.decided, "marked before the decision")
                 self.in_flight[host, node.active, node.version] = self.now + FLIGHT_TIME
         for (host, bank, number), arrival in list(self.in_flight.items()):
-            if arrival <= self.now or host in self.given_up:
+            if arrival <= self.now or host in self.given_up | self.held:
                 del self.in_flight[host, bank, number]
                 continue
             for switch in self.versions[number].in_service:
@@ -149,11 +185,14 @@ class World:
 
     def serve(self, node=None):
         node = node or self.random.choice(list(self.nodes.values()))
+        if node.gone:
+            return
         if node.session is None:
             if self.calm or self.chance(0.3):
                 node.session, node.work = [], None
                 self.rollout.connect(node.name, node.state, self.now)
-                self.direct(node)
+                for name in (node.name, *self.rollout.hosts_behind(node.name)):
+                    self.direct(self.nodes[name])
         elif node.work:
             self.step(node)
         elif node.session:
@@ -164,6 +203,10 @@ class World:
                 self.rollout.report(node.name, *message, self.now)
                 if message[2]:
                     self.direct(node)
+                if self.rollout.in_sync(node.name):
+                    node.synced_at = self.now
+                for host in self.rollout.hosts_behind(node.name):
+                    self.direct(self.nodes[host])
                 if self.stored.live and node.state == self.rollout.goal(node.name):
                     node.filled = True
 
@@ -184,6 +227,11 @@ class World:
     # The controller
 
     def drive(self):
+        if self.rollout.phase is Phase.STAGING and self.rollout.blocked:
+            self.seen["frozen in staging"] += 1
+            self.rollout.go_on_without(
+                with_frozen(self.rollout.checkpoint.new, self.rollout.waiting)
+            )
         if checkpoint := self.rollout.due(self.now):
             if self.chance(0.03):  # the disk is full
                 self.rollout.fail(PecmpError("disk full"))
@@ -198,7 +246,9 @@ class World:
 
     def apply(self):
         in_service = frozenset(self.random.sample(SWITCHES, self.random.choice((2, 3, 3))))
+        silent = self.rollout.silent(SWITCHES, self.now)
         if self.rollout.phase is not Phase.IDLE:
+            self.make_room(silent)
             return
         number, live = len(self.versions) + 1, self.rollout.checkpoint.live
         cookies = {name: self.random.randrange(2) for name in self.nodes}
@@ -206,13 +256,34 @@ class World:
         waves = (frozenset(order[:1]), frozenset(order[1:])) if live and self.chance(0.3) else ()
         bank = 1 - live.bank if live else 0
         version = bare_version(number, bank, waves, cookies, frozenset(HOSTS), in_service)
-        self.versions[number] = version
+        version = self.versions[number] = with_frozen(version, silent if live else ())
         checkpoint = self.rollout.begin(version)
         self.store(checkpoint)
         self.enter(checkpoint)
 
+    def make_room(self, silent):
+        """What the coordinator does for a change that waits."""
+        if self.rollout.blocked and self.rollout.phase is Phase.MOVING_SWITCHES:
+            for switch in silent:
+                self.nodes[switch].filled = False
+            self.rollout.stop_waiting_for(silent)
+        elif self.rollout.blocked:
+            ends = self.rollout.lease_ends()
+            for host in sorted(host for host in ends if ends[host] <= self.now):
+                require(
+                    self.nodes[host].synced_at + self.timing.lease <= self.now,
+                    "evicted within its lease",
+                )
+                self.seen["lease ran out"] += 1
+                self.given_up.add(host)
+                self.set_memberships({host: Membership.EVICTED})
+
     def store(self, checkpoint):
         self.stored = checkpoint
+        if checkpoint.phase is Phase.MOVING_HOSTS:
+            self.held.update(checkpoint.new.behind_frozen)
+            for switch in checkpoint.new.frozen:
+                self.nodes[switch].filled = False
         if checkpoint.live:
             self.decided.add(checkpoint.live.number)
 
@@ -269,6 +340,13 @@ class World:
         node = self.kill_daemon()
         node.banks, node.active, node.filled = [None, None], None, False
 
+    def die(self):
+        node = self.random.choice(list(self.nodes.values()))
+        if self.chance(0.3):
+            node.gone = True
+            if self.chance(0.5):
+                self.disconnect(node)
+
     def garble(self):
         """Loses a message, repeats one, or has the controller say its goal again."""
         node = self.random.choice(list(self.nodes.values()))
@@ -290,7 +368,7 @@ class World:
         """A replaced controller reaches a node that has obeyed a later one."""
         node = self.random.choice(list(self.nodes.values()))
         election, checkpoint = self.random.choice(self.echoes or [(math.inf, None)])
-        if election < node.obeyed and (goal := checkpoint.goal(node.name)):
+        if not node.gone and election < node.obeyed and (goal := checkpoint.goal(node.name)):
             self.disconnect(node)
             try:
                 next(node.follower.steps(Directive(election, 10**6, goal), node.state), None)

@@ -1,5 +1,6 @@
 """Whose a drain is, and who may order probes."""
 
+import asyncio
 from dataclasses import replace
 from datetime import timedelta
 
@@ -9,7 +10,7 @@ import pytest
 from pecmp.errors import PecmpError
 from pecmp_controller.certs import issue_all, node_identities
 from pecmp_controller.changes.operations import StaleChange
-from pecmp_controller.drains import switch_part
+from pecmp_controller.drains import Target, link_key, switch_part
 from pecmp_controller.store import REFUSALS_KEPT
 from pecmp_controller.versions import Origin
 from pecmp_proto.v1.probe_pb2 import ProbeAnswer
@@ -72,6 +73,40 @@ async def test_a_rollback_undoes_the_operators_change_and_hands_over_no_drain(ri
     assert await drains(rig) == {"leaf1": "operator"}
 
 
+@pytest.mark.parametrize("first", ["fabric", "plan file"])
+async def test_no_rollback_puts_traffic_back_on_what_probes_drained(rig, first):
+    if first == "plan file":
+        await rig.operator.apply(replace(await rig.operator.plan(), notes=("tuned elsewhere",)))
+    await rig.operator.drain("leaf2")
+    await heal(rig, "leaf1", True)
+    assert "stays drained: leaf1" in (await rig.operator.rollback()).notes
+    assert await drains(rig) == {"leaf1": "auto"}
+    await rig.operator.rollback(1)
+    assert await drains(rig) == {"leaf1": "auto"}
+
+
+async def test_a_links_drain_outlasts_a_new_name_for_one_of_its_ports(rig):
+    [link] = rig.topology.links_between("leaf1", "tor1")
+    origin, live = Origin("auto-drain", "controller"), rig.controller.coordinator.live
+    await rig.controller.operations.heal(live, frozenset([link_key(link)]), True, origin)
+    links = (replace(x, a_port="swp7") if x == link else x for x in rig.topology.links)
+    await rig.operator.apply(replace(rig.topology, links=tuple(links)))
+    assert await drains(rig) == {"leaf1:swp7--tor1:to-leaf1": "auto"}
+
+
+async def test_an_operator_goes_before_automatic_changes_that_wait(rig):
+    operations = rig.controller.operations
+    rig.devices["tor1"].running.clear()
+    first = asyncio.create_task(rig.operator.drain("leaf1"))
+    await rig.until(lambda status: status.staging_version)
+    automatic = asyncio.create_task(operations.refresh(Origin("auto-restore", "controller")))
+    second = asyncio.create_task(operations.drain([Target("leaf2")], True, Origin("drain", "me")))
+    rig.devices["tor1"].running.set()
+    with pytest.raises(StaleChange, match="operator's change goes first"):
+        await automatic
+    assert [(await call).version for call in (first, second)] == [2, 3]
+
+
 async def test_evidence_from_an_earlier_version_drains_nothing(rig):
     surveyed = rig.controller.coordinator.live
     await rig.operator.drain("leaf2")
@@ -82,7 +117,7 @@ async def test_evidence_from_an_earlier_version_drains_nothing(rig):
 
 
 async def test_only_the_latest_refusals_are_kept(rig, monkeypatch):
-    monkeypatch.setattr("pecmp_controller.store.REFUSALS_KEPT", 2)
+    monkeypatch.setattr("pecmp_controller.store.sqlite.REFUSALS_KEPT", 2)
     store = rig.controller.coordinator.store
     for number in range(3):
         store.add_refusal(1, Origin(f"auto-drain {number}", "controller"))

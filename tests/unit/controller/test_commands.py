@@ -30,7 +30,7 @@ async def test_an_operators_day(rig):
     await rig.disconnect("h2")
     drained = await operate(rig, "drain", "leaf1", "--also", "leaf2", "--reason", "[red]new optics")
     assert "Version 2 is live" in drained.stdout
-    assert "while h2 may still mark" in drained.stderr
+    assert "kept while h2 may still mark" in drained.stderr
     status = (await operate(rig, "status")).stdout
     assert "lagging: h2" in status
     assert "drained: leaf1, leaf2" in status

@@ -1,7 +1,6 @@
 """Nodes that die, lag or refuse; a controller that is replaced; a store that fails."""
 
 import asyncio
-import shutil
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +13,7 @@ from pecmp_controller.store import StoreError
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.operator import DrainTarget
-from tests.unit.controller.rig import IMPATIENT, PATIENT, MemoryDevice, Rig, fabric
+from tests.unit.controller.rig import MemoryDevice, Rig, fabric
 
 
 def node(status, name):
@@ -35,19 +34,15 @@ async def test_a_failed_stage_leaves_the_old_version_whole(rig, name):
     assert await rig.states() == [(3, "live"), (2, "aborted"), (1, "superseded")]
 
 
-async def test_a_dead_switch_stops_other_changes_but_can_be_drained(rig):
+async def test_a_dead_switch_can_be_drained(rig):
     await rig.disconnect("leaf1")
-    rig.be(IMPATIENT)
-    with pytest.raises(PecmpError, match=r"no answer from leaf1.*drain the switch"):
-        await rig.operator.drain("leaf2")
-    rig.be(PATIENT)
     await rig.operator.drain("leaf1")
     await rig.operator.drain("leaf2")
     assert rig.devices["leaf1"].version == 1
     await rig.start_nodes("leaf1")  # its active bank has been reused meanwhile
     await rig.operator.undrain("leaf1")
     await rig.converged()
-    assert rig.versions() == {5}
+    assert rig.versions() == {4}
 
 
 async def test_hung_switches_can_be_drained_together(rig):
@@ -88,21 +83,17 @@ async def test_a_lagging_host_holds_its_bank_even_across_a_restart(rig):
     await rig.start_controller()
     await rig.until(lambda status: list(status.lagging) == ["h2"])
     assert rig.metric("lagging_hosts") == rig.metric("node_lagging", node="h2") == 1
-    rig.be(IMPATIENT)
-    with pytest.raises(PecmpError, match="cannot be reused while h2"):
-        await rig.operator.drain("leaf2")
+    change = asyncio.create_task(rig.operator.drain("leaf2"))
+    await rig.converged_but("h2")
     assert rig.devices["tor1"].labels[0].version == 1
-    await rig.start_nodes("h2")
-    await rig.converged()
-    assert rig.devices["tor1"].labels[0] is None
+    await rig.start_nodes("h2")  # within its lease
+    assert not (await change).lagging
+    assert [version for call, version in rig.devices["h2"].calls if call == "commit"] == [1, 2, 3]
 
 
 async def test_a_hung_host_is_named_once_patience_runs_out(rig):
     rig.devices["h2"].running.clear()
-    call = asyncio.create_task(rig.operator.drain("leaf1"))
-    await rig.until(lambda status: list(status.waiting_for) == ["h2"])
-    rig.lose_patience()
-    assert list((await call).lagging) == ["h2"]
+    assert (await rig.give_up_on(rig.operator.drain("leaf1"), "h2")).lagging == ["h2"]
 
 
 async def test_an_evicted_host_frees_the_bank_and_catches_up_later(rig):
@@ -133,8 +124,7 @@ async def test_switches_move_in_waves_and_a_silent_one_holds_up_the_next(rig, mo
     monkeypatch.setattr(rig.devices["leaf2"], "commit", lambda bank: asyncio.Event().wait())
     call = asyncio.create_task(rig.operator.drain("leaf1"))
     await rig.until(lambda status: status.version == 2 and list(status.waiting_for) == ["leaf2"])
-    rig.lose_patience()
-    assert "must not move before leaf2" in (await call).notes[-1]
+    assert "must not move before leaf2" in (await rig.give_up_on(call, "leaf2")).notes[-1]
     assert [rig.devices[name].version for name in ("leaf3", "tor1")] == [2, 1]
     await rig.operator.drain("leaf2")
     assert rig.devices["tor1"].version == 3
@@ -146,21 +136,6 @@ async def test_a_stale_controller_is_fenced_off(rig):
     with pytest.raises(PecmpError, match=r"aborted.*has been replaced by another"):
         await rig.operator.drain("leaf1")
     assert all(device.labels[1] is None for device in rig.devices.values())
-
-
-async def test_an_old_copy_of_the_store_changes_nothing_until_told_to_take_over(rig, folder):
-    shutil.copy(rig.store, folder / "backup.db")
-    await rig.operator.drain("leaf1")
-    await rig.converged()
-    await rig.stop("controller")
-    await rig.start_controller(store=folder / "backup.db")
-    status = await rig.until(lambda status: all(node.error for node in status.nodes))
-    assert "--take-over" in status.nodes[0].error
-    assert rig.versions() == {2}
-    await rig.stop("controller")
-    await rig.start_controller(store=folder / "backup.db", take_over=True)
-    await rig.converged()
-    assert rig.versions() == {1}
 
 
 async def test_a_second_controller_refuses_to_start(rig, folder):

@@ -25,7 +25,8 @@ def run(world, schedules):
 def test_the_guarantees_hold_on_every_schedule():
     seen = run(World, SCHEDULES)
     assert seen[Phase.FREEING] > SCHEDULES
-    for case in (Phase.ABORTING, "evicted", "fenced", *(("killed in", phase) for phase in Phase)):
+    outages = "lease ran out", "frozen in staging", "completed without some"
+    for case in (Phase.ABORTING, "evicted", "fenced", *outages, *(("killed in", p) for p in Phase)):
         assert seen[case] >= 10, case
 
 
@@ -47,7 +48,25 @@ class Gullible(Follower):
         return True
 
 
+class Stubborn(Rollout):
+    def go_on_without(self, version):
+        pass
+
+
+class Ruthless(Rollout):
+    def lease_ends(self):
+        return dict.fromkeys(self.lagging_hosts, 0)
+
+
+class Loyal(Rollout):
+    def lease_ends(self):
+        return {}
+
+
 BROKEN = {
+    "a silent switch is waited for": ({"rollout_class": Stubborn}, "never completed"),
+    "leases do not end": ({"rollout_class": Loyal}, "never completed"),
+    "leases are not kept": ({"rollout_class": Ruthless}, "within its lease"),
     "hosts move before switches stage": (not_waiting_in(Phase.STAGING), "met two versions"),
     "waves overlap": (not_waiting_in(Phase.MOVING_SWITCHES), "before an earlier wave"),
     "a lagging host is ignored": (not_waiting_in(Phase.AWAITING_HOSTS), "met two versions"),

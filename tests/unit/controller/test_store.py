@@ -1,14 +1,16 @@
+import re
+import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
-from pecmp.errors import InputError
-from pecmp_controller import store as store_module
+from pecmp.errors import InputError, PecmpError
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.rollout.machine import Timing
 from pecmp_controller.rollout.phases import Checkpoint, Phase
-from pecmp_controller.store import Store, StoreError
+from pecmp_controller.store import StoreError, sqlite
+from pecmp_controller.store.sqlite import SqliteStore
 from tests.unit.controller.simulation import bare_version
 
 
@@ -25,7 +27,7 @@ def execute(path, statement):
 
 
 def recover(path):
-    with closing(Store(path)) as store:
+    with closing(SqliteStore(path)) as store:
         return Coordinator(store, Timing())
 
 
@@ -61,20 +63,45 @@ def test_another_schema_is_refused(path):
 def test_someone_elses_database_is_left_alone(tmp_path):
     execute(tmp_path / "theirs.db", "CREATE TABLE cats (name)")
     with pytest.raises(InputError, match="is not a pecmp store"):
-        Store(tmp_path / "theirs.db")
+        SqliteStore(tmp_path / "theirs.db")
 
 
-def test_election_ids_rise_even_if_the_clock_falls(path, monkeypatch):
+def test_election_ids_rise_and_two_copies_do_not_share_one(path):
+    copies = [shutil.copy(path, path.with_name(f"copy{number}")) for number in range(3)]
     first = recover(path).election_id
-    monkeypatch.setattr(store_module.time, "time_ns", lambda: 0)
-    assert recover(path).election_id == first + 1
+    assert recover(path).election_id > first
+    assert {recover(copy).election_id for copy in copies} != {first}  # by chance, 1 in 2^60
+
+
+async def test_a_locked_store_is_called_locked(rig):
+    with closing(sqlite3.connect(rig.store)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        with pytest.raises(PecmpError, match=r"locked\); end the program that holds its lock"):
+            await rig.operator.drain("leaf1")
+    assert (await rig.operator.drain("leaf1")).version == 2
+
+
+@pytest.mark.parametrize("fate", ["deleted", "replaced"])
+async def test_a_store_that_is_gone_shows_in_the_status_and_can_be_saved(rig, folder, fate):
+    await rig.operator.drain("leaf1")
+    rig.store.unlink()
+    if fate == "replaced":
+        rig.store.write_bytes(b"another")
+    [problem] = (await rig.until(lambda status: status.problems)).problems
+    assert f"was {fate}" in problem
+    with pytest.raises(PecmpError, match=f"was {fate}"):
+        await rig.operator.drain("leaf2")
+    shutil.copy(re.search(r"`cp (\S+)", problem)[1], folder / "saved.db")
+    await rig.stop("controller")
+    await rig.start_controller(store=folder / "saved.db")
+    assert (await rig.converged()).drained == ["leaf1"]
 
 
 def test_old_plans_are_dropped_but_their_history_stays(tmp_path, monkeypatch):
-    monkeypatch.setattr(store_module, "PLANS_KEPT", 3)
-    with closing(Store(tmp_path / "store.db")) as store:
+    monkeypatch.setattr(sqlite, "PLANS_KEPT", 3)
+    with closing(SqliteStore(tmp_path / "store.db")) as store:
         for number in range(1, 8):
-            new = bare_version(number)
+            new = bare_version(number, cookies={})
             store.begin(Checkpoint(Phase.STAGING), new, b"plan")
             store.advance(Checkpoint(Phase.MOVING_HOSTS if number < 5 else Phase.ABORTING, new=new))
         assert [number for number in range(1, 8) if store.plan(number)] == [3, 4, 7]

@@ -57,6 +57,14 @@ def test_the_last_path_stays_whatever_the_limit():
     assert verdicts("leaf-spine", {"tor1": 1}, 1) == [last]
 
 
+def test_a_rack_that_is_cut_off_already_stops_no_drain_elsewhere():
+    refusal, drain = sorted(
+        verdicts("clos", {"tor3": 1, "spine1": 1}), key=lambda v: v == ["spine1"]
+    )
+    assert "no sound path" in refusal
+    assert drain == ["spine1"]
+
+
 def test_a_dead_dual_homed_host_loses_neither_link():
     assert (
         verdicts("dual-homed", {("tor2a", "h2"): 1, ("tor2b", "h2"): 1}, 1)

@@ -29,13 +29,17 @@ def controller(
         Path | None, option("--fabric FILE", "A fabric or a plan to apply if the store is empty.")
     ] = None,
     patience: Annotated[
-        str, option("--patience TIME", "How long a rollout waits for a node that does not answer.")
+        str, option("--patience TIME", "How long a rollout waits if most nodes do not answer.")
     ] = "10s",
     linger: Annotated[
         str, option("--linger TIME", "How long old tables are kept for packets in flight.")
     ] = "200ms",
+    lease: Annotated[
+        str,
+        option("--lease TIME", "How long a silent host can hold up changes before its eviction."),
+    ] = "10s",
     take_over: Annotated[
-        bool, option("--take-over", "Replace versions on the nodes that this store does not know.")
+        bool, option("--take-over", "Replace a version that this store lacks, keeping its drains.")
     ] = False,
     drain_limit: Annotated[
         str, option("--drain-limit SHARE", "Auto-drain: the most uplink capacity a node may lose.")
@@ -56,7 +60,9 @@ def controller(
     from pecmp_controller.server import Config, main
 
     endpoint = service.endpoint(listen)
-    timing = Timing(seconds("--patience", patience), seconds("--linger", linger))
+    timing = Timing(
+        seconds("--patience", patience), seconds("--linger", linger), seconds("--lease", lease)
+    )
     if not timing.patience:
         raise InputError.of("--patience is zero, so every rollout would abort", "give 10s or so")
     share = parsed("--drain-limit", parse_share, drain_limit)

@@ -139,6 +139,7 @@ def _notices(now: Reading) -> list[tuple[str, str]]:
         "fault": now.faults,
         "suspect": [s.labels["target"] for s in now.samples if s.name == _SUSPECTS],
         "drained": now.status.drained,
+        "frozen": now.status.frozen,
         "lagging": now.status.lagging,
         "problem": now.status.problems,
         "impaired": [f"{n.name}: {as_text(p)}" for n in now.status.nodes for p in n.problems],

@@ -1,31 +1,25 @@
-"""The controller's memory: one SQLite file. Every method is one durable transaction.
-
-No other module knows of SQLite, and only `server` opens a store.
-"""
+"""A store in one SQLite file."""
 
 import fcntl
 import json
 import os
 import sqlite3
 import threading
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pecmp import planfile
 from pecmp.errors import InputError, PecmpError
-from pecmp.plan import Plan
 from pecmp_controller.rollout.machine import Membership
 from pecmp_controller.rollout.phases import Checkpoint, Phase
-from pecmp_controller.versions import Origin, VersionRecord
-from pecmp_proto.documents import unpack
+from pecmp_controller.store import PLANS_KEPT, REFUSALS_KEPT, StoreError
+from pecmp_controller.versions import Origin, Version, VersionRecord
+from pecmp_runtime.device import BankLabel
+from pecmp_runtime.node.follower import election_step
 
 SCHEMA_VERSION = 1
-PLANS_KEPT = 200
-REFUSALS_KEPT = 1000
 _APPLICATION_ID = int.from_bytes(b"PECM")
 _SCHEMA = f"""
 BEGIN;
@@ -46,20 +40,33 @@ CREATE TABLE plans (number INTEGER PRIMARY KEY, content BLOB NOT NULL);
 CREATE TABLE hosts (name TEXT PRIMARY KEY, standing TEXT NOT NULL);
 COMMIT;
 """
+# A store may lack these, and a release that does not know them can still open it.
+_ADDITIONS = """
+CREATE TABLE IF NOT EXISTS cookies (number INTEGER PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS outages (
+    number INTEGER PRIMARY KEY, bypassed TEXT NOT NULL, frozen TEXT NOT NULL
+);
+"""
+_UNLOCK = "end the program that holds its lock, such as an open `sqlite3`"
+_PERMIT = "let the controller write the file and its folder"
+_REMEDIES = {
+    sqlite3.SQLITE_BUSY: _UNLOCK,
+    sqlite3.SQLITE_LOCKED: _UNLOCK,
+    sqlite3.SQLITE_FULL: "check its disk's free space",
+    sqlite3.SQLITE_READONLY: _PERMIT,
+    sqlite3.SQLITE_PERM: _PERMIT,
+    sqlite3.SQLITE_CANTOPEN: f"{_PERMIT}, and check its disk's free space",
+}
 
 
-class StoreError(PecmpError):
-    """The store cannot be read or written."""
-
-
-class Store:
-    """Holds the file for this process alone. Safe to call from any thread."""
+class SqliteStore:
+    """Holds the file for this process alone."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock = threading.Lock()
         with ExitStack() as stack:
-            stack.enter_context(exclusive(path, f"the store {path}"))
+            self._descriptor = stack.enter_context(exclusive(path, f"the store {path}"))
             with self._errors():
                 self._db = sqlite3.connect(path.absolute(), timeout=2, check_same_thread=False)
                 stack.callback(self._db.close)
@@ -70,73 +77,86 @@ class Store:
         with self._lock:
             self._resources.close()
 
+    def check(self) -> None:
+        """SQLite goes on reading a file that has lost its name."""
+        try:
+            if os.path.samestat(os.stat(self.path), os.fstat(self._descriptor)):
+                return
+            fate = "replaced"
+        except OSError:
+            fate = "deleted or moved"
+        raise StoreError(
+            f"the store {self.path} was {fate} under the controller, so nothing can change",
+            remedy=f"save it with `cp /proc/{os.getpid()}/fd/{self._descriptor} FILE`, "
+            "then restart the controller on that file",
+        )
+
     def elect(self) -> int:
-        """A new election id. Taking the clock keeps two copies of a store from making equal ids."""
+        """The step is random, so that two copies of a store do not make equal ids."""
         with self._transaction() as db:
-            now = time.time_ns() // 10**6
-            db.execute("UPDATE controller SET election_id = max(election_id + 1, ?)", (now,))
+            db.execute("UPDATE controller SET election_id = election_id + ?", (election_step(),))
             return int(db.execute("SELECT election_id FROM controller").fetchone()[0])
 
     def position(self) -> tuple[Phase, int | None, int | None, int]:
-        """The phase, the numbers of the old and the new version, and the wave."""
         with self._transaction() as db:
             [(phase, old, new, wave)] = db.execute("SELECT phase, old, new, wave FROM controller")
             if (phase == Phase.IDLE) != (new is None):
                 raise ValueError(f"the phase {phase} does not fit its versions")
             return Phase(phase), old, new, wave
 
-    def begin(self, checkpoint: Checkpoint, record: VersionRecord, plan: bytes) -> None:
+    def begin(self, checkpoint: Checkpoint, version: Version, plan: bytes) -> None:
         with self._transaction() as db:
-            db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
-            kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
-            db.execute(f"DELETE FROM plans WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
-            down, own = sorted(record.links_down), sorted(record.auto_drained)
-            documents = map(json.dumps, (down, record.waves, asdict(record.origin), own))
-            db.execute(
-                "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?, ?)",
-                (record.number, record.bank, record.digest, record.compiled, *documents),
-            )
-            db.execute("INSERT INTO plans VALUES (?, ?)", (record.number, plan))
+            _add_version(db, version, plan)
             _set_position(db, checkpoint)
 
     def advance(self, checkpoint: Checkpoint) -> None:
         with self._transaction() as db:
             _set_position(db, checkpoint)
-            if checkpoint.phase is Phase.MOVING_HOSTS:
-                for state, version in (("superseded", checkpoint.old), ("live", checkpoint.new)):
-                    number = version.number if version else None
-                    db.execute("UPDATE versions SET state = ? WHERE number = ?", (state, number))
+            if checkpoint.phase is Phase.MOVING_HOSTS and checkpoint.new:
+                _decide(db, checkpoint.new)
             elif checkpoint.phase in (Phase.ABORTING, Phase.IDLE):
                 abort = "UPDATE versions SET state = 'aborted', error = ? WHERE state = 'staging'"
                 db.execute(abort, (str(checkpoint.error or ""),))
+
+    def take_over(self, version: Version, plan: bytes) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM cookies")
+            _add_version(db, version, plan)
+            _decide(db, version)
+            _set_position(db, Checkpoint(old=version))
+
+    def has_made(self, label: BankLabel) -> bool | None:
+        with self._transaction() as db:
+            query = "SELECT instr(content, ?) FROM cookies WHERE number = ?"
+            row = db.execute(query, (label.cookie.to_bytes(8), _clamped(label.version))).fetchone()
+            return bool(row[0]) if row else None
 
     def memberships(self) -> dict[str, Membership]:
         with self._transaction() as db:
             return {name: Membership(value) for name, value in db.execute("SELECT * FROM hosts")}
 
-    def set_memberships(self, memberships: Mapping[str, Membership]) -> None:
+    def set_memberships(self, memberships: Mapping[str, Membership | None]) -> None:
         with self._transaction() as db:
-            db.executemany("INSERT OR REPLACE INTO hosts VALUES (?, ?)", memberships.items())
+            db.executemany("DELETE FROM hosts WHERE name = ?", ((name,) for name in memberships))
+            rows = (row for row in memberships.items() if row[1])
+            db.executemany("INSERT INTO hosts VALUES (?, ?)", rows)
 
     def history(self, limit: int) -> list[VersionRecord]:
-        """The newest first."""
         return self._records("ORDER BY number DESC LIMIT ?", limit)
 
     def add_refusal(self, version: int, origin: Origin) -> None:
-        """Keeps a change that the controller decided against while `version` was live."""
         with self._transaction() as db:
             values = version, json.dumps(asdict(origin))
             newest = db.execute("INSERT INTO refusals VALUES (NULL, ?, ?)", values).lastrowid
             db.execute("DELETE FROM refusals WHERE id <= ? - ?", (newest, REFUSALS_KEPT))
 
     def refusals(self, limit: int) -> list[tuple[int, Origin]]:
-        """The newest first."""
         with self._transaction() as db:
             rows = db.execute("SELECT * FROM refusals ORDER BY id DESC LIMIT ?", (limit,))
             return [(version, _origin(json.loads(origin))) for _, version, origin in rows]
 
     def record(self, number: int) -> VersionRecord | None:
-        return next(iter(self._records("WHERE number = ?", min(number, 2**63 - 1))), None)
+        return next(iter(self._records("WHERE number = ?", _clamped(number))), None)
 
     def plan(self, number: int) -> bytes | None:
         with self._transaction() as db:
@@ -152,7 +172,8 @@ class Store:
 
     def _records(self, clause: str, *parameters: int) -> list[VersionRecord]:
         with self._transaction() as db:
-            return list(map(_record, db.execute(f"SELECT * FROM versions {clause}", parameters)))
+            query = f"SELECT * FROM versions LEFT JOIN outages USING (number) {clause}"
+            return list(map(_record, db.execute(query, parameters)))
 
     def _prepare(self) -> None:
         self._db.execute("PRAGMA synchronous = EXTRA")
@@ -172,6 +193,7 @@ class Store:
             )
         elif (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise self.damaged(" ".join(verdict.split()))
+        self._db.executescript(_ADDITIONS)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -183,37 +205,20 @@ class Store:
         try:
             yield
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:  # such as a missing table
+            self.check()
+            code = error.sqlite_errorcode & 0xFF  # without the extension
+            if code == sqlite3.SQLITE_ERROR:  # such as a missing table
                 raise self.damaged(error) from error
+            remedy = _REMEDIES.get(code, "check its disk, and the kernel's log")
             raise StoreError(
-                f"cannot use the store {self.path} ({error})",
-                remedy="check its disk's free space and its permissions",
+                f"cannot use the store {self.path} ({error})", remedy=remedy
             ) from error
         except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
             raise self.damaged(error) from error
 
 
-def load_content(store: Store, number: int) -> tuple[VersionRecord, bytes]:
-    record = store.record(number)
-    if record is None:
-        raise InputError.of(f"there is no version {number}", "see `pecmp history`")
-    content = store.plan(number)
-    if content is None:
-        cause = f"the plan of version {number} is no longer kept"
-        raise InputError.of(cause, f"choose one of the last {PLANS_KEPT} that went live")
-    return record, content
-
-
-def load_plan(store: Store, number: int) -> tuple[VersionRecord, Plan]:
-    record, content = load_content(store, number)
-    try:
-        return record, planfile.loads(unpack(content), f"version {number}")
-    except InputError as error:
-        raise store.damaged(f"version {number}: {error.problems[0].cause}") from error
-
-
 @contextmanager
-def exclusive(path: Path, what: str) -> Iterator[None]:
+def exclusive(path: Path, what: str) -> Iterator[int]:
     """Keeps a second controller off `path`, made if need be, until this one ends or dies."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -228,7 +233,7 @@ def exclusive(path: Path, what: str) -> Iterator[None]:
             raise PecmpError(
                 f"another controller is using {what}", remedy="stop it first"
             ) from None
-        yield
+        yield descriptor
     finally:
         os.close(descriptor)
 
@@ -239,14 +244,52 @@ def _set_position(db: sqlite3.Connection, checkpoint: Checkpoint) -> None:
     db.execute(update, (checkpoint.phase, *numbers, checkpoint.wave))
 
 
+def _add_version(db: sqlite3.Connection, version: Version, plan: bytes) -> None:
+    db.execute("UPDATE versions SET state = 'aborted' WHERE state = 'staging'")
+    kept = "SELECT number FROM versions WHERE state != 'aborted' ORDER BY 1 DESC LIMIT ?"
+    for table in ("plans", "outages"):
+        db.execute(f"DELETE FROM {table} WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
+    db.execute("DELETE FROM cookies WHERE number <= ?", (version.number - PLANS_KEPT,))
+    down, own = sorted(version.links_down), sorted(version.auto_drained)
+    documents = map(json.dumps, (down, version.waves, asdict(version.origin), own))
+    db.execute(
+        "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?, ?)",
+        (version.number, version.bank, version.digest, version.compiled, *documents),
+    )
+    cookies = b"".join(cookie.to_bytes(8) for cookie in version.cookies.values())
+    db.execute("INSERT INTO plans VALUES (?, ?)", (version.number, plan))
+    db.execute("INSERT INTO cookies VALUES (?, ?)", (version.number, cookies))
+    _set_outage(db, version)
+
+
+def _decide(db: sqlite3.Connection, version: Version) -> None:
+    db.execute("UPDATE versions SET state = 'superseded' WHERE state = 'live'")
+    db.execute("UPDATE versions SET state = 'live' WHERE number = ?", (version.number,))
+    _set_outage(db, version)  # more switches may have fallen silent in staging
+
+
+def _set_outage(db: sqlite3.Connection, version: Version) -> None:
+    if version.bypassed or version.frozen:
+        frozen = {name: [table.hex() for table in own] for name, own in version.frozen.items()}
+        documents = map(json.dumps, (sorted(version.bypassed), frozen))
+        db.execute("INSERT OR REPLACE INTO outages VALUES (?, ?, ?)", (version.number, *documents))
+
+
 def _record(row: tuple[Any, ...]) -> VersionRecord:
-    number, state, error, bank, digest, compiled, *documents = row
+    number, state, error, bank, digest, compiled, *documents, bypassed, frozen = row
     links_down, waves, origin, auto_drained = map(json.loads, documents)
     down, own = (frozenset(map(tuple, parts)) for parts in (links_down, auto_drained))
     waves, origin = tuple(map(tuple, waves)), _origin(origin)
+    held = dict(json.loads(frozen or "{}"))
     return VersionRecord(
-        number, bank, digest, bool(compiled), down, waves, origin, own, state, error
+        *(number, bank, digest, bool(compiled), down, waves, origin, own, state, error),
+        bypassed=frozenset(json.loads(bypassed or "[]")),
+        frozen={name: tuple(map(bytes.fromhex, tables)) for name, tables in held.items()},
     )
+
+
+def _clamped(number: int) -> int:
+    return min(number, 2**63 - 1)
 
 
 def _origin(fields: dict[str, Any]) -> Origin:

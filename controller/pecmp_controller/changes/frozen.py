@@ -1,0 +1,146 @@
+"""Where packets go when some switches keep older tables. No I/O.
+
+A frozen switch may take a packet for marked or for ordinary, so any of its offset rows may apply.
+Sets of destinations are bit masks over those of the new plan.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, reduce
+from operator import or_
+
+from pecmp import spans
+from pecmp.plan import Plan
+from pecmp.table import Matrix
+from pecmp.topology import renumbering
+from pecmp_controller.versions import HeldTables, Waves
+from pecmp_proto.tables import decode_table
+from pecmp_proto.v1.table_pb2 import NodeTable
+
+Table = Sequence[tuple[int, frozenset[tuple[str, str]]]]  # destinations, and ports with their peers
+
+
+class FrozenCheck:
+    def __init__(self, old: Plan, new: Plan, held: HeldTables) -> None:
+        self._old, self._new, self._serialised = old, new, held
+        self._index = new.topology.destination_index
+        self._addresses = sorted((int(n.ipv4), i) for i, n in enumerate(new.topology.destinations))
+        self._renumber = renumbering(old.topology, new.topology)
+        self._before, self._after = cache(self._table_before), cache(self._table_after)
+        self._held, self._within = cache(self._tables_held), cache(self._destinations_within)
+
+    def astray(self, switch: str) -> int:
+        """The destinations that the switch would send where the new plan does not, or nowhere."""
+        wrong = 0
+        for table in self._held(switch) or [[]]:
+            for wanted, hops in self._after(switch):
+                wrong |= wanted & ~_union(own for own, used in table if used <= hops)
+        return wrong
+
+    def harm(self, switches: Iterable[str], waves: Waves) -> tuple[str, str] | None:
+        """One of `switches`, and a destination whose packets could newly loop or be lost there.
+
+        The verifier has proved every path on which no switch is astray, so this follows the rest.
+        """
+        known = spans.to_bits(self._renumber(((0, len(self._old.topology.destinations)),)))
+        before = _Walk(self._index, lambda node: self._held(node) or [self._before(node)])
+        wave_of = {switch: number for number, wave in enumerate(waves) for switch in wave}
+        walks = [self._walk_in(wave, wave_of) for wave in range(len(waves) or 1)]
+        for switch in sorted(switches):
+            doubtful = self.astray(switch) & known
+            served = _union(own for own, _ in self._before(switch))
+            doubtful &= ~before.lost(switch, doubtful & served)
+            if lost := _union(walk.lost(switch, doubtful) for walk in walks):
+                return switch, self._new.topology.destinations[lost.bit_length() - 1].name
+        return None
+
+    def _walk_in(self, wave: int, wave_of: dict[str, int]) -> "_Walk":
+        def tables(node: str) -> list[Table]:
+            if node not in self._new.routes:
+                return [[]]
+            own = wave_of.get(node, 0)
+            if held := self._held(node):
+                return held + [self._after(node)] * (own <= wave)  # it may wake at any moment
+            if own < wave or node not in self._old.routes:
+                return [self._after(node)]
+            return [self._before(node)] + [self._after(node)] * (own == wave)
+
+        return _Walk(self._index, tables)
+
+    def _table_before(self, node: str) -> Table:
+        return _planned(self._old, node, self._renumber)
+
+    def _table_after(self, node: str) -> Table:
+        return _planned(self._new, node, lambda destinations: destinations)
+
+    def _tables_held(self, node: str) -> list[Table]:
+        tables: list[Table] = []
+        for content in self._serialised.get(node, ()):
+            table = decode_table(NodeTable.FromString(content))
+            ports = [(port.name, port.peer) for port in table.ports]
+            tables.append(
+                [
+                    (
+                        _union(
+                            self._within(int(p[0]), int(p[-1]))
+                            for p in route.prefixes
+                            if p.version == 4
+                        ),
+                        frozenset(ports[p] for p in _used(route.matrix, table.selectors.offsets)),
+                    )
+                    for route in table.routes
+                ]
+            )
+        return tables
+
+    def _destinations_within(self, low: int, high: int) -> int:
+        first = bisect_left(self._addresses, (low, 0))
+        stop = bisect_right(self._addresses, (high, len(self._addresses)))
+        return spans.to_bits(spans.of(index for _, index in self._addresses[first:stop]))
+
+
+class _Walk:
+    """A depth-first search that follows every choice, for many destinations at once."""
+
+    def __init__(self, index: Mapping[str, int], tables: Callable[[str], list[Table]]) -> None:
+        self._index, self._tables = index, tables
+        self._seen: dict[str, int] = defaultdict(int)
+        self._doomed: dict[str, int] = defaultdict(int)
+
+    def lost(self, node: str, destinations: int) -> int:
+        """Those of `destinations` that some way from `node` never reaches."""
+        if node in self._index:
+            destinations &= ~(1 << self._index[node])
+        if fresh := destinations & ~self._seen[node]:
+            self._seen[node] |= fresh
+            self._doomed[node] |= fresh  # until proved otherwise, so coming back here is a loop
+            lost = 0
+            for table in self._tables(node):
+                lost |= fresh & ~_union(own for own, _ in table)
+                for own, hops in table:
+                    for _, peer in hops if own & fresh else ():
+                        lost |= self.lost(peer, own & fresh)
+            self._doomed[node] &= ~fresh | lost
+        return destinations & self._doomed[node]
+
+
+def _planned(plan: Plan, node: str, renumber: Callable[[spans.Spans], spans.Spans]) -> Table:
+    if node not in plan.routes or plan.topology.nodes[node].is_host:  # a host forwards nothing
+        return []
+    ports, offsets = plan.topology.ports[node], plan.selectors.offsets
+    return [
+        (
+            spans.to_bits(renumber(route.destinations)),
+            frozenset((ports[p].name, ports[p].peer) for p in _used(route.matrix, offsets)),
+        )
+        for route in plan.routes[node]
+    ]
+
+
+def _used(matrix: Matrix, offsets: range) -> set[int]:
+    return {port for row in set(map(matrix.row_index, offsets)) for port in matrix.rows[row]}
+
+
+def _union(masks: Iterable[int]) -> int:
+    return reduce(or_, masks, 0)
