@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -19,8 +20,9 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.topology import Topology
+from pecmp_runtime.events.form import topic_level
 from pecmp_runtime.identity import AUTHORITY_FILE, CONTROLLER, CONTROLLER_NAME, Identity, Role
-from pecmp_runtime.tls import read_certificates, read_key
+from pecmp_runtime.tls import Term, read_certificates, read_key
 
 KEY_FILE = "ca.key"
 _FIRST_OPERATOR = Identity(Role.OPERATOR, "admin")
@@ -80,7 +82,7 @@ class Authority:
         """A certificate and its key, in PEM."""
         key = ec.generate_private_key(ec.SECP256R1())
         kind, names, purposes = _rights(identity)
-        subject = _name(f"{kind} {slug(identity.name, 48)}")
+        subject = _name(_common_name(kind, identity.name))
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         certificate = (
             _builder(subject, key, start or datetime.now(UTC), life)
@@ -103,7 +105,7 @@ def node_identities(source: Topology | Plan) -> list[Identity]:
 def issue_all(
     folder: Path, identities: Iterable[Identity | Service], life: timedelta, renew: bool = False
 ) -> tuple[list[str], list[str]]:
-    """Returns the names of the files written and of those kept."""
+    """Also renews all in the folder that is near its end. Names the files written and kept."""
     wanted = dict.fromkeys([CONTROLLER, *identities])
     if any(not identity.name for identity in wanted):
         raise InputError.of("a name is empty", "name each node and operator")
@@ -119,9 +121,10 @@ def issue_all(
             written += [AUTHORITY_FILE, KEY_FILE]
             if not any(isinstance(one, Identity) and one.role is Role.OPERATOR for one in wanted):
                 wanted[_FIRST_OPERATOR] = None
-        for identity in wanted:
+        due = dict.fromkeys(_due_for_renewal(folder, authority))
+        for identity in wanted | due:
             file = folder / identity.file_name
-            if file.exists() and not renew:
+            if file.exists() and not renew and identity not in due:
                 kept.append(file.name)
             else:
                 _write(file, authority.issue(identity, life))
@@ -129,6 +132,23 @@ def issue_all(
     except OSError as error:
         raise PecmpError(f"cannot write to {folder}: {error.strerror}") from error
     return written, kept
+
+
+def _due_for_renewal(folder: Path, authority: Authority) -> Iterator[Identity | Service]:
+    for file in sorted(folder.glob("*-*.pem")):
+        with suppress(InputError, ValueError, x509.ExtensionNotFound):  # not a file of ours
+            certificate = read_certificates(file)[0]
+            if Term.of(certificate).is_due and certificate.issuer == authority.certificate.subject:
+                names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+                name = str(names.value[0].value)
+                if (holder := Identity.from_uri(name) or Service(name)).file_name == file.name:
+                    yield holder
+
+
+def _common_name(kind: str, name: str) -> str:
+    """A broker takes it for the user. An agent's ends its topic; all others hold a space."""
+    level = topic_level(name)
+    return level if kind == Role.AGENT and len(level) <= 64 else f"{kind} {slug(name, 48)}"
 
 
 def _rights(

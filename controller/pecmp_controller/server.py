@@ -9,6 +9,7 @@ import stat
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import grpc
@@ -20,6 +21,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.api.access import Access
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.api.node_service import NodeService
 from pecmp_controller.api.operator_service import OperatorService
 from pecmp_controller.api.probe_service import ProbeService
@@ -29,6 +31,7 @@ from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import Metrics
 from pecmp_controller.healing.auto_drain import Decider, Healer, Limits
 from pecmp_controller.healing.metrics import HealingMetrics
+from pecmp_controller.healing.roll_call import RollCall
 from pecmp_controller.healing.survey import DEFAULT_RATE, Surveyor
 from pecmp_controller.rollout.machine import Timing
 from pecmp_controller.store.sqlite import SqliteStore, exclusive
@@ -42,6 +45,8 @@ from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER
 from pecmp_runtime.logs import get_logger
+from pecmp_runtime.renewal import Renewable
+from pecmp_runtime.tls import Term, load_credentials
 
 log = get_logger(__name__)
 
@@ -91,16 +96,18 @@ async def running_controller(
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(SqliteStore(config.store)))
         server = grpc.aio.server(options=_SERVER_OPTIONS)
-        address = stack.enter_context(_bound(server, config.listen))
+        expiry = Expiry()
+        address = stack.enter_context(_bound(server, config.listen, expiry))
         stack.push_async_callback(server.stop, None)
         coordinator = Coordinator(store, config.timing, config.take_over)
         registry = registry or CollectorRegistry()
+        registry.register(expiry)
         metrics = Metrics(coordinator, registry)
         operations = Operations(coordinator, metrics)
         access = Access(tls=config.listen.tls is not None)
-        add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics), server)
+        add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics, expiry), server)
         add_OperatorServiceServicer_to_server(
-            OperatorService(coordinator, operations, access), server
+            OperatorService(coordinator, operations, access, expiry), server
         )
         surveyor = Surveyor(coordinator, config.probe_rate)
         add_ProbeServiceServicer_to_server(ProbeService(surveyor, access), server)
@@ -131,8 +138,11 @@ def _healing(
     if config.broker:
         from pecmp_runtime.events.client import Subscriber
 
-        metrics.subscriber = Subscriber(config.broker, healer.hear)
-        yield metrics.subscriber.run()
+        subscriber = metrics.subscriber = Subscriber(config.broker, healer.hear)
+        roll_call = RollCall(surveyor, lambda: subscriber.connected)
+        subscriber.on_message = roll_call.hear
+        yield subscriber.run()
+        yield roll_call.run()
 
 
 @asynccontextmanager
@@ -161,21 +171,23 @@ async def _add_health_and_reflection(server: grpc.aio.Server) -> None:
 
 
 @contextmanager
-def _bound(server: grpc.aio.Server, endpoint: Endpoint) -> Iterator[str]:
+def _bound(server: grpc.aio.Server, endpoint: Endpoint, expiry: Expiry) -> Iterator[str]:
     if path := endpoint.socket_path:
         # gRPC would unlink the socket of a running server without a word.
         with exclusive(path.with_name(f"{path.name}.lock"), endpoint.address):
             _check_unused(path)
             umask = os.umask(0o117)  # without TLS, the socket's mode is all the access control
             try:
-                _add_port(server, endpoint)
+                _add_port(server, endpoint, expiry)
             finally:
                 os.umask(umask)
             yield endpoint.address
     else:
         if endpoint.insecure:
             log.warning("no TLS: anyone who can connect controls the fabric", at=endpoint.address)
-        yield str(replace(HostPort.parse(endpoint.address), port=_add_port(server, endpoint)))
+        yield str(
+            replace(HostPort.parse(endpoint.address), port=_add_port(server, endpoint, expiry))
+        )
 
 
 def _check_unused(path: Path) -> None:
@@ -190,16 +202,15 @@ def _check_unused(path: Path) -> None:
             )
 
 
-def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
+def _add_port(server: grpc.aio.Server, endpoint: Endpoint, expiry: Expiry) -> int:
     file = endpoint.credentials_file(CONTROLLER.file_name)
     try:
         if file is None:
             return server.add_insecure_port(endpoint.target)
-        from pecmp_runtime.tls import load_credentials
-
-        own = load_credentials(file, patient=True)
-        credentials = grpc.ssl_server_credentials(
-            [(own.key, own.chain)], own.authorities, require_client_auth=True
+        own = Renewable.beside_authority(file, partial(_server_configuration, file))
+        expiry.own["the controller"] = lambda: own.current()[1]
+        credentials = grpc.dynamic_ssl_server_credentials(
+            own.current()[0], lambda: own.current()[0], require_client_authentication=True
         )
         return server.add_secure_port(endpoint.target, credentials)
     except RuntimeError as error:
@@ -207,3 +218,11 @@ def _add_port(server: grpc.aio.Server, endpoint: Endpoint) -> int:
             f"cannot listen on {endpoint.address}",
             remedy="stop the controller that may be using it, or give an address of this machine",
         ) from error
+
+
+def _server_configuration(file: Path) -> tuple[grpc.ServerCertificateConfiguration, Term]:
+    own = load_credentials(file, patient=True)
+    pairs = [(own.key, own.chain)]
+    return grpc.ssl_server_certificate_configuration(pairs, own.authorities), Term.from_pem(
+        own.chain
+    )

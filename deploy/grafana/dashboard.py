@@ -13,18 +13,35 @@ from deploy.grafana.panels import SOURCE, annotation, graph, listing, number, ti
 FILE = Path(__file__).parent / "dashboards/pecmp.json"
 
 TARGETS = 'up{job=~"pecmp.*"}'
+RECOVERIES = "pecmp_agent_recovery_seconds_bucket"
 LINK = "{{node}}:{{port}} → {{peer}}"
+HOSTS = "pecmp_controller_node_lagging"  # which has a series for each host, and for no switch
+DISCONNECTED = "pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1"
+PORT_DOWN = "pecmp_switch_port_up == 0"
 # What can be wrong: the series that show it, and the labels that say where.
-BROKEN = {
+WRONG = {
     "accused by probes": ("pecmp_controller_suspect_info", ["target"]),
-    "port down": ("pecmp_switch_port_up == 0", ["node", "port"]),
-    "disconnected": (
-        "pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1",
-        ["node"],
-    ),
+    "port down": (PORT_DOWN, ["node", "port"]),
+    "disconnected": (DISCONNECTED, ["node"]),
+    "impaired": ("pecmp_controller_node_problems > 0", ["node"]),
     "holds the old bank": ("pecmp_controller_node_lagging == 1", ["node"]),
     "daemon down": (f"{TARGETS} == 0", ["instance"]),
     "controller problem": ("pecmp_controller_problems > 0", ["instance"]),
+}
+# The part of that which is more than one host's trouble.
+BROKEN = (
+    "pecmp_controller_fabric_faults > 0",
+    f'{PORT_DOWN} unless on (peer) label_replace({HOSTS}, "peer", "$1", "node", "(.*)")',
+    f"({DISCONNECTED}) unless on (node) {HOSTS}",
+    f"{TARGETS} == 0 unless on () pecmp_controller_version",
+    "pecmp_controller_problems > 0",
+)
+VERDICTS = {
+    "Healthy": "green",
+    "Drained": "blue",
+    "Re-pathing": "orange",
+    "Broken": "red",
+    "Degraded": "yellow",
 }
 # The verdict does not look at the lab's faults: a real fabric has no such list.
 KNOWN = {
@@ -34,26 +51,31 @@ KNOWN = {
 
 
 def rate(counter: str, by: str = "") -> str:
-    return f"sum{f' by ({by}) ' if by else ''}(rate({counter}[$__rate_interval]))"
+    """Grafana's window holds under two samples if its data source has too short an interval."""
+    either = f"rate({counter}[$__rate_interval]) or irate({counter}[1m])"
+    return f"sum{f' by ({by}) ' if by else ''}({either})"
 
 
 def count(counter: str) -> str:
     return f"round(sum(increase({counter}[$__range])))"
 
 
-def recovery(share: float, window: str) -> str:
-    buckets = f"sum by (le) (increase(pecmp_agent_recovery_seconds_bucket[{window}]))"
+def recovery(share: float, buckets: str) -> str:
     return f"histogram_quantile({share}, {buckets}) >= 0"  # without recoveries it is NaN
 
 
 def state() -> str:
-    levels = (
-        " or ".join(f"({series})" for series, _ in BROKEN.values()),
-        "sum(increase(pecmp_agent_flows_hit_total[1m])) > 10",
-        "pecmp_controller_drained",
-        TARGETS,
+    gravest_first = {
+        "Broken": BROKEN,
+        "Re-pathing": ["sum(increase(pecmp_agent_flows_hit_total[1m])) > 10"],
+        "Degraded": [series for series, _ in WRONG.values()],
+        "Drained": ["pecmp_controller_drained"],
+        "Healthy": [TARGETS],
+    }
+    return " or ".join(
+        f"group({' or '.join(f'({one})' for one in series)}) * {list(VERDICTS).index(word)}"
+        for word, series in gravest_first.items()
     )
-    return " or ".join(f"group({one}) * {3 - index}" for index, one in enumerate(levels))
 
 
 def places() -> str:
@@ -62,7 +84,7 @@ def places() -> str:
         located = f'label_join({series}, "where", " ", {sources})'
         return f'label_replace({located}, "what", "{what}", "", "")'
 
-    union = " or ".join(rows(what, *how) for what, how in (BROKEN | KNOWN).items())
+    union = " or ".join(rows(what, *how) for what, how in (WRONG | KNOWN).items())
     return f"group by (what, where) ({union})"
 
 
@@ -70,9 +92,9 @@ def first_screen() -> Iterator[Any]:
     hit, recovered = "pecmp_agent_flows_hit_total", "pecmp_agent_recoveries_total"
     yield verdict(
         "Fabric",
-        "Broken: see Where. Re-pathing: over 10 flows were hit in the last minute.",
+        "Broken or Degraded: see Where. Re-pathing: over 10 flows were hit in the last minute.",
         state(),
-        {"Healthy": "green", "Drained": "blue", "Re-pathing": "orange", "Broken": "red"},
+        VERDICTS,
     )
     yield number(
         "Flows hit",
@@ -82,7 +104,12 @@ def first_screen() -> Iterator[Any]:
     yield number("Flows recovered", "Stalls that ended, in the time shown.", count(recovered))
     for title, share in (("Median recovery", 0.5), ("99% recovered within", 0.99)):
         description = "From a flow's last progress to its first answer, estimated from buckets."
-        yield number(title, description, recovery(share, "$__range"), "s")
+        yield number(
+            title,
+            description,
+            recovery(share, f"sum by (le) (increase({RECOVERIES}[$__range]))"),
+            "s",
+        )
     yield number("Version", "The live version.", "max(pecmp_controller_version)")
     yield listing("Where", "What is wrong or out of service now.", places(), "Nothing is wrong")
     yield graph(
@@ -115,7 +142,7 @@ def repaths() -> Iterator[Any]:
         "Recovery percentiles",
         "Blank while no flow recovers.",
         "s",
-        {f"{share:.0%}": recovery(share, "$__rate_interval") for share in (0.5, 0.9, 0.99)},
+        {f"{share:.0%}": recovery(share, rate(RECOVERIES, "le")) for share in (0.5, 0.9, 0.99)},
     )
 
 
@@ -179,7 +206,7 @@ def dashboard() -> model.Dashboard:
         .query(f"label_values({TARGETS}, fabric)")
         .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
     )
-    rollout = "changes(pecmp_controller_version[$__rate_interval]) > 0"
+    rollout = "pecmp_controller_version != pecmp_controller_version offset $__rate_interval"
     board = (
         build.Dashboard("pecmp")
         .uid("pecmp")

@@ -18,18 +18,16 @@ tests:
 
   - interval: 15s
     input_series:
-      - series: pecmp_controller_heal_decisions_total{decision="drain"}
-        values: 0+1x20
-      - series: pecmp_controller_heal_decisions_total{decision="refuse"}
-        values: 0x8 1x12
+      - series: pecmp_controller_drains_refused
+        values: 0x8 1x240
     alert_rule_test:
       - {alertname: PecmpDrainRefused, eval_time: 2m}
       - alertname: PecmpDrainRefused
-        eval_time: 3m
+        eval_time: 1h
         exp_alerts:
-          - exp_labels: {decision: refuse, severity: critical}
+          - exp_labels: {severity: critical}
             exp_annotations:
-              summary: "A fault was located but could not be drained. The controller's log says why."
+              summary: "A fault was located but could not be drained. `pecmp history` says why."
 
   - interval: 15s
     input_series:
@@ -136,9 +134,9 @@ tests:
       - alertname: PecmpNodeDisconnected
         eval_time: 2m
         exp_alerts:
-          - exp_labels: {node: leaf1, severity: critical}
+          - exp_labels: {node: leaf1, severity: warning}
             exp_annotations:
-              summary: "leaf1 has lost the controller, and will hold up the next change."
+              summary: "leaf1 has lost the controller. Changes go on without it."
 
   - interval: 15s
     input_series:
@@ -149,22 +147,22 @@ tests:
       - alertname: PecmpHostLagging
         eval_time: 2m
         exp_alerts:
-          - exp_labels: {node: h1, severity: critical}
+          - exp_labels: {node: h1, severity: warning}
             exp_annotations:
-              summary: "h1 holds the old bank. Bring its agent back, or evict it."
+              summary: "h1 holds the old bank. The next change will evict it."
 
   - interval: 15s
     input_series:
-      - series: pecmp_controller_rollout_phase{phase="staging"}
-        values: 0x30
-      - series: pecmp_controller_rollout_phase{phase="idle"}
-        values: 1 0x30
+      - series: pecmp_controller_rollout_phase{phase="awaiting_hosts"}
+        values: 1x30
+      - series: pecmp_controller_rollout_phase{phase="freeing"}
+        values: 0 1x30
     alert_rule_test:
       - {alertname: PecmpRolloutStuck, eval_time: 5m}
       - alertname: PecmpRolloutStuck
         eval_time: 6m
         exp_alerts:
-          - exp_labels: {phase: idle, severity: warning}
+          - exp_labels: {phase: freeing, severity: warning}
             exp_annotations:
               summary: "A rollout does not end. `pecmp status` says what it waits for."
 
@@ -223,3 +221,16 @@ tests:
           - exp_labels: {node: h1, severity: critical}
             exp_annotations:
               summary: "h1 has a problem that it cannot repair. See `pecmp status`."
+
+  - interval: 15s
+    input_series:
+      - series: pecmp_controller_certificate_expiry_timestamp_seconds
+        values: 1814490x12  # 21 days and 90 s
+    alert_rule_test:
+      - {alertname: PecmpCertificateExpiring, eval_time: 1m}
+      - alertname: PecmpCertificateExpiring
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files."

@@ -9,10 +9,10 @@ groups:
           summary: Probes accuse {{ $labels.target }}. See `pecmp probe` and `pecmp history`.
 
       - alert: PecmpDrainRefused
-        expr: increase(pecmp_controller_heal_decisions_total{decision="refuse"}[5m]) > 0
+        expr: pecmp_controller_drains_refused > 0
         labels: {severity: critical}
         annotations:
-          summary: A fault was located but could not be drained. The controller's log says why.
+          summary: A fault was located but could not be drained. `pecmp history` says why.
 
       - alert: PecmpPortDown
         expr: pecmp_switch_port_up == 0
@@ -69,9 +69,9 @@ groups:
       - alert: PecmpNodeDisconnected
         expr: pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1
         for: 1m
-        labels: {severity: critical}
+        labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.node }} has lost the controller, and will hold up the next change."
+          summary: "{{ $labels.node }} has lost the controller. Changes go on without it."
 
       - alert: PecmpNodeImpaired
         expr: pecmp_controller_node_problems > 0
@@ -83,12 +83,12 @@ groups:
       - alert: PecmpHostLagging
         expr: pecmp_controller_node_lagging == 1
         for: 1m
-        labels: {severity: critical}
+        labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.node }} holds the old bank. Bring its agent back, or evict it."
+          summary: "{{ $labels.node }} holds the old bank. The next change will evict it."
 
       - alert: PecmpRolloutStuck
-        expr: pecmp_controller_rollout_phase{phase="idle"} == 0
+        expr: pecmp_controller_rollout_phase{phase!~"idle|awaiting_hosts"} == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -106,6 +106,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The controller has a lasting problem. See `pecmp status`.
+
+      - alert: PecmpCertificateExpiring
+        expr: pecmp_controller_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files.
 
       - alert: PecmpBrokerUnreachable
         expr: '{__name__=~"pecmp_(agent|controller)_mqtt_connected"} == 0'

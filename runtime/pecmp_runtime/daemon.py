@@ -9,6 +9,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from socketserver import ThreadingMixIn
 from threading import Thread
@@ -22,6 +23,7 @@ from pecmp.names import slug
 from pecmp_runtime import logs
 from pecmp_runtime.addresses import HostPort
 from pecmp_runtime.identity import AUTHORITY_FILE
+from pecmp_runtime.renewal import Renewable
 
 log = logs.get_logger(__name__)
 
@@ -81,20 +83,19 @@ def serve_metrics(
 def serve_http(app: WSGIApplication, address: str, tls: Path | None, option: str) -> Iterator[str]:
     """With `tls`, a certificate with its key, only for clients of the authority beside it."""
     wanted = HostPort.parse(address)
-    context = tls_context(tls, ssl.Purpose.CLIENT_AUTH) if tls else None
+    context = None
+    if tls:
+        context = Renewable.beside_authority(
+            tls, partial(tls_context, tls, ssl.Purpose.CLIENT_AUTH)
+        )
     try:
-        server = _Server(wanted)
+        server = _Server(wanted, context)
     except OSError as error:
         raise PecmpError(
             f"cannot serve metrics on {wanted} ({error.strerror})",
             remedy=f"choose another with {option}",
         ) from error
     server.set_app(app)
-    if context:
-        # The handshake is left to each client's thread, where a slow one holds up nobody.
-        server.socket = context.wrap_socket(
-            server.socket, server_side=True, do_handshake_on_connect=False
-        )
 
     def stop() -> None:
         server.shutdown()
@@ -140,10 +141,10 @@ async def _until_signalled(main: Awaitable[None]) -> None:
 
 
 def _write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        partial.write_text(text)
-        partial.replace(path)
+        draft.write_text(text)
+        draft.replace(path)
     except OSError as error:
         raise PecmpError(f"cannot write the ready file {path}: {error.strerror}") from error
 
@@ -158,9 +159,18 @@ class _Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
     request_queue_size = 64
 
-    def __init__(self, address: HostPort) -> None:
+    def __init__(self, address: HostPort, context: Renewable[ssl.SSLContext] | None) -> None:
+        self._context = context
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         super().__init__((address.host, address.port), _Handler)
+
+    def get_request(self) -> tuple[socket.socket, object]:
+        client, address = super().get_request()
+        if self._context:
+            # The handshake is left to each client's thread, where a slow one holds up nobody.
+            wrap = self._context.current().wrap_socket
+            client = wrap(client, server_side=True, do_handshake_on_connect=False)
+        return client, address
 
 
 class _Handler(WSGIRequestHandler):

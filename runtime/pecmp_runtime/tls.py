@@ -1,8 +1,9 @@
 """Reads TLS credentials, and explains what is wrong with them before a handshake fails."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Self
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
@@ -18,6 +19,7 @@ log = get_logger(__name__)
 
 _MINUTE = "%Y-%m-%d %H:%M UTC"
 _MAX_PEM_BYTES = 2**20
+_NOTICE = timedelta(days=30)
 _REMEDY = "replace it by `pecmp certs --renew`, naming its holder, as in --agent h1"
 
 
@@ -28,6 +30,27 @@ class Credentials:
     authorities: bytes
     key: bytes
     chain: bytes
+
+
+@dataclass(frozen=True, order=True)
+class Term:
+    """When a certificate ends, and from when it is due for renewal."""
+
+    end: datetime
+    due: datetime
+
+    @classmethod
+    def of(cls, certificate: x509.Certificate) -> Self:
+        start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+        return cls(end, end - min(_NOTICE, (end - start) / 3))
+
+    @classmethod
+    def from_pem(cls, pem: bytes) -> Self:
+        return cls.of(x509.load_pem_x509_certificates(pem)[0])
+
+    @property
+    def is_due(self) -> bool:
+        return datetime.now(UTC) >= self.due
 
 
 def load_credentials(file: Path, *, patient: bool = False) -> Credentials:

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tracemalloc
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -17,14 +18,20 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from pecmp_controller.certs import Service, issue_all
+from pecmp_controller.healing import roll_call
 from pecmp_lab import Blackhole
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import RequestResponse
 from pecmp_runtime.events import Broker, Event, form
 from pecmp_runtime.events.client import BrokerError, Publisher, Subscriber
-from tests.support import FABRICS, pecmp
+from pecmp_runtime.identity import Identity, Role
+from pecmp_runtime.node.probe_orders import take_orders
+from tests.support import FABRICS, ROOT, pecmp
+from tests.unit.controller.rig import Rig, fabric
 
 EVENT = Event("rack/1 #+é", 1.0, "repath", "timeout", 6, "10.0.0.1", 1, "10.0.0.2", 2, 0, 1)
+SHIPPED, HOSTS = ROOT / "deploy/mosquitto", ("h1", "h2", EVENT.node)
 needs_mosquitto = pytest.mark.needs("mosquitto", "mosquitto_passwd")
 
 
@@ -212,3 +219,93 @@ async def test_a_subscriber_counts_what_it_ignores_and_what_it_has_no_room_for(m
             await client.publish(form.topic("site", EVENT.node), payload, qos=1)
     await until(lambda: events and full.dropped == 3, "the messages")
     assert (events, roomy.malformed, roomy.dropped) == ([EVENT], 3, 0)
+
+
+class Guarded(Mosquitto):
+    """With the configuration that pecmp ships, and certificates from `pecmp certs`."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.folder = folder
+        agents = (Identity(Role.AGENT, host) for host in HOSTS)
+        issue_all(folder, [*agents, Service("controller"), Service(self.host)], timedelta(1))
+        (folder / "broker.pem").symlink_to(Service(self.host).file_name)
+        (folder / "pecmp.acl").write_text((SHIPPED / "pecmp.acl").read_text())
+        text = (SHIPPED / "mosquitto.conf").read_text().replace("/etc/mosquitto/pecmp", str(folder))
+        self.config.write_text("user root\n" + text.replace("8883", f"{self.port} {self.host}"))
+
+    def seen_by(self, name):
+        holder = Identity(Role.AGENT, name) if name in HOSTS else Service(name)
+        files = self.folder / "ca.pem", self.folder / holder.file_name
+        return Broker.parse(f"mqtts://{self.host}:{self.port}", None, *files)
+
+
+@pytest.fixture
+async def guarded(tmp_path):
+    server = Guarded(tmp_path)
+    await server.start()
+    yield server
+    server.kill()
+
+
+@needs_mosquitto
+async def test_a_host_publishes_only_as_itself_and_reads_nothing(guarded, connect):
+    heard, overheard = [], []
+    await connect(Subscriber(guarded.seen_by("controller"), heard.extend))
+    await connect(Subscriber(guarded.seen_by("h2"), overheard.extend))
+    for host in HOSTS:
+        publisher = await connect(Publisher(guarded.seen_by(host)))
+        publisher.publish(replace(EVENT, node=node, local_port=HOSTS.index(host)) for node in HOSTS)
+        await until(lambda own=publisher: own.published.total() == len(HOSTS), "the broker")
+    await until(lambda: len(heard) >= len(HOSTS), "the events")
+    assert [(event.node, HOSTS[event.local_port]) for event in heard] == [(h, h) for h in HOSTS]
+    assert overheard == []
+
+
+@needs_mosquitto
+async def test_the_status_names_a_host_whose_events_the_broker_drops(
+    guarded, connect, tmp_path_factory, monkeypatch
+):
+    monkeypatch.setattr(roll_call, "TICK", 0.02)
+    topology = fabric()
+    rig = Rig(
+        tmp_path_factory.mktemp("s"),
+        replace(topology, policy=replace(topology.policy, auto_drain=True)),
+    )
+    idle, orders = type("Prober", (), {"forget": lambda self: None})(), []
+
+    def deaf_to(hosts):
+        causes = [f"auto_drain hears no events from {hosts}"] if hosts else []
+        return rig.until(lambda status: [p.partition(";")[0] for p in status.problems] == causes)
+
+    try:
+        await rig.start_controller(broker=guarded.seen_by("controller"))
+        await rig.start_nodes("h1", "h2")
+        orders += (asyncio.create_task(take_orders(own, idle)) for own in rig.sessions.values())
+        await deaf_to("h1, h2")
+        await connect(Publisher(guarded.seen_by("h1")))  # which also answers for h2, in vain
+        await deaf_to("h2")
+        await connect(Publisher(guarded.seen_by("h2")))
+        await deaf_to("")
+    finally:
+        for task in orders:
+            task.cancel()
+        await asyncio.gather(*orders, return_exceptions=True)
+        await rig.close()
+
+
+@needs_mosquitto
+async def test_a_huge_message_is_counted_without_being_kept(tmp_path, connect):
+    server, events = Mosquitto(tmp_path), []  # without a limit of its own
+    await server.start()
+    try:
+        async with plain_client(server) as client:
+            await client.publish(form.topic("site", "h1"), bytes(2**24), qos=1, retain=True)
+            tracemalloc.start()
+            subscriber = await connect(Subscriber(server.broker, events.extend))
+            await client.publish(form.topic("site", EVENT.node), form.encode(EVENT.node, [EVENT]))
+            await until(lambda: events and subscriber.malformed, "both messages")
+        assert tracemalloc.get_traced_memory()[1] < 2**22
+    finally:
+        tracemalloc.stop()
+        server.kill()

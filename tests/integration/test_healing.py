@@ -110,10 +110,12 @@ async def test_a_refusal_is_on_record_and_the_operators_drains_stay(lab):
         await with_traffic(lab, until_refused(lab, "the limit is 50%"))
         assert (await operator.status()).drained == ["leaf1", "leaf2"]
         assert "the limit is 50%" in pecmp("history", "--lab", lab.name).stdout
+        assert await metric(lab, "drains_refused") == await metric(lab, "fabric_faults") == 1
         await operator.undrain("leaf2")  # which makes room, with no new event needed
         await until(lab, lambda status: status.auto_drained == ["leaf3"])
         await lab.heal()
         assert (await until(lab, lambda status: not status.auto_drained)).drained == ["leaf1"]
+        assert await metric(lab, "drains_refused") == 0
         await operator.undrain("leaf1")
 
 

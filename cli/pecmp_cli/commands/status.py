@@ -150,6 +150,8 @@ def _print_status(status: dict[str, Any]) -> None:
             print(f"{title}: {some(status[key])}")
     for problem in status["problems"]:
         print(f"problem: {problem}")
+    for warning in status["warnings"]:
+        print(f"warning: {warning}")
     for node in impaired[:ROWS_SHOWN]:
         for problem in node["problems"]:
             print(

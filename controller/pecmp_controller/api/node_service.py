@@ -10,6 +10,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
 from pecmp_controller.api.access import NODES, Access, Context, check_identity, first_message
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import Metrics
 from pecmp_controller.coordination.session import ServerSession
@@ -22,7 +23,10 @@ MAX_NODE_MESSAGE_BYTES = 64 * 2**10
 
 
 class NodeService(NodeServiceServicer):
-    def __init__(self, coordinator: Coordinator, access: Access, metrics: Metrics) -> None:
+    def __init__(
+        self, coordinator: Coordinator, access: Access, metrics: Metrics, expiry: Expiry
+    ) -> None:
+        self._expiry = expiry
         self._coordinator = coordinator
         self._access = access
         self._metrics = metrics
@@ -38,6 +42,7 @@ class NodeService(NodeServiceServicer):
             await self._coordinator.attach(session, decode_state(hello.state))
             listener = asyncio.create_task(self._listen(session, context))
             try:
+                self._expiry.note(session, session.node, context)
                 await self._direct(session, context)
                 if not listener.done():
                     raise PecmpError(
@@ -46,6 +51,7 @@ class NodeService(NodeServiceServicer):
                 await listener
             finally:
                 listener.cancel()
+                self._expiry.forget(session)
                 self._coordinator.detach(session)
 
     async def ListHopPaths(

@@ -10,6 +10,7 @@ from pecmp.errors import InputError
 from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_controller.api.access import READERS, WRITERS, Access, Context
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.changes.operations import Operations, require_live
 from pecmp_controller.coordination import fencing
 from pecmp_controller.coordination.coordinator import Coordinator
@@ -33,7 +34,10 @@ _WATCH_SHARE = 0.1  # of the controller's time, at most, for one watcher
 
 
 class OperatorService(OperatorServiceServicer):
-    def __init__(self, coordinator: Coordinator, operations: Operations, access: Access) -> None:
+    def __init__(
+        self, coordinator: Coordinator, operations: Operations, access: Access, expiry: Expiry
+    ) -> None:
+        self._expiry = expiry
         self._coordinator = coordinator
         self._operations = operations
         self._access = access
@@ -69,11 +73,11 @@ class OperatorService(OperatorServiceServicer):
     async def Evict(self, request: pb.EvictRequest, context: Context) -> pb.Status:
         async with self._access.call(context, WRITERS):
             await self._operations.evict(request.hosts)
-            return _status(self._coordinator)
+            return _status(self._coordinator, self._expiry)
 
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.Status:
         async with self._access.call(context, READERS):
-            return _status(self._coordinator)
+            return _status(self._coordinator, self._expiry)
 
     async def WatchStatus(
         self, request: pb.GetStatusRequest, context: Context
@@ -82,7 +86,7 @@ class OperatorService(OperatorServiceServicer):
             last = None
             while True:
                 change, started = self._coordinator.next_change(), time.monotonic()
-                status = _status(self._coordinator)
+                status = _status(self._coordinator, self._expiry)
                 pause = max(_WATCH_INTERVAL, (time.monotonic() - started) / _WATCH_SHARE)
                 if status != last:
                     yield status
@@ -127,7 +131,7 @@ def _origin(action: str, identity: Identity | None, options: pb.ChangeOptions) -
     return Origin(action, author, options.reason, tuple(options.evidence))
 
 
-def _status(coordinator: Coordinator) -> pb.Status:
+def _status(coordinator: Coordinator, expiry: Expiry) -> pb.Status:
     rollout, live = coordinator.rollout, coordinator.live
     new = rollout.checkpoint.new
     status = pb.Status(
@@ -138,6 +142,7 @@ def _status(coordinator: Coordinator) -> pb.Status:
         lagging=sorted(rollout.lagging_hosts),
         strangers=sorted(node for node in coordinator.sessions if rollout.is_host(node) is None),
         problems=map(str, coordinator.problems.values()),
+        warnings=expiry.warnings(),
     )
     if live is None:
         return status

@@ -107,6 +107,7 @@ class Decider:
         if not await self._change(survey, parts, AUTO_DRAIN, symptoms, evidence):
             return False
         self._probation.drained(parts, time.monotonic())
+        self._metrics.refused = frozenset(own for own in self._metrics.refused if not own <= parts)
         self._metrics.decisions.labels("drain").inc()
         return True
 
@@ -167,6 +168,8 @@ class Decider:
         self, survey: Survey, parts: frozenset[Part], action: str, why: str, evidence: Sequence[str]
     ) -> None:
         number = survey.version.number
+        if action == AUTO_DRAIN:
+            self._metrics.refused |= {parts}
         if (number, parts) in self._refused:
             return
         self._refused = {(number, parts), *(old for old in self._refused if old[0] == number)}
@@ -251,6 +254,8 @@ class Healer:
         await asyncio.sleep(_WATCH_INTERVAL)
         self._coordinator.set_problem("healing", self._obstacle())
         live = self._coordinator.live
+        if not self._enabled:
+            self._metrics.refused = frozenset()
         if live and self._enabled and (live.auto_drained or self._unresolved):
             started = time.monotonic()
             survey = await self._look("watch", SHORT_ROUNDS)
@@ -270,6 +275,9 @@ class Healer:
             survey, verdicts = await self._survey(trigger, rounds)
         if thorough or verdicts:
             self._unresolved = bool(verdicts)
+        if thorough:
+            accused = frozenset().union(*(verdict.parts for verdict in verdicts))
+            self._metrics.refused = frozenset(own for own in self._metrics.refused if own & accused)
         if not survey.version.intent.policy.auto_drain:
             return survey
         confirmed = [verdict for verdict in verdicts if verdict.parts in suspected]

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import PREFIX, MetricSet, gauge, gauges
-from pecmp_controller.drains import part_names
+from pecmp_controller.drains import Part, part_names
 from pecmp_controller.healing.survey import Survey, suspects_of
 from pecmp_proto.v1.probe_pb2 import Suspect
 
@@ -23,6 +23,7 @@ class HealingMetrics(MetricSet):
     def __init__(self, coordinator: Coordinator, registry: CollectorRegistry) -> None:
         super().__init__(coordinator, registry)
         self.subscriber: Subscriber | None = None
+        self.refused: frozenset[frozenset[Part]] = frozenset()  # drains, while their faults last
         self._suspects: list[tuple[Suspect, int]] = []  # with the rounds that it took to see them
         text = "Surveys by probes, by trigger: operator, events or watch."
         self._surveys = self._counter("surveys", text, trigger=("operator", "events", "watch"))
@@ -46,7 +47,10 @@ class HealingMetrics(MetricSet):
         ]
         named = {suspect.name for suspect, _ in kept}
         found = (suspect for suspect in suspects_of(survey) if suspect.name not in named)
-        self._suspects = [*kept, *((suspect, survey.rounds) for suspect in found)]
+        fresh, numbered = list(found), max((suspect.fault for suspect, _ in kept), default=0)
+        for suspect in fresh:
+            suspect.fault += numbered  # apart from the faults of earlier surveys
+        self._suspects = [*kept, *((suspect, survey.rounds) for suspect in fresh)]
 
     def collect(self) -> Iterator[Metric]:
         """Runs in another thread, so it iterates only what is replaced whole."""
@@ -59,6 +63,12 @@ class HealingMetrics(MetricSet):
         for kind, name in dict.fromkeys((suspect.kind, suspect.name) for suspect in suspects):
             info.add_metric([kind, name.removeprefix(f"{kind} ")], 1)
         yield info
+        hosts = live.hosts if live else frozenset()
+        of_hosts = {s.fault for s in suspects if not hosts.isdisjoint(s.nodes)}
+        text = "Faults that probes have located, but for those that may be a host's own link."
+        yield gauge("fabric_faults", text, len({s.fault for s in suspects} - of_hosts))
+        text = "Faults that are still in service because their drain was refused or failed."
+        yield gauge("drains_refused", text, len(self.refused))
         held = part_names(live.intent, live.auto_drained) if live else ()
         text = "1 for each switch or link that auto-drain holds."
         yield gauges("auto_drained", text, "target", ((name, 1) for name in held))

@@ -158,10 +158,10 @@ class Rollout:
 
     def hosts_behind(self, switch: str) -> list[str]:
         """Those whose goal depends on what this switch holds."""
-        version = self.checkpoint.target
-        if not version or switch not in version.frozen:
-            return []
-        return [host for host, switches in version.behind_frozen.items() if switch in switches]
+        versions = (version for version in self.checkpoint.in_force if switch in version.frozen)
+        return [
+            h for version in versions for h, own in version.behind_frozen.items() if switch in own
+        ]
 
     # Who is silent
 
@@ -292,7 +292,7 @@ class Rollout:
         if node in new.hosts:
             evicted = self.memberships.get(node) is Membership.EVICTED
             return phase is not Phase.MOVING_SWITCHES and not evicted and self._is_responsive(node)
-        wanted = self.checkpoint.target
+        wanted = self.checkpoint.old if phase is Phase.ABORTING else new
         if not wanted or node not in wanted.in_service or phase is Phase.MOVING_HOSTS:
             return False
         return (node not in new.frozen and self._is_required(node)) or self._is_responsive(node)
@@ -311,12 +311,15 @@ class Rollout:
 
     def _is_held(self, host: str) -> bool:
         """A host keeps the marks that its frozen switches know, and so can still re-path there."""
-        version = self.checkpoint.target
-        if not version or not (switches := version.behind_frozen.get(host)):
-            return False
-        knows = (version.label(switch) in self.view(switch).state.banks for switch in switches)
-        view = self.nodes.get(host)
-        return not any(knows) and (view is None or view.state.active is not None)
+        for version in self.checkpoint.in_force:
+            if switches := version.behind_frozen.get(host):
+                view = self.nodes.get(host)
+                marks = view is None or view.state.active is not None
+                if marks and all(
+                    version.label(s) not in self.view(s).state.banks for s in switches
+                ):
+                    return True
+        return False
 
     def _reconsider(self, node: str, now: float) -> None:
         self._to_review.add(node)

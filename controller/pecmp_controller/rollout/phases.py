@@ -30,6 +30,7 @@ controller that restarts knows what it may have said, and says it again.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
+from functools import cached_property
 from typing import Self
 
 from pecmp.errors import PecmpError
@@ -107,10 +108,10 @@ class Checkpoint:
         """The latest version that was decided on."""
         return self.old if self.phase in _UNDECIDED else self.new
 
-    @property
-    def target(self) -> Version | None:
-        """The version that the nodes are heading for."""
-        return self.old if self.phase in (Phase.IDLE, Phase.ABORTING) else self.new
+    @cached_property
+    def in_force(self) -> tuple[Version, ...]:
+        """The live version, and one that may yet replace it."""
+        return tuple(filter(None, (self.live, self.new if self.phase is Phase.STAGING else None)))
 
     @property
     def versions(self) -> dict[int, Version]:

@@ -416,6 +416,7 @@ class Status(_message.Message):
     PROBLEMS_FIELD_NUMBER: _builtins.int
     AUTO_DRAINED_FIELD_NUMBER: _builtins.int
     FROZEN_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """the live one; 0 before the first"""
     fabric: _builtins.str
@@ -457,6 +458,10 @@ class Status(_message.Message):
     def frozen(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """silent switches in service, with older tables"""
 
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """what will become a problem, such as a certificate's end"""
+
     def __init__(
         self,
         *,
@@ -476,10 +481,11 @@ class Status(_message.Message):
         problems: _abc.Iterable[_builtins.str] | None = ...,
         auto_drained: _abc.Iterable[_builtins.str] | None = ...,
         frozen: _abc.Iterable[_builtins.str] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "bank", b"bank", "staging_version", b"staging_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "frozen", b"frozen", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "frozen", b"frozen", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bank: _TypeAlias = _typing.Literal["bank"]  # noqa: Y015
     _WhichOneofArgType__bank: _TypeAlias = _typing.Literal["_bank", b"_bank"]  # noqa: Y015

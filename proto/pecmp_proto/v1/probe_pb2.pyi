@@ -167,6 +167,21 @@ class ProbeOrder(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     @_typing.final
+    class RollCall(_message.Message):
+        """Publish a message without events on the host's MQTT topic."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        def __init__(
+            self,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
     class Listen(_message.Message):
         DESCRIPTOR: _descriptor.Descriptor
 
@@ -262,6 +277,7 @@ class ProbeOrder(_message.Message):
     LISTEN_FIELD_NUMBER: _builtins.int
     SEND_FIELD_NUMBER: _builtins.int
     COUNT_FIELD_NUMBER: _builtins.int
+    ROLL_CALL_FIELD_NUMBER: _builtins.int
     token: _builtins.int
     """a survey's secret, which its probes carry"""
     @_builtins.property
@@ -270,6 +286,8 @@ class ProbeOrder(_message.Message):
     def send(self) -> Global___ProbeOrder.Send: ...
     @_builtins.property
     def count(self) -> Global___ProbeOrder.Count: ...
+    @_builtins.property
+    def roll_call(self) -> Global___ProbeOrder.RollCall: ...
     def __init__(
         self,
         *,
@@ -277,12 +295,13 @@ class ProbeOrder(_message.Message):
         listen: Global___ProbeOrder.Listen | None = ...,
         send: Global___ProbeOrder.Send | None = ...,
         count: Global___ProbeOrder.Count | None = ...,
+        roll_call: Global___ProbeOrder.RollCall | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "count", b"count", "listen", b"listen", "send", b"send"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "count", b"count", "listen", b"listen", "roll_call", b"roll_call", "send", b"send"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "count", b"count", "listen", b"listen", "send", b"send", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "count", b"count", "listen", b"listen", "roll_call", b"roll_call", "send", b"send", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["listen", "send", "count"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["listen", "send", "count", "roll_call"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 

@@ -3,6 +3,7 @@
 import re
 import ssl
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 from urllib.parse import unquote, urlsplit
@@ -10,6 +11,7 @@ from urllib.parse import unquote, urlsplit
 from pecmp.errors import InputError
 from pecmp.text import read_text
 from pecmp_runtime.addresses import HostPort
+from pecmp_runtime.renewal import Renewable
 
 DEFAULT_PREFIX = "pecmp"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -26,6 +28,7 @@ class Broker:
     user: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    _files: Renewable[ssl.SSLContext] | None = field(default=None, repr=False, kw_only=True)
 
     @classmethod
     def parse(
@@ -42,7 +45,9 @@ class Broker:
         else:
             broker = cls(*_split(url))
         if scheme.lower() == "mqtts":
-            broker = replace(broker, tls=_tls_context(ca, certificate))
+            load = partial(_tls_context, ca, certificate)
+            files = Renewable(filter(None, (certificate, ca)), load)
+            broker = replace(broker, tls=files.current(), _files=files)
         elif ca or certificate:
             raise InputError.of("a certificate is given for a broker without TLS", "use mqtts://")
         if password_file and not broker.user:
@@ -50,6 +55,10 @@ class Broker:
         if password_file:
             broker = replace(broker, password=_read_password(password_file))
         return broker
+
+    def renewed(self) -> Self:
+        """With the certificates that its files hold now."""
+        return replace(self, tls=self._files.current()) if self._files else self
 
     @property
     def exposes_password(self) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import aiomqtt
 
 from pecmp.errors import PecmpError
-from pecmp_runtime.events import form
+from pecmp_runtime.events import form, roll_call
 from pecmp_runtime.events.broker import Broker
 from pecmp_runtime.events.form import Event
 from pecmp_runtime.logs import get_logger
@@ -26,6 +26,7 @@ _GATHER = 0.01  # after a message, so that a burst travels in a few large ones
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.05, 2.0
 _TIMEOUT = 5.0
 _KEEPALIVE = 10
+_MAX_PACKET_BYTES = form.MAX_PAYLOAD_BYTES + 2**17  # with room for any topic
 
 # The library would log each failed attempt and each dropped message; both are counted here.
 _SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -78,12 +79,12 @@ class _Client:
         self.on_change(connected)
 
     def _open(self, **options: Any) -> aiomqtt.Client:
-        broker = self.broker
+        broker = self.broker.renewed()
         if isinstance(broker.address, Path):
             options |= {"hostname": str(broker.address), "transport": "unix"}
         else:
             options |= {"hostname": broker.address.host, "port": broker.address.port}
-        return aiomqtt.Client(
+        client = aiomqtt.Client(
             identifier=f"pecmp{secrets.token_hex(8)}",
             username=broker.user,
             password=broker.password,
@@ -93,6 +94,8 @@ class _Client:
             logger=_SILENT,
             **options,
         )
+        _limit_packets(client._client)
+        return client
 
 
 class Publisher(_Client):
@@ -105,12 +108,24 @@ class Publisher(_Client):
         self._queue: deque[Event] = deque()
         self._capacity = capacity
         self._unconfirmed: deque[list[Event]] = deque()  # messages, taken from the queue
+        self._called: set[str] = set()  # nodes that owe an answer to a roll call
         self._more = asyncio.Event()
+
+    async def run(self, *, fail_at_first: bool = False) -> None:
+        roll_call.voices.append(self._answer_for)
+        try:
+            await super().run(fail_at_first=fail_at_first)
+        finally:
+            roll_call.voices.remove(self._answer_for)
 
     def publish(self, events: Iterable[Event]) -> None:
         self._queue.extend(events)
         while len(self._queue) > self._capacity:
             self.dropped[self._queue.popleft().node] += 1
+        self._more.set()
+
+    def _answer_for(self, node: str) -> None:
+        self._called.add(node)
         self._more.set()
 
     async def _work(self, client: aiomqtt.Client) -> None:
@@ -135,9 +150,13 @@ class Publisher(_Client):
                 )
                 self.published[node] += len(self._unconfirmed.popleft())
                 _honour_cancellation()
+            while self._called:
+                node = self._called.pop()
+                await client.publish(form.topic(self.broker.prefix, node), form.encode(node, ()))
+                _honour_cancellation()
             if not self._queue:
                 await asyncio.sleep(_GATHER)
-            while not self._queue:
+            while not (self._queue or self._called):
                 self._more.clear()
                 await self._more.wait()
             taken = [self._queue.popleft() for _ in range(min(len(self._queue), form.MAX_EVENTS))]
@@ -155,6 +174,7 @@ class Subscriber(_Client):
         self.received = 0  # events
         self.malformed = 0  # messages
         self.dropped = 0  # messages that found the queue full
+        self.on_message: Callable[[str], None] = lambda node: None  # even one without events
         self._handle = handle
         self._capacity = capacity
         self._backlog: deque[aiomqtt.Message] = deque()
@@ -199,7 +219,23 @@ class Subscriber(_Client):
             log.debug("malformed event", topic=message.topic.value[:200], cause=str(error))
         else:
             self.received += len(events)
+            self.on_message(form.node_of(message.topic.value))
             self._handle(events)
+
+
+def _limit_packets(paho: Any) -> None:
+    """MQTT 3.1.1 lets a broker send 256 MB at once, and the library would buffer it all.
+
+    The rest of a long packet is read and thrown away. Hanging up would not do: if the message is
+    retained, it comes again. What is kept is too long for the form, so it counts as malformed.
+    """
+    receive = paho._sock_recv
+
+    def receive_some(size: int) -> bytes:
+        del paho._in_packet["packet"][_MAX_PACKET_BYTES:]
+        return bytes(receive(min(size, _MAX_PACKET_BYTES)))
+
+    paho._sock_recv = receive_some
 
 
 async def _idle(client: aiomqtt.Client) -> None:

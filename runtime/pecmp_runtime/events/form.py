@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from pecmp.names import is_node_name
 
@@ -40,7 +40,15 @@ class Event:
 
 def topic(prefix: str, node: str | None = None) -> str:
     """A node's topic or, without one, the filter for all nodes."""
-    return f"{prefix}/v{FORMAT}/events/{'+' if node is None else quote(node, safe='')}"
+    return f"{prefix}/v{FORMAT}/events/{'+' if node is None else topic_level(node)}"
+
+
+def topic_level(node: str) -> str:
+    return quote(node, safe="")
+
+
+def node_of(topic: str) -> str:
+    return unquote(topic.rpartition("/")[2])
 
 
 def encode(node: str, events: Sequence[Event]) -> bytes:

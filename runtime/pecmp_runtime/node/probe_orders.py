@@ -11,8 +11,9 @@ import grpc
 from pecmp.errors import PecmpError
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
+from pecmp_runtime.events import roll_call
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.node.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession
+from pecmp_runtime.node.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession, reraise_if_stopping
 
 log = get_logger(__name__)
 
@@ -44,15 +45,17 @@ class Prober(Protocol):
 
 async def take_orders(session: NodeSession, prober: Prober) -> None:
     """Runs until it is cancelled. The node's session reports any trouble with the controller."""
-    stub, backoff = ProbeServiceStub(session.channel), FIRST_BACKOFF
+    backoff = FIRST_BACKOFF
     while True:
-        call = stub.TakeOrders(wait_for_ready=True)
+        call = ProbeServiceStub(session.channel).TakeOrders(wait_for_ready=True)
         try:
             await call.write(pb.ProbeAnswer(node=session.node))
             async for order in call:
-                await call.write(await _obey(order, prober))
+                await call.write(await _obey(order, prober, session.node))
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError) as error:
             log.debug("no probe orders", node=session.node, cause=str(error))
+        except asyncio.CancelledError:
+            reraise_if_stopping()  # or else the session has changed its channel
         finally:
             call.cancel()
             prober.forget()
@@ -62,8 +65,11 @@ async def take_orders(session: NodeSession, prober: Prober) -> None:
         await asyncio.sleep(backoff * random.uniform(0.5, 1))
 
 
-async def _obey(order: pb.ProbeOrder, prober: Prober) -> pb.ProbeAnswer:
+async def _obey(order: pb.ProbeOrder, prober: Prober, node: str) -> pb.ProbeAnswer:
     try:
+        if order.HasField("roll_call"):
+            roll_call.answer(node)
+            return pb.ProbeAnswer()
         if order.HasField("listen"):
             address = ip_address(order.listen.address)
             return pb.ProbeAnswer(port=prober.listen(order.token, address, order.listen.paths))

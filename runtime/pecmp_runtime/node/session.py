@@ -5,7 +5,9 @@ import random
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import IPv4Address, IPv6Address
+from typing import TypeAlias
 
 import grpc
 
@@ -15,6 +17,7 @@ from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
+from pecmp_runtime import renewal
 from pecmp_runtime.device import Device, DeviceState, Wired, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 from pecmp_runtime.identity import Identity, Role
@@ -30,6 +33,7 @@ from pecmp_runtime.node.follower import (
     encode_state,
 )
 from pecmp_runtime.node.problems import bounded
+from pecmp_runtime.renewal import Renewable
 from pecmp_runtime.validation import validate_table
 
 log = get_logger(__name__)
@@ -37,7 +41,9 @@ log = get_logger(__name__)
 FIRST_BACKOFF = 0.05
 MAX_BACKOFF = 2.0
 _CALL_TIMEOUT = 30.0
+_CLOSE_GRACE = 1.0  # for the calls under way on a channel that is replaced
 _MAX_ERROR_LENGTH = 1000
+_Call: TypeAlias = "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]"
 _KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
 
 
@@ -58,13 +64,20 @@ async def connected(
     """Runs a session for each device while the block lasts. The controller need not be up yet."""
     async with AsyncExitStack() as stack:
         sessions: dict[str, NodeSession] = {}
+        renewals = []
         for node, device in devices.items():
             identity = Identity(role, node)
-            if endpoint.tls or not sessions:  # with TLS, a connection has one identity
-                channel = endpoint.channel(identity.file_name, patient=True)
-                await stack.enter_async_context(channel)
+            connect = partial(endpoint.channel, identity.file_name, patient=True)
+            if file := endpoint.credentials_file(identity.file_name):  # one identity a connection
+                channels = Renewable.beside_authority(file, connect)
+                channel = channels.current()
+                renewals.append((node, channels))
+            elif not sessions:
+                channel = connect()
             sessions[node] = NodeSession(identity, device, channel, endpoint.address)
+            stack.push_async_callback(sessions[node].close)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
+        tasks += (asyncio.create_task(sessions[node].keep_up_with(own)) for node, own in renewals)
         try:
             yield sessions
         finally:
@@ -86,6 +99,7 @@ class NodeSession:
         self._device = device
         self._address = address
         self._stub = NodeServiceStub(channel)
+        self._call: _Call | None = None
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
         self._down: list[str] = []
@@ -132,6 +146,19 @@ class NodeSession:
         addresses = IPv4Address(answer.ipv4), IPv6Address(answer.ipv6)
         return HopPaths(answer.destination, *addresses, paths)
 
+    async def keep_up_with(self, channels: Renewable[grpc.aio.Channel]) -> None:
+        """Connects anew whenever there are new credentials, so that the controller sees them."""
+        while True:
+            await asyncio.sleep(renewal.INTERVAL)
+            if (channel := channels.current()) is not self.channel:
+                old, self.channel, self._stub = self.channel, channel, NodeServiceStub(channel)
+                if self._call:
+                    self._call.cancel()
+                await old.close(_CLOSE_GRACE)
+
+    async def close(self) -> None:
+        await self.channel.close(None)
+
     async def run(self) -> None:
         backoff, last_cause = FIRST_BACKOFF, ""
         while True:
@@ -139,6 +166,9 @@ class NodeSession:
                 with explained(self._address):
                     await self._converse()
                 cause: Exception = Unreachable("the controller ended the session")
+            except asyncio.CancelledError:
+                reraise_if_stopping()
+                cause = Unreachable("changing to new credentials")
             except PecmpError as error:
                 cause = error
             except Exception as error:  # a bug here must not cut the node off for good
@@ -177,7 +207,7 @@ class NodeSession:
             self._send(pb.NodeMessage(carrier=self._carrier))
         if self._problems.problems:
             self._send(pb.NodeMessage(problems=self._problems))
-        call = self._stub.Session()
+        call = self._call = self._stub.Session()
         writer = asyncio.create_task(_write(call, self._outbox))
         try:
             async for message in call:
@@ -239,10 +269,13 @@ class NodeSession:
                 log.debug("freed", node=self.node, bank=bank)
 
 
-async def _write(
-    call: "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]",
-    outbox: asyncio.Queue[pb.NodeMessage],
-) -> None:
+def reraise_if_stopping() -> None:
+    """gRPC raises CancelledError also in a task that goes on, when only its call was ended."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
+async def _write(call: _Call, outbox: asyncio.Queue[pb.NodeMessage]) -> None:
     with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the reader sees why
         while True:
             await call.write(await outbox.get())

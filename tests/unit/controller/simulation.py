@@ -156,7 +156,8 @@ class World:
     def check(self):
         for host in HOSTS:
             node = self.nodes[host]
-            if host in self.held and node.version == max(self.decided):
+            live = self.stored.live
+            if host in self.held and (node.version, node.active) == (live.number, live.bank):
                 self.held.remove(host)
             if node.active is not None and host not in self.given_up | self.held:
                 require(node.version in self.decided, "marked before the decision")
@@ -203,7 +204,10 @@ class World:
                 self.rollout.report(node.name, *message, self.now)
                 if message[2]:
                     self.direct(node)
-                if self.rollout.in_sync(node.name):
+                if (
+                    self.rollout.in_sync(node.name)
+                    and message[0] == self.rollout.view(node.name).sequence
+                ):
                     node.synced_at = self.now
                 for host in self.rollout.hosts_behind(node.name):
                     self.direct(self.nodes[host])

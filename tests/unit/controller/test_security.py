@@ -2,6 +2,7 @@
 
 import shutil
 import stat
+import time
 from datetime import UTC, datetime, timedelta
 
 import grpc
@@ -10,12 +11,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_controller.certs import Authority, issue_all, node_identities
+from pecmp_controller.certs import Authority, Service, issue_all, node_identities
 from pecmp_proto.v1 import node_pb2, operator_pb2
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
+from pecmp_runtime import renewal
 from pecmp_runtime.endpoint import MAX_MESSAGE_BYTES, Endpoint
-from pecmp_runtime.identity import CONTROLLER_NAME, Identity, Role
+from pecmp_runtime.identity import CONTROLLER, CONTROLLER_NAME, Identity, Role
 from pecmp_runtime.operator import ChangeOptions, Operator
 from pecmp_runtime.tls import load_credentials
 from tests.unit.controller.rig import fabric
@@ -185,3 +187,55 @@ async def test_health_and_reflection_are_served_on_a_private_socket(start_rig):
         call = reflection_pb2_grpc.ServerReflectionStub(connection).ServerReflectionInfo([request])
         [answer] = [answer async for answer in call]
         assert "pecmp.v1.OperatorService" in [s.name for s in answer.list_services_response.service]
+
+
+def age(certs, *identities):
+    """Replaces their certificates by ones that end in ten days."""
+    for identity in identities:
+        start = datetime.now(UTC) - 355 * DAY
+        (certs / identity.file_name).write_bytes(
+            Authority.load(certs).issue(identity, 365 * DAY, start)
+        )
+
+
+def test_issuing_again_renews_all_that_is_near_its_end_or_past_it(certs):
+    h1, broker = Identity(Role.AGENT, "h1"), Service("192.0.2.1")
+    age(certs, h1, broker)
+    expired = Authority.load(certs).issue(ADMIN, DAY, start=datetime.now(UTC) - 2 * DAY)
+    (certs / ADMIN.file_name).write_bytes(expired)
+    written, kept = issue_all(certs, [ADMIN], DAY)
+    assert set(written) == {holder.file_name for holder in (h1, broker, ADMIN)}
+    assert kept == [CONTROLLER.file_name]
+    assert issue_all(certs, [], DAY)[0] == []
+
+
+async def test_an_end_is_announced_and_daemons_take_up_new_files(start_rig, certs, monkeypatch):
+    def days_left():
+        return (rig.metric("certificate_expiry_timestamp_seconds") - time.time()) / 86400
+
+    monkeypatch.setattr(renewal, "INTERVAL", 0.01)
+    issue_all(certs, node_identities(fabric()), 365 * DAY, renew=True)
+    age(certs, CONTROLLER, Identity(Role.AGENT, "h1"))
+    rig = await start_rig(tls=certs)
+    [warning] = (await rig.operator.status()).warnings
+    assert "on: h1, the controller; run `pecmp certs`" in warning
+    assert round(days_left()) == 10
+    issue_all(certs, [], 365 * DAY)
+    await rig.until(lambda status: status.converged and not status.warnings)
+    assert round(days_left()) == 365
+    assert not (await rig.operator.drain("leaf1")).lagging
+
+
+async def test_a_new_authority_is_served_without_a_restart_and_a_bad_file_is_not(
+    rig, certs, folder
+):
+    async def version_by(tls):
+        async with Operator(Endpoint(rig.endpoint.address, tls)) as operator:
+            return (await operator.status()).version
+
+    (certs / CONTROLLER.file_name).write_text("half a file")
+    assert await version_by(certs) == 1
+    issue_all(folder / "other", [], DAY)
+    for name in ("ca.pem", CONTROLLER.file_name):
+        shutil.copy(folder / "other" / name, certs)
+    assert await version_by(folder / "other") == 1

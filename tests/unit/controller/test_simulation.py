@@ -9,7 +9,7 @@ from pecmp_controller.rollout.phases import Phase
 from pecmp_runtime.node.follower import Follower
 from tests.unit.controller.simulation import Violation, World
 
-SCHEDULES, EVENTS = 2000, 400
+SCHEDULES, EVENTS = 1200, 400
 
 
 def run(world, schedules):

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pecmp.errors import InputError
 from pecmp.units import parse_share
@@ -11,9 +11,6 @@ from pecmp_cli.commands.daemons.options import ServiceOptions
 from pecmp_cli.inputs import load_source
 from pecmp_cli.options import Json, Texts, argument, example, option, parsed, seconds
 from pecmp_cli.output import print_json, some
-
-if TYPE_CHECKING:
-    pass
 
 
 @example("pecmp controller --store fabric.db --fabric fabric.yaml --listen 127.0.0.1:7460")
@@ -94,7 +91,7 @@ def certs(
 ) -> None:
     """Make a certificate authority, and certificates for the controller, nodes and operators.
 
-    Run it again to add more: the authority and what it has issued are kept.
+    Run it again to add more, and to renew every certificate that is near its end.
     """
     from datetime import timedelta
 

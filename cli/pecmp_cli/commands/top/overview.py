@@ -142,6 +142,7 @@ def _notices(now: Reading) -> list[tuple[str, str]]:
         "frozen": now.status.frozen,
         "lagging": now.status.lagging,
         "problem": now.status.problems,
+        "warning": now.status.warnings,
         "impaired": [f"{n.name}: {as_text(p)}" for n in now.status.nodes for p in n.problems],
     }
     return [(kind, text) for kind, texts in lists.items() for text in dict.fromkeys(texts)]
