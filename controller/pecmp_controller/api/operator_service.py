@@ -171,7 +171,7 @@ def _node_status(coordinator: Coordinator, live: Version, node: Node) -> pb.Node
         connected=view.connected,
         version=label.version if label else None,
         in_sync=rollout.in_sync(node.name),
-        drained=node.drained or (node.name in live.bypassed and not node.is_host),
+        drained=node.drained or node.name in live.bypassed,
         expected=rollout.is_expected(live, node.name),
         evicted=rollout.memberships.get(node.name) is Membership.EVICTED,
         ports_down=coordinator.carrier.ports_down(node.name),

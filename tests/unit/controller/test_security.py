@@ -1,14 +1,18 @@
 """Refusals are tested with bare gRPC channels, since pecmp's own clients check first."""
 
 import shutil
+import socket
+import ssl
 import stat
 import time
 from datetime import UTC, datetime, timedelta
+from urllib.parse import urlsplit
 
 import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
+from prometheus_client import CollectorRegistry
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.certs import Authority, Service, issue_all, node_identities
@@ -16,7 +20,9 @@ from pecmp_proto.v1 import node_pb2, operator_pb2
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
 from pecmp_runtime import renewal
+from pecmp_runtime.daemon import serve_metrics, tls_context
 from pecmp_runtime.endpoint import MAX_MESSAGE_BYTES, Endpoint
+from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER, CONTROLLER_NAME, Identity, Role
 from pecmp_runtime.operator import ChangeOptions, Operator
 from pecmp_runtime.tls import load_credentials
@@ -239,3 +245,22 @@ async def test_a_new_authority_is_served_without_a_restart_and_a_bad_file_is_not
     for name in ("ca.pem", CONTROLLER.file_name):
         shutil.copy(folder / "other" / name, certs)
     assert await version_by(folder / "other") == 1
+
+
+def test_a_metrics_page_and_a_brokers_client_take_up_new_files(certs):
+    def serial_served():
+        context = tls_context(file, ssl.Purpose.SERVER_AUTH)
+        with context.wrap_socket(socket.socket(), server_hostname="127.0.0.1") as client:
+            client.connect(("127.0.0.1", urlsplit(url).port))
+            return client.getpeercert()["serialNumber"]
+
+    page = Service("127.0.0.1")
+    issue_all(certs, [page], DAY)
+    file = certs / page.file_name
+    broker = Broker.parse("mqtts://127.0.0.1", None, certs / "ca.pem", file)
+    with serve_metrics(CollectorRegistry(), "127.0.0.1:0", file) as url:
+        before = serial_served()
+        assert broker.renewed().tls is broker.tls
+        issue_all(certs, [page], DAY, renew=True)
+        assert serial_served() != before
+        assert broker.renewed().tls is not broker.tls
