@@ -206,7 +206,8 @@ def dashboard() -> model.Dashboard:
         .query(f"label_values({TARGETS}, fabric)")
         .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
     )
-    rollout = "pecmp_controller_version != pecmp_controller_version offset $__rate_interval"
+    version, window = "pecmp_controller_version", "$__rate_interval"
+    rollout = f"changes({version}[{window}]) > 0 or {version} != {version} offset {window}"
     board = (
         build.Dashboard("pecmp")
         .uid("pecmp")
