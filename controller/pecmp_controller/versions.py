@@ -2,13 +2,11 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
-from operator import attrgetter
 from typing import Self
 
-from pecmp import table
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.drains import (
@@ -80,9 +78,9 @@ class Version(VersionRecord):
     def of(cls, record: VersionRecord, plan: Plan) -> Self:
         """Slow: call it in a thread."""
         topology = plan.topology
-        tables, cookies, encoder = {}, {}, _Encoder()
+        tables, cookies = {}, {}
         for node in topology.nodes:
-            message = encoder.encode(plan.table(node))
+            message = encode_table(plan.table(node))
             tables[node], cookies[node] = message.SerializeToString(), cookie_of(message)
         hosts = frozenset(host.name for host in topology.hosts)
         links = filter(topology.in_service, topology.links)
@@ -134,28 +132,6 @@ class Version(VersionRecord):
 
     def table(self, node: str) -> NodeTable:
         return NodeTable.FromString(self.tables[node])
-
-
-class _Encoder:
-    """Encodes each route once, however many tables have it. Their plan must outlive it."""
-
-    _parts = attrgetter(*(part.name for part in fields(table.TableRoute)))
-
-    def __init__(self) -> None:
-        self._routes: dict[tuple[int, ...], bytes] = {}  # as tables that hold nothing else
-
-    def encode(self, whole: table.NodeTable) -> NodeTable:
-        # By identity, which the plan shares, since hashing prefixes costs as much as encoding them.
-        keys = [tuple(map(id, self._parts(route))) for route in whole.routes]
-        new = {
-            k: route for k, route in zip(keys, whole.routes, strict=True) if k not in self._routes
-        }
-        message = encode_table(replace(whole, routes=tuple(new.values())))
-        for key, route in zip(new, message.routes, strict=True):
-            self._routes[key] = NodeTable(routes=[route]).SerializeToString()
-        del message.routes[:]
-        message.MergeFromString(b"".join(map(self._routes.__getitem__, keys)))
-        return message
 
 
 def cabling_of(topology: Topology) -> int:

@@ -13,7 +13,6 @@ from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
 from pecmp.table import Matrix
 from pecmp_controller.changes import operations, planning
-from pecmp_proto.tables import cookie_of, encode_table
 from pecmp_runtime.operator import ChangeOptions, DrainTarget
 from tests.support import FABRICS
 from tests.unit.controller.rig import fabric
@@ -32,7 +31,6 @@ async def test_every_node_holds_its_table_and_only_that(rig):
     plan = await rig.operator.plan()
     for name, device in rig.devices.items():
         assert device.tables == [None, plan.table(name)]
-        assert device.labels[1].cookie == cookie_of(encode_table(plan.table(name)))
         assert device.calls[-3:] == [("stage", 2), ("commit", 2), ("free", 1)]
     assert rig.metric("node_version", node="h1") == rig.metric("version") == 2
     assert rig.metric("rollout_phase", phase="idle") == 1
