@@ -10,9 +10,11 @@ from pecmp.errors import InputError
 from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_controller.api.access import READERS, WRITERS, Access, Context
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.changes.operations import Operations, require_live
+from pecmp_controller.coordination import fencing
 from pecmp_controller.coordination.coordinator import Coordinator
-from pecmp_controller.drains import Target, drained_names, link_key, link_name, part_names
+from pecmp_controller.drains import Target, link_key, link_name, part_names
 from pecmp_controller.rollout.machine import Membership
 from pecmp_controller.rollout.phases import Phase
 from pecmp_controller.store import load_content
@@ -32,7 +34,10 @@ _WATCH_SHARE = 0.1  # of the controller's time, at most, for one watcher
 
 
 class OperatorService(OperatorServiceServicer):
-    def __init__(self, coordinator: Coordinator, operations: Operations, access: Access) -> None:
+    def __init__(
+        self, coordinator: Coordinator, operations: Operations, access: Access, expiry: Expiry
+    ) -> None:
+        self._expiry = expiry
         self._coordinator = coordinator
         self._operations = operations
         self._access = access
@@ -68,11 +73,11 @@ class OperatorService(OperatorServiceServicer):
     async def Evict(self, request: pb.EvictRequest, context: Context) -> pb.Status:
         async with self._access.call(context, WRITERS):
             await self._operations.evict(request.hosts)
-            return _status(self._coordinator)
+            return _status(self._coordinator, self._expiry)
 
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.Status:
         async with self._access.call(context, READERS):
-            return _status(self._coordinator)
+            return _status(self._coordinator, self._expiry)
 
     async def WatchStatus(
         self, request: pb.GetStatusRequest, context: Context
@@ -81,7 +86,7 @@ class OperatorService(OperatorServiceServicer):
             last = None
             while True:
                 change, started = self._coordinator.next_change(), time.monotonic()
-                status = _status(self._coordinator)
+                status = _status(self._coordinator, self._expiry)
                 pause = max(_WATCH_INTERVAL, (time.monotonic() - started) / _WATCH_SHARE)
                 if status != last:
                     yield status
@@ -126,7 +131,7 @@ def _origin(action: str, identity: Identity | None, options: pb.ChangeOptions) -
     return Origin(action, author, options.reason, tuple(options.evidence))
 
 
-def _status(coordinator: Coordinator) -> pb.Status:
+def _status(coordinator: Coordinator, expiry: Expiry) -> pb.Status:
     rollout, live = coordinator.rollout, coordinator.live
     new = rollout.checkpoint.new
     status = pb.Status(
@@ -137,14 +142,16 @@ def _status(coordinator: Coordinator) -> pb.Status:
         lagging=sorted(rollout.lagging_hosts),
         strangers=sorted(node for node in coordinator.sessions if rollout.is_host(node) is None),
         problems=map(str, coordinator.problems.values()),
+        warnings=expiry.warnings(),
     )
     if live is None:
         return status
     topology = live.intent
     status.version, status.bank, status.fabric = live.number, live.bank, topology.name
     status.nodes.extend(_node_status(coordinator, live, node) for node in topology.nodes.values())
-    status.drained.extend(drained_names(topology))
-    status.auto_drained.extend(part_names(topology, live.auto_drained))
+    status.drained.extend(live.drained)
+    status.auto_drained.extend(part_names(topology, live.restorable))
+    status.frozen.extend(sorted(coordinator.frozen()))
     if down := live.links_down:
         status.links_down.extend(link_name(x) for x in topology.links if link_key(x) in down)
     in_sync = all(node.in_sync for node in status.nodes if node.expected)
@@ -155,16 +162,19 @@ def _status(coordinator: Coordinator) -> pb.Status:
 def _node_status(coordinator: Coordinator, live: Version, node: Node) -> pb.NodeStatus:
     rollout = coordinator.rollout
     view = rollout.view(node.name)
-    label = active_label(view.state)
+    label, error = active_label(view.state), view.error
+    if node.name in rollout.foreign:
+        error = f"this store did not make its version; {fencing.REMEDY}"
     return pb.NodeStatus(
         name=node.name,
         kind=node_pb2.NODE_KIND_HOST if node.is_host else node_pb2.NODE_KIND_SWITCH,
         connected=view.connected,
         version=label.version if label else None,
         in_sync=rollout.in_sync(node.name),
-        drained=node.drained,
+        drained=node.drained or node.name in live.bypassed,
         expected=rollout.is_expected(live, node.name),
         evicted=rollout.memberships.get(node.name) is Membership.EVICTED,
         ports_down=coordinator.carrier.ports_down(node.name),
-        error=view.error,
+        error=error,
+        problems=coordinator.problems_of(node.name),
     )

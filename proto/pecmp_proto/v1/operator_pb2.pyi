@@ -352,6 +352,7 @@ class NodeStatus(_message.Message):
     EVICTED_FIELD_NUMBER: _builtins.int
     PORTS_DOWN_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     kind: _node_pb2.NodeKind.ValueType
     connected: _builtins.bool
@@ -366,6 +367,10 @@ class NodeStatus(_message.Message):
     error: _builtins.str
     @_builtins.property
     def ports_down(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedCompositeFieldContainer[_node_pb2.Problem]:
+        """what it cannot repair, even if it is in sync"""
+
     def __init__(
         self,
         *,
@@ -379,10 +384,11 @@ class NodeStatus(_message.Message):
         evicted: _builtins.bool = ...,
         ports_down: _abc.Iterable[_builtins.str] | None = ...,
         error: _builtins.str = ...,
+        problems: _abc.Iterable[_node_pb2.Problem] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "connected", b"connected", "drained", b"drained", "error", b"error", "evicted", b"evicted", "expected", b"expected", "in_sync", b"in_sync", "kind", b"kind", "name", b"name", "ports_down", b"ports_down", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "connected", b"connected", "drained", b"drained", "error", b"error", "evicted", b"evicted", "expected", b"expected", "in_sync", b"in_sync", "kind", b"kind", "name", b"name", "ports_down", b"ports_down", "problems", b"problems", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
     _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015
@@ -409,6 +415,8 @@ class Status(_message.Message):
     STRANGERS_FIELD_NUMBER: _builtins.int
     PROBLEMS_FIELD_NUMBER: _builtins.int
     AUTO_DRAINED_FIELD_NUMBER: _builtins.int
+    FROZEN_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """the live one; 0 before the first"""
     fabric: _builtins.str
@@ -446,6 +454,14 @@ class Status(_message.Message):
     def auto_drained(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """those of `drained` that the controller will restore"""
 
+    @_builtins.property
+    def frozen(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """silent switches in service, with older tables"""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """what will become a problem, such as a certificate's end"""
+
     def __init__(
         self,
         *,
@@ -464,10 +480,12 @@ class Status(_message.Message):
         strangers: _abc.Iterable[_builtins.str] | None = ...,
         problems: _abc.Iterable[_builtins.str] | None = ...,
         auto_drained: _abc.Iterable[_builtins.str] | None = ...,
+        frozen: _abc.Iterable[_builtins.str] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "bank", b"bank", "staging_version", b"staging_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "frozen", b"frozen", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bank: _TypeAlias = _typing.Literal["bank"]  # noqa: Y015
     _WhichOneofArgType__bank: _TypeAlias = _typing.Literal["_bank", b"_bank"]  # noqa: Y015

@@ -5,7 +5,9 @@ import random
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import IPv4Address, IPv6Address
+from typing import TypeAlias
 
 import grpc
 
@@ -15,7 +17,8 @@ from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
-from pecmp_runtime.device import Device, DeviceState
+from pecmp_runtime import renewal
+from pecmp_runtime.device import Device, DeviceState, Wired, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
@@ -29,6 +32,8 @@ from pecmp_runtime.node.follower import (
     decode_state,
     encode_state,
 )
+from pecmp_runtime.node.problems import bounded
+from pecmp_runtime.renewal import Renewable
 from pecmp_runtime.validation import validate_table
 
 log = get_logger(__name__)
@@ -36,7 +41,9 @@ log = get_logger(__name__)
 FIRST_BACKOFF = 0.05
 MAX_BACKOFF = 2.0
 _CALL_TIMEOUT = 30.0
+_CLOSE_GRACE = 1.0  # for the calls under way on a channel that is replaced
 _MAX_ERROR_LENGTH = 1000
+_Call: TypeAlias = "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]"
 _KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
 
 
@@ -57,13 +64,20 @@ async def connected(
     """Runs a session for each device while the block lasts. The controller need not be up yet."""
     async with AsyncExitStack() as stack:
         sessions: dict[str, NodeSession] = {}
+        renewals = []
         for node, device in devices.items():
             identity = Identity(role, node)
-            if endpoint.tls or not sessions:  # with TLS, a connection has one identity
-                channel = endpoint.channel(identity.file_name, patient=True)
-                await stack.enter_async_context(channel)
+            connect = partial(endpoint.channel, identity.file_name, patient=True)
+            if file := endpoint.credentials_file(identity.file_name):  # one identity a connection
+                channels = Renewable.beside_authority(file, connect)
+                channel = channels.current()
+                renewals.append((node, channels))
+            elif not sessions:
+                channel = connect()
             sessions[node] = NodeSession(identity, device, channel, endpoint.address)
+            stack.push_async_callback(sessions[node].close)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
+        tasks += (asyncio.create_task(sessions[node].keep_up_with(own)) for node, own in renewals)
         try:
             yield sessions
         finally:
@@ -85,18 +99,30 @@ class NodeSession:
         self._device = device
         self._address = address
         self._stub = NodeServiceStub(channel)
+        self._call: _Call | None = None
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
-        self._carrier = pb.Carrier()
+        self._down: list[str] = []
+        self._carrier = pb.Carrier()  # as last sent
+        self._problems = pb.Problems()
+        self._memo: pb.Memo | None = None
         self._last_error = ""
         self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
 
     def report_carrier(self, down: Iterable[str]) -> None:
         """Names every port that now has no carrier."""
-        carrier = pb.Carrier(down=sorted(down))
-        if carrier != self._carrier:
-            self._carrier = carrier
-            self._send(pb.NodeMessage(carrier=carrier))
+        self._down = sorted(down)
+        asyncio.get_running_loop().call_soon(self._send_carrier)  # once the device has settled
+
+    def report_problems(self, problems: Iterable[PecmpError]) -> None:
+        """Names all that the node now cannot repair, for `pecmp status`; the gravest first.
+
+        Call it in the event loop. It never blocks, and an unchanged list costs no message.
+        """
+        message = bounded(problems)
+        if message != self._problems:
+            self._problems = message
+            self._send(pb.NodeMessage(problems=message))
 
     async def hop_paths(
         self, version: int, destination: str, *, include_drained: bool = False
@@ -120,6 +146,19 @@ class NodeSession:
         addresses = IPv4Address(answer.ipv4), IPv6Address(answer.ipv6)
         return HopPaths(answer.destination, *addresses, paths)
 
+    async def keep_up_with(self, channels: Renewable[grpc.aio.Channel]) -> None:
+        """Connects anew whenever there are new credentials, so that the controller sees them."""
+        while True:
+            await asyncio.sleep(renewal.INTERVAL)
+            if (channel := channels.current()) is not self.channel:
+                old, self.channel, self._stub = self.channel, channel, NodeServiceStub(channel)
+                if self._call:
+                    self._call.cancel()
+                await old.close(_CLOSE_GRACE)
+
+    async def close(self) -> None:
+        await self.channel.close(None)
+
     async def run(self) -> None:
         backoff, last_cause = FIRST_BACKOFF, ""
         while True:
@@ -127,6 +166,9 @@ class NodeSession:
                 with explained(self._address):
                     await self._converse()
                 cause: Exception = Unreachable("the controller ended the session")
+            except asyncio.CancelledError:
+                reraise_if_stopping()
+                cause = Unreachable("changing to new credentials")
             except PecmpError as error:
                 cause = error
             except Exception as error:  # a bug here must not cut the node off for good
@@ -145,14 +187,27 @@ class NodeSession:
         if self._outbox is not None:
             self._outbox.put_nowait(message)
 
+    def _send_carrier(self) -> None:
+        carrier = pb.Carrier(down=self._down)
+        if self._down and isinstance(self._device, Wired):
+            ports = self._device.ports
+            carrier.absent.extend(name for name in sorted(ports) if not ports[name].ifindex)
+        if carrier != self._carrier:
+            self._carrier = carrier
+            self._send(pb.NodeMessage(carrier=carrier))
+
     async def _converse(self) -> None:
         state = encode_state(self._device.state())
-        hello = pb.Hello(node=self.node, kind=self._kind, state=state, cookies=self._tables)
+        hello = pb.Hello(
+            node=self.node, kind=self._kind, state=state, cookies=self._tables, memo=self._memo
+        )
         self._outbox = asyncio.Queue()
         self._send(pb.NodeMessage(hello=hello))
         if self._kind == pb.NODE_KIND_SWITCH:
             self._send(pb.NodeMessage(carrier=self._carrier))
-        call = self._stub.Session()
+        if self._problems.problems:
+            self._send(pb.NodeMessage(problems=self._problems))
+        call = self._call = self._stub.Session()
         writer = asyncio.create_task(_write(call, self._outbox))
         try:
             async for message in call:
@@ -181,7 +236,11 @@ class NodeSession:
                 complain = log.warning if expected else log.exception
                 complain("directive failed", node=self.node, error=report.error)
         self._last_error = report.error
-        report.state.CopyFrom(encode_state(self._device.state()))
+        state = self._device.state()
+        if message.HasField("memo") and active_label(state) == active_label(goal):
+            self._memo = pb.Memo.FromString(message.memo.SerializeToString())  # without the tables
+        report.state.CopyFrom(encode_state(state))
+        self._send_carrier()  # the controller judges a staged table by it
         self._send(pb.NodeMessage(report=report))
 
     def _receive_tables(self, message: pb.Directive, goal: DeviceState) -> None:
@@ -210,10 +269,13 @@ class NodeSession:
                 log.debug("freed", node=self.node, bank=bank)
 
 
-async def _write(
-    call: "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]",
-    outbox: asyncio.Queue[pb.NodeMessage],
-) -> None:
+def reraise_if_stopping() -> None:
+    """gRPC raises CancelledError also in a task that goes on, when only its call was ended."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
+async def _write(call: _Call, outbox: asyncio.Queue[pb.NodeMessage]) -> None:
     with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the reader sees why
         while True:
             await call.write(await outbox.get())

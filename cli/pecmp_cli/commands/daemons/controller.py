@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pecmp.errors import InputError
 from pecmp.units import parse_share
@@ -11,9 +11,6 @@ from pecmp_cli.commands.daemons.options import ServiceOptions
 from pecmp_cli.inputs import load_source
 from pecmp_cli.options import Json, Texts, argument, example, option, parsed, seconds
 from pecmp_cli.output import print_json, some
-
-if TYPE_CHECKING:
-    pass
 
 
 @example("pecmp controller --store fabric.db --fabric fabric.yaml --listen 127.0.0.1:7460")
@@ -29,13 +26,17 @@ def controller(
         Path | None, option("--fabric FILE", "A fabric or a plan to apply if the store is empty.")
     ] = None,
     patience: Annotated[
-        str, option("--patience TIME", "How long a rollout waits for a node that does not answer.")
+        str, option("--patience TIME", "How long a rollout waits if most nodes do not answer.")
     ] = "10s",
     linger: Annotated[
         str, option("--linger TIME", "How long old tables are kept for packets in flight.")
     ] = "200ms",
+    lease: Annotated[
+        str,
+        option("--lease TIME", "How long a silent host can hold up changes before its eviction."),
+    ] = "10s",
     take_over: Annotated[
-        bool, option("--take-over", "Replace versions on the nodes that this store does not know.")
+        bool, option("--take-over", "Replace a version that this store lacks, keeping its drains.")
     ] = False,
     drain_limit: Annotated[
         str, option("--drain-limit SHARE", "Auto-drain: the most uplink capacity a node may lose.")
@@ -56,7 +57,9 @@ def controller(
     from pecmp_controller.server import Config, main
 
     endpoint = service.endpoint(listen)
-    timing = Timing(seconds("--patience", patience), seconds("--linger", linger))
+    timing = Timing(
+        seconds("--patience", patience), seconds("--linger", linger), seconds("--lease", lease)
+    )
     if not timing.patience:
         raise InputError.of("--patience is zero, so every rollout would abort", "give 10s or so")
     share = parsed("--drain-limit", parse_share, drain_limit)
@@ -88,7 +91,7 @@ def certs(
 ) -> None:
     """Make a certificate authority, and certificates for the controller, nodes and operators.
 
-    Run it again to add more: the authority and what it has issued are kept.
+    Run it again to add more, and to renew every certificate that is near its end.
     """
     from datetime import timedelta
 
