@@ -108,8 +108,8 @@ async def _read_hello(context: Context) -> pb.Hello:
 def _list_hop_paths(plan: Plan, request: pb.ListHopPathsRequest) -> pb.ListHopPathsResponse:
     name = request.destination
     if name not in plan.topology.nodes:
-        with suppress(ValueError, KeyError):
-            name = plan.topology.owners[ip_address(name)]
+        with suppress(ValueError):
+            name = plan.topology.owner_of(ip_address(name)) or name
     end = plan.topology.node(name)
     paths = hop_paths(plan, request.node, name, include_drained=request.include_drained)
     return pb.ListHopPathsResponse(

@@ -198,7 +198,7 @@ class Healer:
         topology = live.plan.topology
         for event in events:
             if event.kind == "repath" and event.cause in _STALLS and event.node in topology.nodes:
-                peer = topology.owners.get(ip_address(event.remote))
+                peer = topology.owner_of(ip_address(event.remote))
                 if peer and self._stalls.note((event.node, peer), now):
                     self._last_burst = now
                     self._burst_unexplored = self._burst_unexplored or now

@@ -154,7 +154,7 @@ def _uplink_losses(topology: Topology) -> dict[str, float]:
     uplinks: dict[str, list[Link]] = defaultdict(list)
     for name, node in topology.nodes.items():
         for port in () if node.drained else topology.ports[name]:
-            if topology.nodes[port.peer].tier >= node.tier:
+            if port.link.routed and topology.nodes[port.peer].tier >= node.tier:
                 uplinks[name].append(port.link)
     losses = {}
     for name, links in uplinks.items():

@@ -2,13 +2,10 @@
 
 from enum import StrEnum
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pecmp_cli.commands.daemons.options import NodeOptions, ServiceOptions
 from pecmp_cli.options import example, option, seconds
-
-if TYPE_CHECKING:
-    pass
 
 
 class Datapath(StrEnum):
