@@ -12,7 +12,10 @@ from tempfile import TemporaryDirectory
 BUILD = Path(__file__).resolve().parent.parent / "build"
 KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
 
-_PROGRAM_FOLDERS = ("usr/bin", "usr/sbin", "bin", "sbin", "usr/libexec/docker/cli-plugins")
+_PROGRAM_FOLDERS = (
+    *("usr/bin", "usr/sbin", "bin", "sbin"),
+    *("usr/libexec/docker/cli-plugins", "usr/lib/cni"),
+)
 
 
 class Unavailable(Exception):

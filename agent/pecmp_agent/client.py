@@ -26,7 +26,7 @@ class Socket(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class ConnectionInfo:
-    protected: bool  # in the agent's scope and open, so that it fails over
+    protected: bool  # it is open, and able to fail over
     marking: str  # row, application, pin, soft_pin, spray or subflow: what decided its last packet
     row: int
     repaths: int
@@ -55,7 +55,7 @@ class AgentClient:
                 events.append(Event(**fields))
 
     def connection(self, sock: Socket) -> ConnectionInfo | None:
-        """None if the agent keeps no state for the socket."""
+        """None if the socket is outside the agent's scope."""
         fields = self.call("connection", sock)
         return ConnectionInfo(**fields) if fields else None
 

@@ -1,8 +1,9 @@
 """`pecmp agent`: the agents of any number of hosts in one process."""
 
 import asyncio
+import resource
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,10 +14,12 @@ from pecmp_agent.healing.probing import HostProber
 from pecmp_agent.host import BpfHost, Host, open_host
 from pecmp_agent.metrics import AgentCollector
 from pecmp_agent.settings import Settings
+from pecmp_runtime import netns
 from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import Role
+from pecmp_runtime.netlink import Netlink
 from pecmp_runtime.node.probe_orders import take_orders
 from pecmp_runtime.node.session import connected
 
@@ -48,6 +51,8 @@ class AgentOptions:
 
 
 async def serve(options: AgentOptions, daemon: Daemon) -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)  # a host holds some thirty descriptors
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     async with AsyncExitStack() as stack:
         hosts: dict[str, Host] = {}
         listeners = {}
@@ -56,7 +61,9 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
             listeners[node] = stack.enter_context(claim(node, namespace))
             hosts[node] = Host(node)
             if cgroup:
-                opening = open_host(node, namespace, cgroup, options.settings)
+                opening = open_host(
+                    node, namespace, cgroup, options.settings, hosts=len(options.nodes)
+                )
                 hosts[node] = await stack.enter_async_context(opening)
         daemon.registry.register(AgentCollector(list(hosts.values())))
         sessions = await stack.enter_async_context(connected(options.controller, Role.AGENT, hosts))
@@ -66,6 +73,7 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
             for node, host in hosts.items():
                 group.create_task(serve_requests(listeners[node], host))
             for host in with_bpf:
+                host.upkeep.report_to(sessions[host.node].report_problems)
                 host.steerings.source = sessions[host.node].hop_paths
                 namespace, _ = options.place(host.node)
                 prober = HostProber(namespace, host.datapath.leave_unmarked, options.probe_port)
@@ -82,6 +90,6 @@ def detach(options: AgentOptions) -> int:
     removed = 0
     for node in options.nodes:
         namespace, cgroup = options.place(node)
-        with claim(node, namespace):
-            removed += programs.detach(namespace, cgroup) if cgroup else 0
+        with claim(node, namespace), netns.entered(namespace), closing(Netlink()) as netlink:
+            removed += programs.detach(namespace, cgroup, netlink) if cgroup else 0
     return removed

@@ -10,18 +10,21 @@ from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
 from pecmp_agent.bpf.datapath import Datapath
 from pecmp_agent.bpf.encoding import check_table
-from pecmp_agent.bpf.programs import Programs
+from pecmp_agent.bpf.programs import FEWEST_TRANSITS, MOST_TRANSITS, Programs
 from pecmp_agent.events import EventKind, EventLog
+from pecmp_agent.flows.census import Census
 from pecmp_agent.settings import Mode, Settings, Steering
 from pecmp_agent.steering import SteeringTable
+from pecmp_agent.upkeep import Upkeep
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.netlink import Netlink
+from pecmp_runtime.netlink import Netlink, News
 
 log = get_logger(__name__)
 
 _EVENTS_AT_ONCE = 1024
+_POLLS_PER_SECOND = 50  # of all hosts in one process; none is polled more than once a second
 
 
 class Host:
@@ -69,11 +72,14 @@ class BpfHost(Host):
         self.datapath = datapath
         self.steerings = SteeringTable(node, datapath, settings.rules)
         self.events = EventLog(node)
-        self._netlink = netlink
+        self.upkeep = Upkeep(node, datapath, netlink)
         self._ring = bpf.RingBuffer(datapath.maps["events"], _EVENTS_AT_ONCE)
 
     def state(self) -> DeviceState:
         return self.datapath.state()
+
+    def census(self) -> Census:
+        return Census(self.datapath.maps, self.datapath.programs.namespace)
 
     def collect_events(self) -> bool:
         """Moves some events from the kernel to the log, and says whether more may wait."""
@@ -82,16 +88,13 @@ class BpfHost(Host):
         return len(records) == _EVENTS_AT_ONCE
 
     async def watch(self) -> None:
-        """Follows the kernel's events and the interfaces until it is cancelled."""
+        """Follows the kernel's events until it is cancelled."""
         loop = asyncio.get_running_loop()
         loop.add_reader(self._ring, self.collect_events)
-        loop.add_reader(self._netlink, self._follow_interfaces)
         try:
-            self._follow_interfaces()
             await self.steerings.retry_forever()
         finally:
             loop.remove_reader(self._ring)
-            loop.remove_reader(self._netlink)
 
     async def serve_subflows(self) -> None:
         """Fetches the paths toward each host that an MPTCP connection is opened with."""
@@ -113,46 +116,46 @@ class BpfHost(Host):
         self.tables[bank] = None
         if label is None or table is None:
             await self.steerings.free(bank)
+            self.upkeep.forget(bank)
             self.datapath.clear(bank)
             return
         check_table(table)
         if label != self.state().banks[bank]:
+            self.upkeep.forget(bank)
             self.datapath.fill(bank, table)
         await self.steerings.stage(bank, label.version, table)
-        interfaces = self._netlink.interfaces()
-        self.datapath.finish(bank, label, table, interfaces)
-        self.datapath.note_carrier(interfaces)
+        self.upkeep.finish(bank, label, table)
         self.tables[bank] = table
-        for name in sorted({port.name for port in table.ports} - interfaces.keys()):
-            log.warning("no such interface; its port stays down", node=self.node, port=name)
 
     def _activate(self, bank: int) -> None:
         self.datapath.activate(bank)
+        self.upkeep.inspect()
         self.steerings.report_lost()
-
-    def _follow_interfaces(self) -> None:
-        self._netlink.discard_events()
-        interfaces = self._netlink.interfaces()
-        for bank, label in enumerate(self.state().banks):
-            if label and (table := self.tables[bank]):
-                self.datapath.finish(bank, label, table, interfaces)
-        self.datapath.note_carrier(interfaces)
 
 
 @asynccontextmanager
 async def open_host(
-    node: str, namespace: str | None, cgroup: Path, settings: Settings
+    node: str, namespace: str | None, cgroup: Path, settings: Settings, *, hosts: int = 1
 ) -> AsyncIterator[BpfHost]:
-    """Takes charge of the namespace's agent, with whatever an earlier process installed."""
+    """Takes charge of the namespace's agent, with whatever an earlier process installed.
+
+    `hosts` is how many this process serves; they share its memory and its time.
+    """
     async with AsyncExitStack() as stack:
-        programs = stack.enter_context(closing(Programs(namespace, cgroup, mptcp=settings.mptcp)))
         with netns.entered(namespace):
-            netlink = stack.enter_context(closing(Netlink()))
-        host = BpfHost(node, Datapath(programs, settings), netlink, settings)
+            news = News.LINKS | News.TRAFFIC_CONTROL | News.ROUTES
+            netlink = stack.enter_context(closing(Netlink(news)))
+        transits = max(MOST_TRANSITS // hosts, FEWEST_TRANSITS)
+        programs = stack.enter_context(closing(Programs(namespace, cgroup, netlink, transits)))
+        datapath = Datapath(programs, settings)
+        stack.enter_context(datapath.announce_daemon())
+        host = BpfHost(node, datapath, netlink, settings)
         if programs.adopted:
             log.info("adopted the running programs' state", node=node)
         group = await stack.enter_async_context(asyncio.TaskGroup())
         stack.callback(group.create_task(host.watch()).cancel)
+        upkeep = host.upkeep.run(poll_seconds=max(1, hosts / _POLLS_PER_SECOND))
+        stack.callback(group.create_task(upkeep).cancel)
         if settings.mptcp:
             stack.callback(group.create_task(host.serve_subflows()).cancel)
         yield host

@@ -1,5 +1,6 @@
 """The agents' Prometheus metrics. The kernel counts, so they miss nothing while no daemon runs."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 
@@ -19,17 +20,19 @@ from pecmp_runtime.device import active_label
 _Family = CounterMetricFamily | GaugeMetricFamily
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "version": ("The version of the active bank; 0 before the first commit.", ()),
-    "connections": ("Open TCP connections under protection.", ()),
-    "connections_opened_total": ("TCP connections taken under protection.", ()),
-    "timeouts_total": ("Retransmission timeouts of those connections.", ()),
+    "connections": ("Open TCP connections that are able to fail over.", ()),
+    "connections_opened_total": ("TCP connections that the host's sockets opened in scope.", ()),
+    "timeouts_total": ("Retransmission timeouts of connections in scope.", ()),
     "flows_hit_total": ("Stalls that led to a re-path; each counts once, however long.", ()),
-    "repaths_total": ("Changes of row on this end's initiative.", ("cause",)),
+    "repaths_total": ("Changes of row on this end's initiative that were sent.", ("cause",)),
     "follows_total": ("Changes of row that followed the peer.", ()),
     "recoveries_total": ("Stalls that ended.", ()),
     "events_dropped_total": ("Events that found the kernel's queue full.", ()),
     "steerings": ("Pins, sprays and MPTCP peers, by whether a path exists.", ("state",)),
 }
 _BOUNDS = (*(str(2**power / 1000) for power in range(structs.RECOVERY_BUCKETS - 1)), "+Inf")
+_CHEAP_COUNT_SECONDS = 0.05
+_REST = 100  # a dearer count is repeated only after so many times as long
 
 
 def new_families(table: Mapping[str, tuple[str, tuple[str, ...]]]) -> dict[str, _Family]:
@@ -45,6 +48,7 @@ def new_families(table: Mapping[str, tuple[str, tuple[str, ...]]]) -> dict[str, 
 class AgentCollector(Collector):
     def __init__(self, hosts: Sequence[Host]) -> None:
         self._hosts = hosts
+        self._counts: dict[str, tuple[int, float]] = {}  # by host, with the time until which
 
     def collect(self) -> Iterator[Metric]:
         families = new_families(_FAMILIES)
@@ -57,6 +61,7 @@ class AgentCollector(Collector):
             label = active_label(host.state())
             families["version"].add_metric((host.node,), label.version if label else 0)
             if isinstance(host, BpfHost):
+                families["connections"].add_metric((host.node,), self._protected(host))
                 counters = host.datapath.counters()
                 for name, labels, value in _samples(host, counters):
                     families[name].add_metric((host.node, *labels), value)
@@ -64,12 +69,21 @@ class AgentCollector(Collector):
                 recovery.add_metric((host.node,), buckets, counters.recovery_ns / 1e9)
         yield from (*families.values(), recovery)
 
+    def _protected(self, host: BpfHost) -> int:
+        """Counting means reading every socket, which spares them all work when they open."""
+        count, good_until = self._counts.get(host.node, (0, 0.0))
+        if time.monotonic() >= good_until:
+            began = time.thread_time()
+            count = host.census().count_protected()
+            if (work := time.thread_time() - began) > _CHEAP_COUNT_SECONDS:
+                self._counts[host.node] = count, time.monotonic() + _REST * work
+        return count
+
 
 def _samples(
     host: BpfHost, counters: structs.Counters
 ) -> Iterator[tuple[str, tuple[str, ...], int]]:
     moves = dict(zip(Cause, counters.moves, strict=True))
-    yield "connections", (), counters.opened - counters.closed
     yield "connections_opened_total", (), counters.opened
     yield "timeouts_total", (), counters.timeouts
     yield "flows_hit_total", (), counters.flows_hit

@@ -10,6 +10,8 @@ from pecmp.packet import TCP, UDP, Prefix
 
 MAX_MIN_RTO = 0.2  # Linux's own, and the most that it accepts
 MAX_PORT = 65535
+OVERRIDDEN_DSCP = set(range(1, 64)) - {1, 3, 5, 45, *range(10, 64, 2)} | {18}
+"""What --override-dscp replaces: ssh's 2, 4, 8 and 18, and values that name no class of service."""
 _PROTOCOLS = {"tcp": TCP, "udp": UDP}
 
 
@@ -70,7 +72,7 @@ def parse_rule(mode: Mode, text: str) -> Steering:
 
 @dataclass(frozen=True)
 class Settings:
-    min_rto: float = MAX_MIN_RTO  # seconds
+    min_rto: float = MAX_MIN_RTO  # seconds; Linux's own leaves every timer alone
     loss_probe: bool = False
     balance: bool = False
     mptcp: bool = False

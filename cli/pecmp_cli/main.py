@@ -20,6 +20,7 @@ from pecmp_cli.commands import (
     events,
     experiments,
     exports,
+    flows,
     plans,
     reduce,
     status,
@@ -64,7 +65,7 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
     ),
     "Operate a running fabric": (
         *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),
-        *(status.history, status.probe, changes.rollback, status.status, top),
+        *(flows.flows, status.history, status.probe, changes.rollback, status.status, top),
     ),
     "Daemons": (agent.agent, controller.certs, controller.controller, switchemu.switchemu),
 }

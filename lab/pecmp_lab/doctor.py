@@ -237,14 +237,20 @@ def _try_switch_program() -> str:
 def _try_agent_programs(cgroup: Path | None) -> str:
     """Below the cgroup, so that none of its sockets meets them."""
     from pecmp_agent.bpf.programs import Programs, check_hooks
+    from pecmp_runtime.netlink import Netlink
 
     cgroup = cgroup or cgroups.own_cgroup()
     check_hooks(cgroup)
     child = Path(mkdtemp(prefix="pecmp-doctor-", dir=cgroup))
     try:
-        with netns.temporary() as namespace, closing(Programs(namespace, child)) as programs:
-            programs.attach()
-            programs.attach_egress([_LOOPBACK])
+        with (
+            _scratch_namespace(),
+            closing(Netlink()) as netlink,
+            closing(Programs(None, child, netlink)) as programs,
+        ):
+            programs.attach_to_cgroup()
+            for problem in programs.attach_to_nics({_LOOPBACK: "lo"}):
+                raise problem
     finally:
         child.rmdir()
     return "load and attach"
@@ -256,7 +262,7 @@ def _try_mptcp_program() -> str:
 
     try:
         socket.socket(proto=socket.IPPROTO_MPTCP).close()
-        bpf.load(OBJECT, programs=["pecmp_subflows"]).close()
+        bpf.load(OBJECT, programs=["pecmp_sockets"]).close()
     except (OSError, bpf.BpfError) as error:
         cause = error.cause if isinstance(error, PecmpError) else error.strerror
         remedy = "set net.mptcp.enabled=1, on a kernel with CONFIG_MPTCP and CONFIG_DEBUG_INFO_BTF"

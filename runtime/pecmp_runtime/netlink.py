@@ -1,4 +1,4 @@
-"""Watching a namespace's links, neighbours and shapers over rtnetlink.
+"""Watching a namespace's links, neighbours, routes and traffic control over rtnetlink.
 
 A daemon watches hundreds of namespaces and needs a dozen fields. It reads them itself, since
 pyroute2 would be most of its start-up time and of its reaction to a lost carrier.
@@ -10,25 +10,44 @@ import socket
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
-from ipaddress import ip_address
+from enum import IntFlag
+from ipaddress import ip_address, ip_network
 
-from pecmp.packet import Address
+from pecmp.packet import Address, Prefix
 
 _HEADER = struct.Struct("=IHH8x")  # length, type, flags
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
-_IFINFOMSG = struct.Struct("=4xiI4x")  # index, flags
+_IFINFOMSG = struct.Struct("=2xHiI4x")  # type, index, flags
 _NDMSG = struct.Struct("=B3xiHBx")  # family, index, state, flags
-_TCMSG = struct.Struct("=4xi4xI4x")  # index, parent
+_TCMSG = struct.Struct("=4xiIII")  # index, handle, parent, a filter's priority and protocol
+_RTMSG = struct.Struct("=BB2xB2xBI")  # family, prefix length, table, type, flags
+_RTNEXTHOP = struct.Struct("=HBxi")  # length, flags, index
 _TBF_QOPT = struct.Struct("=8xI12xII4x")  # bytes a second, limit in bytes, burst in ticks
 
 _ERROR, _DONE, _GETLINK, _NEWNEIGH, _GETNEIGH, _GETQDISC = 2, 3, 18, 28, 30, 38
+_GETROUTE, _GETFILTER = 26, 46
 _REQUEST, _ACK, _INTERRUPTED, _DUMP, _CREATE = 0x1, 0x4, 0x10, 0x300, 0x400
-_GROUPS = 0x1 | 0x4 | 0x8  # links, neighbours, traffic control
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_MULTIPATH = 1, 4, 5, 6, 9
+_RTA_TABLE, _RTA_VIA = 15, 18
+_RTN_UNICAST, _RTNH_F_DEAD, _RTM_F_CLONED, _RTM_F_FIB_MATCH = 1, 0x1, 0x200, 0x2000
+_TCA_CHAIN, _TCA_BPF_ID, _TC_H_INGRESS, _ETH_P_ALL, _ARPHRD_ETHER = 11, 11, 0xFFFFFFF1, 3, 1
+_TYPE_BITS = 0x3FFF  # of an attribute; the rest are flags
 _IFLA_IFNAME, _IFLA_MTU, _NDA_DST, _NDA_LLADDR = 3, 4, 1, 2
 _TCA_KIND, _TCA_OPTIONS, _TCA_TBF_PARMS, _TCA_TBF_RATE64 = 1, 2, 1, 4
 _IFF_LOWER_UP, _NUD_INCOMPLETE, _NTF_USE, _TC_H_ROOT = 0x10000, 0x1, 0x1, 0xFFFFFFFF
 _TICK_NS = 64
 _BUFFER = 32768  # the most that the kernel puts in one datagram of a dump
+
+MAIN_TABLE = 254
+
+
+class News(IntFlag):
+    """What to be told of."""
+
+    LINKS = 0x1
+    NEIGHBOURS = 0x4
+    TRAFFIC_CONTROL = 0x8
+    ROUTES = 0x550 | 1 << 31  # with addresses and next hops, which take routes along unannounced
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +55,7 @@ class Interface:
     index: int
     carrier: bool
     mtu: int
+    ethernet: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,13 +71,63 @@ class TokenBucket:
     limit: int  # bytes that may wait
 
 
+@dataclass(frozen=True, slots=True)
+class Filter:
+    kind: str
+    priority: int
+    handle: int
+    takes_all_protocols: bool
+    program_id: int  # 0 unless it is an eBPF filter
+
+
+@dataclass(frozen=True, slots=True)
+class KernelRoute:
+    prefix: Prefix
+    table: int
+    metric: int
+    hops: dict[int, Address | None]  # gateways by interface index; none unless it is unicast
+
+
+class Channel:
+    """Requests and their replies, in the namespace in which it is made."""
+
+    def __init__(self, protocol: int) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def dump(self, kind: int, request: bytes) -> list[bytes]:
+        while True:
+            replies = list(self._exchange(kind, _DUMP, request))
+            if not any(flags & _INTERRUPTED for flags, _ in replies):
+                return [message for _, message in replies]
+
+    def ask(self, kind: int, request: bytes, flags: int = 0) -> list[bytes]:
+        return [message for _, message in self._exchange(kind, _ACK | flags, request)]
+
+    def _exchange(self, kind: int, flags: int, body: bytes) -> Iterator[tuple[int, bytes]]:
+        self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags) + body)
+        while True:
+            datagram, at = self._socket.recv(_BUFFER), 0
+            while at < len(datagram):
+                length, kind, flags = _HEADER.unpack_from(datagram, at)
+                message = datagram[at + _HEADER.size : at + length]
+                if kind in (_ERROR, _DONE):
+                    if code := -struct.unpack_from("=i", message)[0]:
+                        raise OSError(code, os.strerror(code))
+                    return
+                yield flags, message
+                at += _aligned(length)
+
+
 class Netlink:
     """Belongs to the namespace in which it is made. Readable when something there has changed."""
 
-    def __init__(self) -> None:
-        self._requests = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    def __init__(self, news: News = News.LINKS | News.NEIGHBOURS | News.TRAFFIC_CONTROL) -> None:
+        self._requests = Channel(socket.NETLINK_ROUTE)
         self._events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._events.bind((0, _GROUPS))
+        self._events.bind((0, news))
         self._events.setblocking(False)
 
     def fileno(self) -> int:
@@ -81,11 +151,11 @@ class Netlink:
     def interfaces(self) -> dict[str, Interface]:
         found = {}
         for message in self._dump(_GETLINK, _IFINFOMSG):
-            index, flags = _IFINFOMSG.unpack_from(message)
-            fields = _attributes(message[_IFINFOMSG.size :], _IFLA_IFNAME, _IFLA_MTU)
+            kind, index, flags = _IFINFOMSG.unpack_from(message)
+            fields = attributes(message[_IFINFOMSG.size :], _IFLA_IFNAME, _IFLA_MTU)
             (mtu,) = struct.unpack("=I", fields[_IFLA_MTU])
             name = os.fsdecode(fields[_IFLA_IFNAME].rstrip(b"\0"))
-            found[name] = Interface(index, bool(flags & _IFF_LOWER_UP), mtu)
+            found[name] = Interface(index, bool(flags & _IFF_LOWER_UP), mtu, kind == _ARPHRD_ETHER)
         return found
 
     def neighbours(self) -> dict[tuple[int, Address], Neighbour]:
@@ -93,7 +163,7 @@ class Netlink:
         found = {}
         for message in self._dump(_GETNEIGH, _NDMSG):
             _, index, state, _ = _NDMSG.unpack_from(message)
-            fields = _attributes(message[_NDMSG.size :], _NDA_DST, _NDA_LLADDR)
+            fields = attributes(message[_NDMSG.size :], _NDA_DST, _NDA_LLADDR)
             neighbour = Neighbour(fields.get(_NDA_LLADDR), bool(state & _NUD_INCOMPLETE))
             found[index, ip_address(fields[_NDA_DST])] = neighbour
         return found
@@ -102,53 +172,108 @@ class Netlink:
         """Root TBF qdiscs, by interface index."""
         found = {}
         for message in self._dump(_GETQDISC, _TCMSG):
-            index, parent = _TCMSG.unpack_from(message)
-            fields = _attributes(message[_TCMSG.size :], _TCA_KIND, _TCA_OPTIONS)
+            index, _, parent, _ = _TCMSG.unpack_from(message)
+            fields = attributes(message[_TCMSG.size :], _TCA_KIND, _TCA_OPTIONS)
             if parent == _TC_H_ROOT and fields[_TCA_KIND] == b"tbf\0":
-                options = _attributes(fields[_TCA_OPTIONS], _TCA_TBF_PARMS, _TCA_TBF_RATE64)
+                options = attributes(fields[_TCA_OPTIONS], _TCA_TBF_PARMS, _TCA_TBF_RATE64)
                 rate, limit, ticks = _TBF_QOPT.unpack_from(options[_TCA_TBF_PARMS])
                 if _TCA_TBF_RATE64 in options:
                     (rate,) = struct.unpack("=Q", options[_TCA_TBF_RATE64])
                 found[index] = TokenBucket(8 * rate, ticks * _TICK_NS, limit)
         return found
 
+    def has_ingress_qdisc(self, index: int) -> bool:
+        """A plain one, and not `clsact`."""
+        for message in self._dump(_GETQDISC, _TCMSG):
+            if _TCMSG.unpack_from(message)[::2] == (index, _TC_H_INGRESS):
+                return attributes(message[_TCMSG.size :], _TCA_KIND)[_TCA_KIND] == b"ingress\0"
+        return False
+
+    def filters(self, index: int, parent: int = 0) -> list[Filter]:
+        """In the order in which they run. By default, those of the root qdisc."""
+        found = []
+        for message in self._requests.dump(_GETFILTER, _TCMSG.pack(index, 0, parent, 0)):
+            _, handle, _, info = _TCMSG.unpack_from(message)
+            fields = attributes(message[_TCMSG.size :], _TCA_KIND, _TCA_OPTIONS, _TCA_CHAIN)
+            if handle and not _number(fields.get(_TCA_CHAIN)):  # without a handle it is a heading
+                kind = fields[_TCA_KIND].rstrip(b"\0").decode()
+                options = fields.get(_TCA_OPTIONS, b"") if kind == "bpf" else b""
+                program_id = _number(attributes(options, _TCA_BPF_ID).get(_TCA_BPF_ID))
+                takes_all = socket.ntohs(info & 0xFFFF) == _ETH_P_ALL
+                found.append(Filter(kind, info >> 16, handle, takes_all, program_id))
+        return found
+
+    def routes(self) -> list[KernelRoute]:
+        """Of all tables."""
+        return [route for route in map(_route, self._dump(_GETROUTE, _RTMSG)) if route]
+
+    def route_to(self, address: Address) -> KernelRoute | None:
+        """The one that the kernel would use, with all its next hops."""
+        header = _RTMSG.pack(_family(address), address.max_prefixlen, 0, 0, _RTM_F_FIB_MATCH)
+        try:
+            replies = self._requests.ask(_GETROUTE, header + attribute(_RTA_DST, address.packed))
+        except OSError:  # it is unreachable, prohibited or a black hole
+            return None
+        return _route(replies[0])
+
     def solicit(self, index: int, address: Address) -> None:
         """Has the kernel resolve a neighbour by ARP or ND, as if it had a packet for it."""
-        family = socket.AF_INET if address.version == 4 else socket.AF_INET6
-        target = _ATTRIBUTE.pack(_ATTRIBUTE.size + len(address.packed), _NDA_DST) + address.packed
-        request = _NDMSG.pack(family, index, 0, _NTF_USE) + target
-        list(self._ask(_NEWNEIGH, _ACK | _CREATE, request))
+        header = _NDMSG.pack(_family(address), index, 0, _NTF_USE)
+        self._requests.ask(_NEWNEIGH, header + attribute(_NDA_DST, address.packed), _CREATE)
 
     def _dump(self, kind: int, request: struct.Struct) -> list[bytes]:
-        while True:
-            replies = list(self._ask(kind, _DUMP, bytes(request.size)))
-            if not any(flags & _INTERRUPTED for flags, _ in replies):
-                return [message for _, message in replies]
-
-    def _ask(self, kind: int, flags: int, body: bytes) -> Iterator[tuple[int, bytes]]:
-        self._requests.send(_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags) + body)
-        while True:
-            datagram, at = self._requests.recv(_BUFFER), 0
-            while at < len(datagram):
-                length, kind, flags = _HEADER.unpack_from(datagram, at)
-                message = datagram[at + _HEADER.size : at + length]
-                if kind in (_ERROR, _DONE):
-                    if code := -struct.unpack_from("=i", message)[0]:
-                        raise OSError(code, os.strerror(code))
-                    return
-                yield flags, message
-                at += _aligned(length)
+        return self._requests.dump(kind, bytes(request.size))
 
 
-def _attributes(data: bytes, *wanted: int) -> dict[int, bytes]:
+def attribute(kind: int, value: bytes) -> bytes:
+    """`value` has a multiple of four bytes."""
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
+
+
+def attributes(data: bytes, *wanted: int) -> dict[int, bytes]:
     found: dict[int, bytes] = {}
     at = 0
     while at < len(data) and len(found) < len(wanted):
         length, kind = _ATTRIBUTE.unpack_from(data, at)
-        if kind in wanted:
-            found[kind] = data[at + _ATTRIBUTE.size : at + length]
+        if kind & _TYPE_BITS in wanted:
+            found[kind & _TYPE_BITS] = data[at + _ATTRIBUTE.size : at + length]
         at += _aligned(length)
     return found
+
+
+def _route(message: bytes) -> KernelRoute | None:
+    family, length, table, kind, flags = _RTMSG.unpack_from(message)
+    if family not in (socket.AF_INET, socket.AF_INET6) or flags & _RTM_F_CLONED:
+        return None
+    body = message[_RTMSG.size :]
+    fields = attributes(body, _RTA_DST, _RTA_OIF, _RTA_PRIORITY, _RTA_MULTIPATH, _RTA_TABLE)
+    hops = [(flags, _number(fields[_RTA_OIF]), body)] if _RTA_OIF in fields else []
+    several = fields.get(_RTA_MULTIPATH, b"")
+    while several:
+        size, hop_flags, index = _RTNEXTHOP.unpack_from(several)
+        hops.append((hop_flags, index, several[_RTNEXTHOP.size : size]))
+        several = several[_aligned(size) :]
+    start = fields.get(_RTA_DST) or bytes(4 if family == socket.AF_INET else 16)
+    return KernelRoute(
+        ip_network((start, length), strict=False),
+        _number(fields.get(_RTA_TABLE)) or table,
+        _number(fields.get(_RTA_PRIORITY)),
+        {i: _gateway(hop) for f, i, hop in hops if kind == _RTN_UNICAST and not f & _RTNH_F_DEAD},
+    )
+
+
+def _gateway(hop: bytes) -> Address | None:
+    fields = attributes(hop, _RTA_GATEWAY, _RTA_VIA)
+    packed = fields.get(_RTA_GATEWAY) or fields.get(_RTA_VIA, b"")[2:]  # after its family
+    return ip_address(packed) if packed else None
+
+
+def _family(address: Address) -> int:
+    return socket.AF_INET if address.version == 4 else socket.AF_INET6
+
+
+def _number(field: bytes | None) -> int:
+    return int.from_bytes(field or b"", "little")
 
 
 def _aligned(length: int) -> int:

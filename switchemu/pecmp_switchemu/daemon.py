@@ -44,9 +44,13 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
             opening = open_switch(node, namespace, options.datapath, options.ecn_threshold)
             switches[node] = await stack.enter_async_context(opening)
         daemon.registry.register(SwitchCollector(list(switches.values()), options.datapath))
-        async with connected(options.controller, Role.SWITCH, switches) as sessions:
+        async with (
+            connected(options.controller, Role.SWITCH, switches) as sessions,
+            asyncio.TaskGroup() as group,
+        ):
             for node, switch in switches.items():
                 switch.report_carrier_to(sessions[node].report_carrier)
+                group.create_task(switch.watch(sessions[node].report_problems))
             await daemon.serve()
     finally:
         # Together, because the kernel takes an RCU grace period to close a packet socket.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol, Self
 
+from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.ports import Port
@@ -58,6 +59,9 @@ class Datapath(Protocol):
 
     def set_ports(self, ports: Mapping[str, Port]) -> None:
         """Every port of either bank. Called before a table that names a new one is written."""
+
+    def repair(self, ports: Mapping[str, Port]) -> list[PecmpError]:
+        """Mends what other tools have undone on these ports, and returns what it cannot."""
 
     def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
         """Fills the bank, unless it has this label already."""

@@ -86,6 +86,7 @@ class PortWatcher:
         self._changed = changed
         self._neighbours: _Neighbours = {}
         self._refreshed = asyncio.Event()
+        self.news = asyncio.Event()  # set whenever the kernel has told of a change
         asyncio.get_running_loop().add_reader(netlink, self.refresh)
 
     def close(self) -> None:
@@ -126,6 +127,7 @@ class PortWatcher:
             if port.carrier:
                 self._solicit(port)
         self._refreshed.set()
+        self.news.set()
 
     def _observe(
         self,

@@ -1,9 +1,10 @@
 """One emulated switch: the Device that the controller drives."""
 
+import asyncio
 import errno
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.selectors import BANKS
@@ -22,6 +23,7 @@ __all__ = ["Switch", "open_switch"]
 log = get_logger(__name__)
 
 NEIGHBOUR_TIMEOUT = 1.0  # seconds that staging waits for the peers of new ports
+POLL_SECONDS = 5.0  # the kernel announces no change of a tcx hook
 
 
 class Switch:
@@ -46,6 +48,23 @@ class Switch:
         """`report` gets the names of the ports without carrier, now and at every change."""
         self._report_carrier = report
         report(_without_carrier(self.ports))
+
+    async def watch(self, report: Callable[[list[PecmpError]], None]) -> None:
+        """Repairs the datapath until it is cancelled, and tells `report` what it cannot."""
+        known: set[str] = set()
+        while True:
+            self._watcher.news.clear()
+            present = {name: port for name, port in self.ports.items() if port.ifindex}
+            problems = [_no_interface(name) for name in self.ports if name not in present]
+            problems += self.datapath.repair(present)
+            report(problems)
+            for text in sorted(set(map(str, problems)) - known):
+                log.error("cannot forward as planned", node=self.node, cause=text)
+            known = set(map(str, problems))
+            await asyncio.sleep(0.05)  # news comes in bursts
+            with suppress(TimeoutError):
+                async with asyncio.timeout(POLL_SECONDS):
+                    await self._watcher.news.wait()
 
     def state(self) -> DeviceState:
         return self.datapath.state()
@@ -97,9 +116,7 @@ class Switch:
         self._report_carrier(_without_carrier(ports))
         for name, port in ports.items():
             before = self.ports.get(name)
-            if not port.ifindex and (before is None or before.ifindex):
-                log.warning("no such interface; its port stays down", node=self.node, port=name)
-            elif before and before.carrier != port.carrier:
+            if before and before.carrier != port.carrier:
                 log.info("carrier changed", node=self.node, port=name, carrier=port.carrier)
 
 
@@ -117,12 +134,11 @@ async def open_switch(
         with netns.entered(namespace):
             stack.enter_context(_claim(node))
             netlink = stack.enter_context(closing(Netlink()))
-        ifindexes = [interface.index for interface in netlink.interfaces().values()]
         path: Datapath
         if datapath == "bpf":
-            path = BpfDatapath(node, namespace, ifindexes)
+            path = BpfDatapath(node, namespace, netlink)
         else:
-            remove_program(namespace, ifindexes)  # or it would go on forwarding by an old table
+            remove_program(namespace, netlink)  # or it would go on forwarding by an old table
             path = ScapyDatapath(node, namespace)
         stack.push_async_callback(path.close)
         yield stack.enter_context(closing(Switch(node, path, netlink, ecn_threshold)))
@@ -142,6 +158,11 @@ def _claim(node: str) -> socket.socket:
             remedy="stop it, or check --netns",
         ) from None
     return claim
+
+
+def _no_interface(name: str) -> PecmpError:
+    remedy = "create it, or correct the port's name in the fabric file"
+    return PecmpError(f"there is no interface {name}, so its port stays down", remedy=remedy)
 
 
 def _without_carrier(ports: Mapping[str, Port]) -> list[str]:

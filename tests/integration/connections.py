@@ -2,13 +2,19 @@
 
 import asyncio
 import socket
+from contextlib import closing
 from dataclasses import dataclass
+
+import pytest
 
 from pecmp.formats import parse_fabric
 from pecmp_agent.client import AgentClient
 from pecmp_agent.events import EventKind
+from pecmp_lab import Blackhole
 from pecmp_lab.processes.node import FAMILIES
-from pecmp_lab.waiting import PATIENCE
+from pecmp_lab.waiting import PATIENCE, until
+from pecmp_runtime import bpf, netns
+from pecmp_runtime.netlink import Netlink
 from tests.support import FABRICS
 
 LEAF_SPINE = FABRICS / "leaf-spine.yaml"
@@ -65,6 +71,50 @@ async def connect(lab, version=4, *, dual_stack=False, port=0, client=None, src=
     return Pair(client, server)
 
 
+async def crowd(new_client, listener, address, count=64):
+    """Connections to a listener. All miss one leaf of four once in 10^8 runs."""
+    loop, pairs = asyncio.get_running_loop(), []
+    listener.setblocking(False)
+    async with asyncio.timeout(PATIENCE):
+        for _ in range(count):
+            _OPEN.append(client := new_client())
+            client.setblocking(False)
+            await loop.sock_connect(client, address)
+            _OPEN.append(server := (await loop.sock_accept(listener))[0])
+            pairs.append(Pair(client, server))
+    return pairs
+
+
+def listening(sock, port=0):
+    _OPEN.append(sock)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("", port))
+    sock.listen(128)
+    return sock
+
+
+def assert_one_move_was_enough(fault):
+    """By the wire: each flow that met the fault did so under one marking only."""
+    victims = fault.victims()
+    assert victims
+    assert {len({drop.packet for drop in drops}) for drops in victims.values()} == {1}
+
+
+async def all_escape(lab, pairs, fault):
+    active = await lab.inject(fault)
+    await asyncio.gather(*(pair.echo() for pair in pairs))
+    assert_one_move_was_enough(active)
+    await lab.heal(active)
+
+
+async def some_stay_stuck(lab, pairs, fault):
+    active = await lab.inject(fault)
+    for pair in pairs:
+        pair.client.send(b"lost")
+    await until(lambda: any(timeouts_in_a_row(p.client) >= 2 for p in pairs), "two timeouts")
+    await lab.heal(active)
+
+
 _OPEN = []
 
 
@@ -95,6 +145,36 @@ def repaths(lab, sock, host="h1"):
     events = AgentClient(lab[host].netns).events().events
     ours = (e for e in events if (e.local_port, e.remote_port) == (port, sock.getpeername()[1]))
     return [event.cause for event in ours if event.kind is EventKind.REPATH]
+
+
+def egress_program(namespace, port):
+    with netns.entered(namespace), closing(Netlink()) as netlink:
+        attachment = bpf.Attachment("pecmp_egress", bpf.tc.EGRESS, netlink, None)
+        return attachment.installed(socket.if_nametoindex(port))
+
+
+async def break_path(lab, pair, toward=None):
+    leaf = (await path_of(lab, pair))[2]
+    return await lab.inject(Blackhole(leaf, toward))
+
+
+async def stays_stuck(pair):
+    pair.client.send(b"lost")
+    await until(lambda: timeouts_in_a_row(pair.client) >= 2, "two timeouts")
+    with pytest.raises(BlockingIOError):
+        pair.server.recv(4)
+
+
+async def restart_agent(lab, *without, more=()):
+    """With further arguments, and without the options named, each of which has a value."""
+    old = lab.daemons.pop("agent")
+    command = old.command
+    await old.stop()
+    for name in without:
+        del command[command.index(name) : command.index(name) + 2]
+    await lab.add_daemon("agent", [*command, *more])
+    async with lab.operator() as operator:
+        await operator.wait_converged(lab.nodes, PATIENCE)
 
 
 def timeouts_in_a_row(sock):

@@ -16,6 +16,7 @@ from pecmp_runtime import netns
 from tests.integration.connections import (
     CALM,
     LEAF_SPINE,
+    break_path,
     calm,
     connect,
     info,
@@ -23,12 +24,13 @@ from tests.integration.connections import (
     path_of,
     repaths,
     reset_all,
+    stays_stuck,
     timeouts_in_a_row,
 )
 from tests.support import FABRICS
 
 TCP_RTO_MIN_US, TCP_DELACK_MAX_US = 45, 46
-EXPEDITED = 46
+EXPEDITED, SSH = 46, 4
 
 
 @pytest.fixture(autouse=True)
@@ -40,18 +42,6 @@ def _hang_up():
 @pytest.fixture
 async def lab(shared_lab):
     return await shared_lab(LEAF_SPINE, **CALM)
-
-
-async def break_path(lab, pair, toward=None):
-    leaf = (await path_of(lab, pair))[2]
-    return await lab.inject(Blackhole(leaf, toward))
-
-
-async def stays_stuck(pair):
-    pair.client.send(b"lost")
-    await until(lambda: timeouts_in_a_row(pair.client) >= 2, "two timeouts")
-    with pytest.raises(BlockingIOError):
-        pair.server.recv(4)
 
 
 def traffic_classes(capture, port):
@@ -115,7 +105,7 @@ async def test_an_applications_own_dscp_is_left_alone(lab):
     fault = await break_path(lab, pair)
     await stays_stuck(pair)
     assert {s.packet.dscp for lost in fault.victims().values() for s in lost} == {EXPEDITED}
-    assert info(lab, client).repaths == 0
+    assert (info(lab, client).protected, info(lab, client).repaths) == (False, 0)
 
 
 async def test_a_closing_handshake_also_avoids_the_fault(lab):
@@ -213,7 +203,7 @@ async def test_scope_by_port_prefix_and_cgroup_and_overriding_dscp(start_lab):
     await lab.heal()
 
     client = lab["h1"].socket()
-    client.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, EXPEDITED << 2)
+    client.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, SSH << 2)
     pair = await connect(lab, port=7001, client=client)
     await break_path(lab, pair, "tor2")
     for _ in range(3):  # its peer has no agent and stays on row 0, which must not call it back

@@ -12,9 +12,17 @@ from pecmp_agent.client import AgentClient
 from pecmp_lab import Blackhole
 from pecmp_lab.bpf.flow_records import flow_of
 from pecmp_lab.workloads import Datagrams
-from pecmp_runtime import bpf, netns
+from pecmp_runtime import bpf
 from pecmp_runtime.bpf.cgroup import Hook
-from tests.integration.connections import CALM, LEAF_SPINE, connect, info, path_of, reset_all
+from tests.integration.connections import (
+    CALM,
+    LEAF_SPINE,
+    connect,
+    egress_program,
+    info,
+    path_of,
+    reset_all,
+)
 from tests.support import pecmp
 
 
@@ -39,11 +47,6 @@ async def markings(lab, pair):
     selectors = (await lab.plan()).selectors
     ways = [way for ways in seen.journeys().values() for way in ways if way.packet.protocol == 6]
     return {selectors.decode(way.packet) for way in ways}
-
-
-def egress_program(host):
-    with netns.entered(host.netns):
-        return bpf.tc.attached(socket.if_nametoindex(host.ports[0].name), bpf.tc.EGRESS)
 
 
 async def test_an_update_changes_the_bank_and_keeps_the_path(start_lab):
@@ -115,14 +118,15 @@ async def test_failover_needs_no_daemon_and_a_restart_forgets_nothing(start_lab)
     place += "--controller", lab.controller
     assert "an agent already runs" in pecmp("agent", *place, code=1).stderr
     await agent.stop()
-    assert "detached 3 programs" in pecmp("agent", *place).stderr
-    assert egress_program(h1) is None
+    assert "detached 4 programs" in pecmp("agent", *place).stderr
+    assert egress_program(h1.netns, h1.ports[0].name) is None
     assert bpf.cgroup.attached(h1.cgroup, Hook.SOCK_OPS) == []
 
 
 async def test_failover_goes_on_while_events_overflow(start_lab):
     lab = await start_lab(LEAF_SPINE, **CALM)
-    maps, sender = egress_program(lab["h1"]).maps(), lab["h1"].socket(type=socket.SOCK_DGRAM)
+    maps = egress_program(lab["h1"].netns, lab["h1"].ports[0].name).maps()
+    sender = lab["h1"].socket(type=socket.SOCK_DGRAM)
     flood = 20_000
     AgentClient(lab["h1"].netns).call("release", sender)  # gives it options, to be rewritten
     lab.daemons["agent"].pause()

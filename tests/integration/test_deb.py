@@ -248,7 +248,7 @@ print(*Agent().pin(socket.socket(), via="leaf2", to="h2").paths()[0].nodes)
     await agent.stop()
     assert "Traceback" not in agent.log
     mosquitto.password.unlink()  # removal must not depend on credentials
-    assert run(*command, "--detach").stderr == "detached 6 programs\n"
+    assert run(*command, "--detach").stderr == "detached 8 programs\n"
 
 
 async def test_packaged_agents_take_a_rotor_fabrics_tables(packaged, start_lab):

@@ -177,10 +177,13 @@ async def _events(host: Host, request: Request, after: object) -> object:
 
 
 async def _connection(host: Host, request: Request) -> object:
-    found = _with_bpf(host).datapath.connection(_ip_socket(request).fileno())
-    return found and {
-        "protected": found.protected,
-        "marking": structs.Marking(found.marking).name.lower(),
+    judged = _with_bpf(host).census().of_socket(_ip_socket(request))
+    if judged is None:
+        return None
+    protected, marking, found = judged
+    return {
+        "protected": protected,
+        "marking": marking.name.lower(),
         "row": found.path.end.row,
         "repaths": found.path.repaths,
         "follows": found.path.follows,
@@ -223,6 +226,10 @@ async def _release(host: Host, request: Request) -> None:
     _set_steering(_with_bpf(host), _ip_socket(request).fileno(), 0)
 
 
+async def _exempt(host: Host, request: Request) -> None:
+    _with_bpf(host).datapath.leave_unmarked(_ip_socket(request).fileno())
+
+
 _OPERATIONS: dict[str, Any] = {
     "selectors": _selectors,
     "events": _events,
@@ -232,6 +239,7 @@ _OPERATIONS: dict[str, Any] = {
     "steer": _steer,
     "steered": _steered,
     "release": _release,
+    "exempt": _exempt,
 }
 
 

@@ -75,6 +75,6 @@ INLINE void on_round(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct conne
 	} else {
 		/* Without offset rows only chance is left: a new flow label, as in PLB. */
 		ops->sk_txhash = bpf_get_prandom_u32() ?: 1;
-		report_move(&connection->path, &connection->tuple, CONGESTION, 0);
+		note_move(&connection->path, CONGESTION, 0);
 	}
 }

@@ -1,54 +1,13 @@
 /* Chooses each packet's selector, writes its code point, and picks the NIC. */
 #pragma once
 
+#include "handshake.h"
+#include "marking.h"
 #include "nic.h"
-#include "repath.h"
-#include "steering.h"
-#include "tcp.h"
+#include "transit.h"
 
-#define NEXT_FILTER TC_ACT_UNSPEC
-#define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
-/* Linux answers probes at most twice a second, so a shorter silence means nothing. */
-#define PROBE_TIMEOUT SECOND
-
-struct egress_packet {
-	struct flow flow;
-	struct tuple tuple;
-	struct route route;
-	struct hop hop;
-	__u32 seq, length, flags, header_length; /* of a TCP segment */
-};
-
-/* In a range that the verifier accepts. */
-INLINE __u32 tcp_offset(const struct flow *flow)
-{
-	return flow->l4_offset & 0x7fff;
-}
-
-GLOBAL int parse_egress(struct __sk_buff *skb, struct egress_packet *packet)
-{
-	if (!packet || parse_frame(skb, &packet->flow) != PARSE_OK)
-		return false;
-	const struct flow *flow = &packet->flow;
-	struct tuple *tuple = &packet->tuple;
-
-	__builtin_memcpy(tuple->local, flow->src, sizeof(flow->src));
-	__builtin_memcpy(tuple->remote, flow->dst, sizeof(flow->dst));
-	tuple->local_port = flow->src_port;
-	tuple->remote_port = flow->dst_port;
-	tuple->protocol = flow->protocol;
-	tuple->ipv6 = flow->ipv6;
-	/* TCP builds its header in the linear part. */
-	const struct tcp_header *tcp = frame_at(skb, tcp_offset(flow), sizeof(*tcp));
-
-	if (tcp && flow->protocol == IPPROTO_TCP && !flow->fragment) {
-		packet->seq = bpf_ntohl(tcp->seq);
-		packet->length = sequence_length(tcp, skb->len - flow->l4_offset);
-		packet->flags = tcp->flags;
-		packet->header_length = header_bytes(tcp);
-	}
-	return true;
-}
+#define SOCK_STREAM 1
+#define TEST_PRIORITY 0x70650000 /* of the datagram by which the daemon tries the stamping */
 
 /* With nothing deemed lost, only a tail-loss probe repeats data or exceeds the window. */
 INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct egress_packet *packet)
@@ -58,223 +17,187 @@ INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct egress_pa
 	return before(packet->seq, tcp->snd_nxt) || tcp->packets_out >= tcp->snd_cwnd;
 }
 
-/* Probes have no callback, so they are recognised here, in time to take the new row. */
-INLINE void on_tcp_send(const struct __sk_buff *skb, struct connection *connection,
-			const struct bank *bank, const struct settings *set,
-			const struct bpf_tcp_sock *tcp, const struct egress_packet *packet)
+/* TCP counts a timeout just before it repeats the oldest segment. `seen` is the count so far. */
+INLINE enum purpose purpose_of(const struct bpf_tcp_sock *tcp, const struct settings *set,
+			       const struct egress_packet *packet, __u8 seen)
 {
-	enum cause cause = NO_CAUSE;
-
-	if (packet->length) {
-		/* TCP has just read the clock for the packet, and reading it again is dear. */
-		connection->sent_at = skb->tstamp ?: bpf_ktime_get_ns();
-		if (packet->seq == tcp->snd_una && packet->seq == tcp->snd_nxt)
-			connection->waiting_since = connection->sent_at;
-		else if (unlikely(set->loss_probe) && !connection->consecutive_timeouts &&
-			 is_loss_probe(tcp, packet))
-			cause = LOSS_PROBE;
-	} else if (unlikely(packet->seq == tcp->snd_una - 1 && packet->flags == TCP_ACK)) {
-		__u64 now = bpf_ktime_get_ns();
-
-		if (!connection->probed_at)
-			connection->probed_at = connection->waiting_since = now;
-		else if (now - connection->probed_at > PROBE_TIMEOUT)
-			cause = SILENCE;
+	if (!packet->length)
+		return is_window_probe(packet, tcp->snd_una) ? WINDOW_PROBE : OTHER;
+	if (packet->seq == tcp->snd_una) {
+		if (unlikely(tcp->icsk_retransmits) && tcp->icsk_retransmits != seen)
+			return AFTER_TIMEOUT;
+		if (packet->seq == tcp->snd_nxt)
+			return FIRST_IN_FLIGHT;
 	}
-	if (unlikely(cause))
-		on_stall(connection, bank, cause, tcp->snd_una);
+	return unlikely(set->loss_probe) && is_loss_probe(tcp, packet) ? TAIL_PROBE : OTHER;
 }
 
-/* A SYN-ACK, or what a closed connection still sends. Returns the row, or -1. */
-GLOBAL int row_of_minisock(const struct bank *bank, const struct egress_packet *packet)
+INLINE bool is_translated(const struct bpf_sock *sk, const struct tuple *tuple)
 {
-	struct minisock *minisock =
-		packet ? bpf_map_lookup_elem(&minisocks, ON_STACK(&packet->tuple)) : NULL;
+	__u32 differ = (sk->src_port ^ tuple->local_port) |
+		       (bpf_ntohs(sk->dst_port) ^ tuple->remote_port);
 
-	if (!bank || !minisock)
-		return -1;
-	struct path_state *path = &minisock->path;
-
-	update_path(path, bank, &packet->tuple);
-	if (minisock->handshake && packet->flags & TCP_SYN) {
-		struct choices choices = choices_of(path, bank);
-
-		/* This SYN-ACK answers no SYN, so its timer has expired. */
-		if (!minisock->syn_unanswered && move(&path->end, &choices) == MOVED)
-			report_move(path, &packet->tuple, TIMEOUT, path->end.previous_row);
-		minisock->syn_unanswered = false;
-	}
-	return path->end.row;
+	if (!tuple->ipv6)
+		return differ | (READ_ONCE(sk->src_ip4) ^ tuple->local[0]) |
+		       (READ_ONCE(sk->dst_ip4) ^ tuple->remote[0]);
+#pragma unroll
+	for (int word = 0; word < 4; word++)
+		differ |= (READ_ONCE(sk->src_ip6[word]) ^ tuple->local[word]) |
+			  (READ_ONCE(sk->dst_ip6[word]) ^ tuple->remote[word]);
+	return differ;
 }
 
-/* A socket that the cgroup did not bring in gets its state at its first packet that needs it. */
-INLINE struct connection *track_socket(struct bpf_sock *sk, const struct bank *bank,
-				       const struct egress_packet *packet)
+/* TCP has just read the clock for the packet, and reading it again is dear. */
+INLINE __u64 time_of(const struct __sk_buff *skb)
 {
-	struct path_state path = {};
-
-	if (!init_path(&path, bank, &packet->tuple))
-		return NULL;
-	struct connection *connection =
-		bpf_sk_storage_get(&connections, sk, NULL, BPF_SK_STORAGE_GET_F_CREATE);
-
-	if (connection) {
-		connection->path = path;
-		connection->tuple = packet->tuple;
-	}
-	return connection;
+	return skb->tstamp ?: bpf_ktime_get_ns();
 }
 
-/* A tunnel's packet carries the inner socket, and a datagram socket has many peers. */
-INLINE bool belongs_to(const struct connection *connection, const struct egress_packet *packet)
-{
-	return connection->tuple.protocol == packet->tuple.protocol;
-}
-
-INLINE enum marking steer(const struct bank *bank, struct egress_packet *packet,
-			  struct connection *connection, const struct socket_options *options)
+/* Whether a socket that has no state needs some from this packet on. */
+INLINE bool calls_for_state(struct __sk_buff *skb, const struct settings *set,
+			    const struct bank *bank, const struct egress_packet *packet,
+			    const struct bpf_tcp_sock *tcp)
 {
 	const struct live *now = ONLY(live);
-	__u32 steering_id = options ? options->steering_id : 0;
+	bool wanted = bank->aging_count && (tcp || packet->flow.protocol == IPPROTO_UDP);
 
-	if (connection && !steering_id && connection->subflow)
-		steering_id = SUBFLOW_STEERING_ID;
-	if (connection && connection->unpinned)
-		steering_id = 0;
-	if (likely(!steering_id && (!now || !now->has_rules)))
-		return BY_ROW;
-	struct hop hop = {};
-	enum marking marking = connection ? find_hop(bank->number, &packet->tuple, steering_id,
-						     &connection->hop_index, &hop)
-					  : find_hop(bank->number, &packet->tuple, 0, NULL, &hop);
+	if (tcp) {
+		enum purpose purpose = purpose_of(tcp, set, packet, 0);
 
-	/* The fragments of a datagram stay together. */
-	if (marking == BY_ROW || (marking == BY_SPRAY && packet->flow.fragment))
-		return BY_ROW;
-	packet->hop = hop;
-	return marking;
-}
-
-/* Its TCP timestamp, or 0. */
-GLOBAL __u32 tsval_of(struct __sk_buff *skb, const struct egress_packet *packet)
-{
-	if (!packet)
-		return 0;
-	const __be32 *stamps = timestamps(skb, tcp_offset(&packet->flow), packet->header_length);
-
-	return stamps ? bpf_ntohl(*stamps) : 0;
-}
-
-INLINE __u32 row_of_connection(struct __sk_buff *skb, struct connection *connection,
-			       const struct bank *bank, const struct egress_packet *packet,
-			       const struct socket_options *options)
-{
-	if (unlikely(options && options->repaths != connection->repaths_asked)) {
-		connection->repaths_asked = options->repaths;
-		if (!packet->flow.fragment)
-			connection->tuple = packet->tuple;
-		repath(connection, bank, APPLICATION, false, 0);
+		if (purpose != OTHER && purpose != FIRST_IN_FLIGHT)
+			wanted = true;
+		else if (packet->length && bpf_skb_under_cgroup(skb, &scope_cgroup, 0))
+			note_send(&packet->tuple, tcp->snd_una, time_of(skb));
+		wanted |= now && now->has_rules;
 	}
-	if (unlikely(needs_first_tsval(&connection->path.end)))
-		connection->path.end.first_tsval = tsval_of(skb, packet);
-	if (likely(!bank->aging_count))
-		return connection->path.end.row;
-	__u64 sent = connection->bytes_sent;
-
-	connection->bytes_sent += skb->len;
-	return age_of(bank, sent);
+	return unlikely(wanted) && !packet->off_limits && covers(skb, set, packet);
 }
 
-/* By helpers, since a program that can write directly has every TCP packet checked for sharing. */
-GLOBAL int write_code(struct __sk_buff *skb, struct flow *flow, __u32 flow_labels, __u32 code)
+INLINE void obey_options(const struct bank *bank, struct egress_packet *packet,
+			 struct connection *connection, const struct socket_options *options)
 {
-	const __be32 *first = frame_at(skb, ETH_HLEN, sizeof(*first));
+	if (options->repaths == connection->repaths_asked || connection->marking != BY_ROW)
+		return;
+	connection->repaths_asked = options->repaths;
+	if (!packet->flow.fragment)
+		connection->tuple = packet->tuple;
+	repath(connection, bank, APPLICATION, false, 0);
+}
 
-	if (!flow || !first)
-		return 0;
-	__u32 shift = flow_labels ? 0 : flow->ipv6 ? 22 : 18;
-	__u32 mask = flow_labels ? FLOW_LABEL_MASK : 0x3f;
-	__be32 old = *first, new = (old & bpf_htonl(~(mask << shift))) | bpf_htonl(code << shift);
+/* False if the packet has no socket with state. */
+GLOBAL int mark_by_socket(struct __sk_buff *skb, const struct settings *set,
+			  const struct bank *bank, struct egress_packet *packet)
+{
+	const struct live *now = ONLY(live);
+	struct bpf_sock *any = skb->sk;
 
-	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), 0))
+	if (!set || !bank || !packet || !now || !any)
+		return false;
+	struct bpf_sock *sk = bpf_sk_fullsock(any);
+
+	if (is_tcp(packet) && (!sk || sk->type == SOCK_STREAM)) {
+		packet->translated = is_translated(any, &packet->tuple);
+		packet->orphan = !sk;
+	}
+	if (!sk)
+		return false;
+	const struct socket_options *options =
+		unlikely(now->has_options) ? bpf_sk_storage_get(&options_by_socket, sk, NULL, 0) : NULL;
+
+	packet->bound = sk->bound_dev_if;
+	if (unlikely(options && options->marks_itself)) {
+		int selector = decode(packet->code);
+
+		packet->hop.selector = selector < 0 ? 0 : selector;
+		packet->off_limits = packet->covered = packet->insists = true;
+		packet->stamp = false;
+	}
+	if (unlikely(packet->translated) && !options)
+		return false;
+	struct connection *connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
+	const struct bpf_tcp_sock *tcp = is_tcp(packet) ? bpf_tcp_sock(sk) : NULL;
+
+	if (likely(!connection)) {
+		if (likely(!options && !calls_for_state(skb, set, bank, packet, tcp)) ||
+		    !find_route(bank->number, &packet->tuple, &packet->route))
+			return false;
+		connection = track_socket(sk, bank, &packet->tuple, true);
+	}
+	/* A tunnel's packet carries the inner socket. */
+	if (!connection || connection->tuple.protocol != packet->tuple.protocol)
+		return false;
+	packet->covered |= options || !tcp;
+	if (!begin_marking(skb, set, bank, packet, connection, options ? options->steering_id : 0))
+		return true;
+	if (tcp) {
+		enum purpose purpose = purpose_of(tcp, set, packet, connection->retransmits);
+
+		if (purpose == AFTER_TIMEOUT || !tcp->icsk_retransmits)
+			connection->retransmits = tcp->icsk_retransmits;
+		on_tcp_send(connection, bank, packet, purpose, tcp->snd_una, time_of(skb));
+	}
+	if (unlikely(options))
+		obey_options(bank, packet, connection, options);
+	finish_marking(skb, bank, packet, connection);
+	__u32 state = sk->state;
+
+	if (unlikely(state == BPF_TCP_FIN_WAIT1 || state == BPF_TCP_FIN_WAIT2 ||
+		     state == BPF_TCP_CLOSING))
+		outlive_socket(connection);
+	return true;
+}
+
+GLOBAL int mark_without_state(struct __sk_buff *skb, const struct settings *set,
+			      const struct bank *bank, struct egress_packet *packet)
+{
+	const struct live *now = ONLY(live);
+
+	if (!set || !bank || !packet || !now)
 		return 0;
-	if (!flow->ipv6)
-		bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct ipv4_header, checksum), old,
-				    new, sizeof(new));
-	if (flow_labels)
-		flow->flow_label = code;
+	/* Most packets go as they are, and then it does not matter where to. */
+	if (likely(!packet->code && !now->has_rules && bank->port_count < 2 &&
+		   all_start_unmarked(bank)) ||
+	    !find_route(bank->number, &packet->tuple, &packet->route))
+		return 0;
+	/* TIME_WAIT sends from the kernel's own socket, which is in the root cgroup. */
+	packet->covered |= covers(skb, set, packet) || (packet->orphan && noted_send(&packet->tuple) &&
+							in_scope(set, &packet->tuple));
+	if (!packet->off_limits && steer(bank, packet, 0, NULL) == BY_ROW && is_tcp(packet) &&
+	    packet->covered)
+		set_row(packet, bank, first_row(bank, &packet->tuple));
 	return 0;
 }
 
-/* Whether the selector's field is not ours to write. */
-INLINE bool is_off_limits(const struct settings *set, const struct bank *bank,
-			  const struct flow *flow, const struct socket_options *options)
+/* A value that would pass for a selector is replaced, whoever has set it. */
+INLINE void judge_field(const struct settings *set, const struct bank *bank,
+			struct egress_packet *packet)
 {
-	if (options && options->marks_itself)
-		return true;
-	return bank->flow_labels ? !flow->ipv6 : flow->tos >> 2 && !set->override_dscp;
+	const struct flow *flow = &packet->flow;
+	__u32 code = packet->code = bank->flow_labels ? flow->flow_label : flow->tos >> 2;
+
+	if (bank->flow_labels) {
+		packet->off_limits = !flow->ipv6;
+		packet->stamp = code && decode(code) > 0;
+	} else if (unlikely(code)) {
+		packet->stamp = set->selector_dscp >> code & 1 || decode(code) > 0;
+		packet->off_limits = !packet->stamp && !(set->overridden_dscp >> code & 1);
+	}
 }
 
-/* Leaves the packet's selector in `packet->hop`. False if the fabric does not carry it. */
-INLINE bool mark(struct __sk_buff *skb, const struct settings *set, const struct bank *bank,
+INLINE void mark(struct __sk_buff *skb, const struct settings *set, const struct bank *bank,
 		 struct egress_packet *packet)
 {
-	struct flow *flow = &packet->flow;
-	const struct live *now = ONLY(live);
-	struct bpf_sock *sk = skb->sk;
-	struct connection *connection = NULL;
-	const struct socket_options *options = NULL;
-	bool tcp = flow->protocol == IPPROTO_TCP;
-
-	if (sk && (sk = bpf_sk_fullsock(sk))) {
-		connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
-		if (unlikely(now && now->has_options))
-			options = bpf_sk_storage_get(&options_by_socket, sk, NULL, 0);
-		if (unlikely(!connection) &&
-		    (options || (bank->aging_count && flow->protocol == IPPROTO_UDP &&
-				 in_scope(set, &packet->tuple))))
-			connection = track_socket(sk, bank, packet);
-		if (connection && !belongs_to(connection, packet))
-			connection = NULL;
-	}
-	if (connection)
-		update_connection(connection, bank);
-	if (likely(connection && tcp))
-		packet->route = connection->path.route;
-	else
-		find_route(bank->number, &packet->tuple, &packet->route);
-	if (!packet->route.exists)
-		return false;
-
-	__u32 present = bank->flow_labels ? flow->flow_label : flow->tos >> 2;
-	enum marking marking = is_off_limits(set, bank, flow, options)
-				       ? BY_APPLICATION
-				       : steer(bank, packet, connection, options);
-
-	if (connection)
-		connection->marking = marking;
-	if (unlikely(marking == BY_APPLICATION)) {
-		int selector = bank->port_count > 1 ? decode(present) : 0;
-
-		packet->hop.selector = selector < 0 ? 0 : selector;
-		return true;
-	}
-	const struct bpf_tcp_sock *state = sk && tcp ? bpf_tcp_sock(sk) : NULL;
-
-	if (connection && connection->protected && state)
-		on_tcp_send(skb, connection, bank, set, state, packet);
-	int row = -1;
-
-	if (marking == BY_ROW && connection)
-		row = row_of_connection(skb, connection, bank, packet, options);
-	else if (marking == BY_ROW && tcp && packet->length <= 1)
-		row = row_of_minisock(bank, packet);
-	if (row >= 0)
-		packet->hop = (struct hop){row, bank->codes[row_index(row)]};
-	/* Ordinary traffic keeps its field, unless that would pass for a selector. */
-	if (packet->hop.code != present && (row >= 0 || marking != BY_ROW || decode(present) > 0))
-		write_code(skb, flow, bank->flow_labels, packet->hop.code);
-	return true;
+	packet->forwarded = skb->ingress_ifindex;
+	packet->orphan = is_tcp(packet) && !packet->forwarded;
+	judge_field(set, bank, packet);
+	if (!packet->forwarded && mark_by_socket(skb, set, bank, packet))
+		return;
+	if (is_tcp(packet) && (packet->forwarded || packet->translated) &&
+	    mark_in_transit(skb, set, bank, packet))
+		return;
+	mark_without_state(skb, set, bank, packet);
+	if (packet->orphan && !packet->off_limits && !packet->insists)
+		mark_by_minisock(skb, bank, packet);
 }
 
 SEC("tc")
@@ -284,22 +207,22 @@ int pecmp_egress(struct __sk_buff *skb)
 	const struct bank *bank = active_bank();
 	struct egress_packet packet = {};
 
-	/* A restarted daemon finds its maps through this program, so it has to name them all. */
-	asm volatile("" ::"r"(&stored_steerings));
-	asm volatile("" ::"r"(&subflows));
 	if (unlikely(skb->tc_index == REDIRECTED)) {
 		skb->tc_index = 0;
 		return NEXT_FILTER;
 	}
-	if (!set || !bank || !parse_egress(skb, &packet) || !mark(skb, set, bank, &packet))
+	if (!set || !bank || !parse_egress(skb, &packet))
 		return NEXT_FILTER;
-	if (likely(bank->port_count < 2))
+	if (unlikely(skb->priority == TEST_PRIORITY)) {
+		write_code(skb, &packet.flow, bank->flow_labels, bank->codes[1]);
 		return NEXT_FILTER;
-	const struct port *port =
-		choose_port(bank, &packet.flow, packet.route.matrix, packet.hop.selector);
-
-	if (!port || port->ifindex == skb->ifindex)
+	}
+	mark(skb, set, bank, &packet);
+	if (!packet.route.exists)
 		return NEXT_FILTER;
-	skb->tc_index = REDIRECTED;
-	return redirect_to(port, packet.flow.ipv6);
+	if (packet.stamp && packet.hop.code != packet.code)
+		write_code(skb, &packet.flow, bank->flow_labels, packet.hop.code);
+	if (likely(bank->port_count < 2) || !packet.covered || packet.bound)
+		return NEXT_FILTER;
+	return pick_nic(skb, bank, &packet);
 }

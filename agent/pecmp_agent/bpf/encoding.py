@@ -1,6 +1,8 @@
 """Turns settings, tables and steerings into the entries of BPF maps. No I/O."""
 
 import math
+import socket
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ctypes import Structure
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from pecmp.packet import TCP, UDP, Address, Prefix
 from pecmp.selectors import MAX_OFFSET_SELECTORS, SelectorField
 from pecmp.table import Matrix, NodeTable
 from pecmp_agent.bpf import structs
-from pecmp_agent.settings import MAX_PORT, Match, Settings, Steering
+from pecmp_agent.settings import MAX_MIN_RTO, MAX_PORT, OVERRIDDEN_DSCP, Match, Settings, Steering
 from pecmp_runtime.device import BankLabel
 
 Entries = dict[bytes, bytes]
@@ -41,30 +43,55 @@ def timers(min_rto: float, jiffy: float) -> Timers:
     return Timers(jiffies(min_rto), jiffies(min_rto / 2), jiffies(syn_timeout), doublings)
 
 
-def encode_settings(settings: Settings, netns_cookie: int, jiffy: float) -> bytes:
+def encode_settings(settings: Settings, jiffy: float) -> structs.Settings:
+    """The fields that follow from the operator's options."""
     chosen = timers(settings.min_rto, jiffy)
     ports = 0
     for span in settings.ports or [range(MAX_PORT + 1)]:
         ports |= (1 << span.stop) - (1 << span.start)
     record = structs.Settings(
-        netns_cookie=netns_cookie,
         layout=structs.LAYOUT,
         # Half a jiffy short, because Linux rounds up.
-        min_rto_us=int((chosen.min_rto - 0.5) * jiffy * 1e6),
+        min_rto_us=int((chosen.min_rto - 0.5) * jiffy * 1e6) * (settings.min_rto < MAX_MIN_RTO),
         ack_delay_us=int((chosen.ack_delay - 0.5) * jiffy * 1e6),
         syn_timeout_jiffies=chosen.syn_timeout,
         extra_syn_retries=chosen.extra_syn_retries,
+        jiffy_us=round(jiffy * 1e6),
+        rules_digest=zlib.crc32(repr(settings.rules).encode()),
+        overridden_dscp=_bits(OVERRIDDEN_DSCP) * settings.override_dscp,
         loss_probe=settings.loss_probe,
         balance=settings.balance,
-        override_dscp=settings.override_dscp,
+        mptcp=settings.mptcp,
         some_prefixes=bool(settings.prefixes),
     )
     record.ports[:] = ports.to_bytes(len(record.ports), "little")
-    return bytes(record)
+    return record
 
 
 def encode_scope(prefixes: Iterable[Prefix]) -> Entries:
     return {_prefix(structs.SCOPE, one): bytes(structs.Route(exists=True)) for one in prefixes}
+
+
+def encode_host_routes(
+    bank: int, ifindexes: Sequence[int], routes: Mapping[Prefix, Mapping[int, Address | None]]
+) -> Entries:
+    """`ifindexes` are by port, and `routes` give gateways by interface index."""
+    entries = {}
+    for prefix, hops in routes.items():
+        record = structs.HostRoute(_bits(n for n, index in enumerate(ifindexes) if index in hops))
+        for number, index in enumerate(ifindexes):
+            if gateway := hops.get(index):
+                family = socket.AF_INET if gateway.version == 4 else socket.AF_INET6
+                record.gateways[number] = family, structs.pack_address(gateway)
+        entries[_prefix(bank, prefix)] = bytes(record)
+    return entries
+
+
+def selector_dscp(table: NodeTable) -> int:
+    """A bit for each DSCP value that is a code point of either bank."""
+    if table.selectors.field is not SelectorField.DSCP:
+        return 0
+    return _bits(code for codes in table.selectors.codes for code in codes[1:])
 
 
 def check_table(table: NodeTable) -> None:
@@ -158,6 +185,7 @@ def encode_steering(
 
 _KEYS: dict[str, type[Structure]] = {
     "routes": structs.Prefix,
+    "host_routes": structs.Prefix,
     "selectors": structs.CodeKey,
     "groups": structs.GroupKey,
     "steering": structs.SteeringKey,

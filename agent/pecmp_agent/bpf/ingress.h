@@ -1,8 +1,7 @@
 /* Sees each segment just before its socket does, and never drops one. */
 #pragma once
 
-#include "repath.h"
-#include "tcp.h"
+#include "handshake.h"
 
 #define DELIVER 1
 #define COARSE_TICK_BITS 24 /* 17 ms: our own clock, for a connection without timestamps */
@@ -11,33 +10,37 @@
 struct ingress_packet {
 	struct segment segment;
 	__u32 code;
-	__u32 flags;
+	__u16 flags, header_length;
 };
 
-/* The packet starts at its IP header here. Segments behind IPv6 extension headers are skipped. */
-INLINE bool parse_ingress(const struct __sk_buff *skb, bool flow_labels,
+/* The IP header is at `start`. Segments behind IPv6 extension headers are skipped. */
+INLINE bool parse_ingress(const struct __sk_buff *skb, const __u32 start, bool flow_labels,
 			  struct ingress_packet *packet, struct tuple *tuple)
 {
-	__u32 offset;
+	__u32 offset, length;
 
 	*tuple = (struct tuple){.protocol = IPPROTO_TCP};
 	if (skb->protocol == bpf_htons(ETH_P_IP)) {
-		const struct ipv4_header *ip = frame_at(skb, 0, sizeof(*ip));
+		const struct ipv4_header *ip = frame_at(skb, start, sizeof(*ip));
 
-		if (!ip || ip->protocol != IPPROTO_TCP)
+		if (!ip || ip->protocol != IPPROTO_TCP ||
+		    (start && ip->fragment & bpf_htons(IPV4_FRAGMENT_BITS)))
 			return false;
-		offset = (ip->version_and_words & 0xf) * 4;
+		offset = start + (ip->version_and_words & 0xf) * 4;
+		/* A frame may be padded. A burst above 64 KiB gives no length. */
+		length = start && ip->length ? start + bpf_ntohs(ip->length) : skb->len;
 		packet->code = flow_labels ? 0 : ip->tos >> 2;
 		tuple->local[0] = ip->dst;
 		tuple->remote[0] = ip->src;
 	} else {
-		const struct ipv6_header *ip = frame_at(skb, 0, sizeof(*ip));
+		const struct ipv6_header *ip = frame_at(skb, start, sizeof(*ip));
 
-		if (!ip || ip->next_header != IPPROTO_TCP)
+		if (skb->protocol != bpf_htons(ETH_P_IPV6) || !ip || ip->next_header != IPPROTO_TCP)
 			return false;
 		__u32 word = bpf_ntohl(ip->version_class_label);
 
-		offset = sizeof(*ip);
+		offset = start + sizeof(*ip);
+		length = skb->len;
 		packet->code = flow_labels ? word & FLOW_LABEL_MASK : word >> 22 & 0x3f;
 		__builtin_memcpy(tuple->local, ip->dst, sizeof(ip->dst));
 		__builtin_memcpy(tuple->remote, ip->src, sizeof(ip->src));
@@ -45,76 +48,21 @@ INLINE bool parse_ingress(const struct __sk_buff *skb, bool flow_labels,
 	}
 	const struct tcp_header *tcp = frame_at(skb, offset, sizeof(*tcp));
 
-	if (!tcp || tcp->flags & TCP_RST)
+	if (!tcp)
 		return false;
 	tuple->local_port = bpf_ntohs(tcp->dst_port);
 	tuple->remote_port = bpf_ntohs(tcp->src_port);
 	packet->flags = tcp->flags;
+	packet->header_length = header_bytes(tcp);
 	packet->segment.ack = bpf_ntohl(tcp->ack);
 	packet->segment.seq = bpf_ntohl(tcp->seq);
-	packet->segment.length = sequence_length(tcp, skb->len - offset);
+	packet->segment.length = sequence_length(tcp, length - offset);
 	const __be32 *stamps = timestamps(skb, offset, header_bytes(tcp));
 
 	packet->segment.tsval =
 		stamps ? bpf_ntohl(stamps[0]) : bpf_ktime_get_ns() >> COARSE_TICK_BITS;
 	packet->segment.tsecr = stamps ? bpf_ntohl(stamps[1]) : 0;
 	return true;
-}
-
-/* One cgroup may span several hosts' namespaces, and this hook cannot ask which it is in. */
-INLINE bool is_for_this_host(const struct bank *bank, const struct tuple *tuple)
-{
-	const __be32 *a = tuple->local, *b = bank->ipv6;
-
-	if (!tuple->ipv6)
-		return a[0] == bank->ipv4;
-	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]));
-}
-
-INLINE enum cause cause_of(enum reaction reaction)
-{
-	return reaction == FOLLOWED ? PEER : reaction == RETURNED ? RETURN : DUPLICATE;
-}
-
-INLINE struct minisock *begin_handshake(const struct bank *bank, const struct tuple *key, __u32 seq)
-{
-	const struct settings *set = ONLY(settings);
-	struct minisock minisock = {.syn_seq = seq, .handshake = true};
-
-	if (!set || !in_scope(set, key) || !init_path(&minisock.path, bank, key) ||
-	    bpf_map_update_elem(&minisocks, key, &minisock, BPF_ANY))
-		return NULL;
-	return bpf_map_lookup_elem(&minisocks, key);
-}
-
-GLOBAL int on_syn(const struct bank *bank, const struct tuple *tuple, struct ingress_packet *packet)
-{
-	if (!bank || !tuple || !packet || !is_for_this_host(bank, tuple))
-		return 0;
-	const struct tuple *key = ON_STACK(tuple);
-	struct minisock *minisock = bpf_map_lookup_elem(&minisocks, key);
-	struct segment *segment = &packet->segment;
-	bool again = minisock && minisock->handshake && minisock->syn_seq == segment->seq;
-
-	if (!again)
-		minisock = begin_handshake(bank, key, segment->seq) ?: minisock;
-	if (!minisock || !minisock->handshake)
-		return 0;
-	struct path_state *path = &minisock->path;
-
-	update_path(path, bank, tuple);
-	struct choices choices = choices_of(path, bank);
-	struct window window = {.rcv_nxt = segment->seq + again};
-	__u8 old_row = path->end.row;
-
-	segment->length = 1;
-	segment->row = row_of_code(bank, packet->code);
-	minisock->syn_unanswered = true;
-	enum reaction reaction = follow_or_move(&path->end, &choices, &window, segment);
-
-	if (reaction != STAYED)
-		report_move(path, tuple, cause_of(reaction), old_row);
-	return 0;
 }
 
 INLINE void note_progress(struct connection *connection, const struct window *window,
@@ -128,31 +76,34 @@ INLINE void note_progress(struct connection *connection, const struct window *wi
 		report_recovery(connection);
 	connection->waiting_since = connection->sent_at;
 	connection->probed_at = 0;
-	connection->consecutive_timeouts = 0;
+	connection->consecutive_timeouts = connection->retransmits = 0;
 }
 
 COLD void react(struct connection *connection, const struct bank *bank,
 		const struct window *window, const struct segment *segment)
 {
 	struct path_state *path = &connection->path;
+	struct lock *lock = lock_of(path);
 	struct choices choices = choices_of(path, bank);
 
+	if (!lock)
+		return;
 	if (connection->marking != BY_ROW) {
 		if (is_soft(connection) && segment->length &&
 		    classify(&path->end, window, segment) == DATA_REPEATED)
 			unpin(connection, DUPLICATE);
 		return;
 	}
-	bpf_spin_lock(&connection->lock);
+	bpf_spin_lock(&lock->lock);
 	__u8 old_row = path->end.row;
 	enum reaction reaction = on_segment(&path->end, &choices, window, segment);
 
-	bpf_spin_unlock(&connection->lock);
+	bpf_spin_unlock(&lock->lock);
 	if (reaction == STAYED)
 		return;
 	connection->moved_at = bpf_ktime_get_ns();
 	pause_balancing(connection, connection->moved_at);
-	report_move(path, &connection->tuple, cause_of(reaction), old_row);
+	note_move(path, cause_of(reaction), old_row);
 }
 
 INLINE void on_ingress(struct connection *connection, const struct bank *bank,
@@ -161,6 +112,7 @@ INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 	struct end *end = &connection->path.end;
 	struct segment *segment = &packet->segment;
 
+	note_progress(connection, window, packet);
 	update_connection(connection, bank);
 	if (unlikely(packet->code != connection->peer_code)) {
 		connection->peer_code = packet->code;
@@ -177,6 +129,19 @@ INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 	react(connection, bank, window, segment);
 }
 
+/* Whether a connection without state would do more than stay on its first row. */
+INLINE bool needs_state(const struct bank *bank, const struct tuple *tuple,
+			const struct ingress_packet *packet, __u32 rcv_nxt)
+{
+	const struct segment *segment = &packet->segment;
+
+	if (!segment->length && segment->seq != rcv_nxt - 1)
+		return false;
+	bool duplicate = segment->length && !before(rcv_nxt, segment->seq + segment->length);
+
+	return (duplicate || is_other_row(bank, tuple, packet->code)) && is_eligible(bank, tuple);
+}
+
 SEC("cgroup_skb/ingress")
 int pecmp_ingress(struct __sk_buff *skb)
 {
@@ -186,31 +151,39 @@ int pecmp_ingress(struct __sk_buff *skb)
 	struct tuple tuple;
 
 	if (!bank || !sk || !(sk = bpf_sk_fullsock(sk)) ||
-	    !parse_ingress(skb, bank->flow_labels, &packet, &tuple))
+	    !parse_ingress(skb, 0, bank->flow_labels, &packet, &tuple) || packet.flags & TCP_RST)
 		return DELIVER;
 	__u32 state = sk->state;
 
-	if (unlikely(state == BPF_TCP_LISTEN)) {
-		if ((packet.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN)
-			on_syn(bank, &tuple, &packet);
+	/* With Fast Open, a full socket exists before the handshake is over. */
+	if (unlikely((packet.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN) &&
+	    (state == BPF_TCP_LISTEN || state == BPF_TCP_SYN_RECV))
+		on_syn(bank, &tuple, &packet.segment, packet.code);
+	if (state == BPF_TCP_LISTEN)
 		return DELIVER;
-	}
 	struct connection *connection = bpf_sk_storage_get(&connections, sk, NULL, 0);
 	const struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
 
-	if (!connection || !connection->protected || !tcp)
+	if (!tcp)
 		return DELIVER;
 	struct window window = {tcp->snd_una, tcp->snd_nxt, tcp->rcv_nxt};
 
 	if (state == BPF_TCP_SYN_SENT)
 		window.rcv_nxt = packet.segment.seq;
+	if (likely(!connection)) {
+		if (likely(!needs_state(bank, &tuple, &packet, window.rcv_nxt)) ||
+		    !(connection = track_socket(sk, bank, &tuple, window.snd_una != window.snd_nxt)))
+			return DELIVER;
+		connection->protected = true;
+	}
+	if (!connection->protected)
+		return DELIVER;
 	if (!(packet.flags & TCP_ACK))
 		packet.segment.ack = window.snd_una;
 	/* This matters only for old data. The kernel keeps the round trip in eighths of a µs. */
 	if (unlikely(before(packet.segment.seq, window.rcv_nxt)))
 		packet.segment.predates_move = bpf_ktime_get_ns() - connection->moved_at <
 					       tcp->srtt_us * (2 * 1000ull / 8) + IN_FLIGHT_SLACK;
-	note_progress(connection, &window, &packet);
 	on_ingress(connection, bank, &window, &packet);
 	return DELIVER;
 }

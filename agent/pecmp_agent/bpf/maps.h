@@ -1,4 +1,7 @@
-/* All state. structs.py mirrors it; raise its LAYOUT when a structure changes. */
+/*
+ * All state, which structs.py mirrors. A daemon takes over its predecessor's maps, so a new field
+ * goes into padding; only `settings` and `host_routes` are made afresh. Otherwise raise LAYOUT.
+ */
 #pragma once
 
 #include <pecmp/hash.h>
@@ -9,9 +12,13 @@
 #define MAX_SLOTS 254
 #define MAX_HOPS 256
 #define RECOVERY_BUCKETS 16 /* up to 1 ms, 2 ms, 4 ms and so on; the last has no bound */
+#define RECENT_SLOTS (1 << 15)
+#define LOCKS 256
 #define SECOND 1000000000ull
 #define AF_INET 2
 #define AF_INET6 10
+/* Out of line, so that the code which every packet runs stays small. */
+#define COLD static __attribute__((noinline))
 
 HELPER(long, spin_lock, struct bpf_spin_lock *lock);
 HELPER(long, spin_unlock, struct bpf_spin_lock *lock);
@@ -21,15 +28,24 @@ HELPER(long, spin_unlock, struct bpf_spin_lock *lock);
 struct settings {
 	__u64 netns_cookie;
 	__u32 layout;
-	__u32 min_rto_us;
+	__u32 min_rto_us; /* 0 leaves all timers alone */
 	__u32 ack_delay_us;
 	__u32 syn_timeout_jiffies;
 	__u32 extra_syn_retries;
+	__u32 host_min_rto_us; /* net.ipv4.tcp_rto_min_us */
+	__u32 jiffy_us;
+	__u32 rules_digest;
+	__u64 overridden_dscp; /* a bit for each value that may give way to a selector */
+	__u64 selector_dscp;   /* and for each code point, even of a bank that is empty now */
+	__u8 generation;       /* differs from the previous daemon's, and is never 0 */
 	bool loss_probe;
 	bool balance;
-	bool override_dscp;
+	bool mptcp;
 	bool some_prefixes; /* the scope is not the whole fabric */
+	bool impaired;      /* the daemon has found something that it cannot repair */
+	bool marks_erased;  /* namely that what we write does not reach the wire */
 	__u8 ports[65536 / 8]; /* a bit for each port in scope */
+	char cgroup[4096];
 };
 
 /* What changes while a bank is in use. */
@@ -78,6 +94,12 @@ struct route {
 	__u32 matrix;
 	bool symmetric;
 	bool exists;
+};
+
+/* Where the host's own routing sends a prefix, by port. */
+struct host_route {
+	__u32 ports; /* a bit for each that is a next hop */
+	struct bpf_redir_neigh gateways[MAX_PORTS]; /* of family 0 if the destination is on the link */
 };
 
 struct code_key {
@@ -145,6 +167,8 @@ struct path_state {
 	__u32 hash;
 	__u32 repaths;
 	__u32 follows;
+	__u8 unsent_cause; /* of a move that no packet has carried yet, or 0 */
+	__u8 unsent_from;
 };
 
 /* As Linux calls a connection without a full socket: in its handshake, or in TIME_WAIT. */
@@ -182,7 +206,32 @@ struct connection {
 	bool protected;  /* in scope, so that timeouts are seen */
 	bool subflow;
 	bool unpinned; /* from a hop row that stopped working */
-	struct bpf_spin_lock lock; /* over `path.end`: ingress runs without the socket's lock */
+	__u8 retransmits; /* TCP's count of timeouts in a row, at the last packet */
+	__u8 generation;  /* of the settings by which `protected` was decided */
+	__u32 untouchable; /* a map of the first release has a lock here */
+};
+
+/* A connection that is known only by its packets. */
+struct transit {
+	struct connection connection;
+	struct window window;
+	bool has_sent; /* or else it may be a socket's */
+	bool has_ack;  /* or else `snd_una` is a guess */
+	bool closing;
+	__u64 heard_at; /* the last segment that could provoke a retransmission */
+};
+
+struct recent_send {
+	__u32 owner, snd_una;
+	__u64 time; /* of the first send since `snd_una` was reached */
+};
+
+struct recent_syn_ack {
+	__u32 owner, ack;
+};
+
+struct lock {
+	struct bpf_spin_lock lock;
 };
 
 enum kind { REPATH, FOLLOW, RECOVERY, SUBFLOW };
@@ -199,7 +248,7 @@ struct event {
 };
 
 struct counters {
-	__u64 opened, closed, timeouts, flows_hit, events_dropped, recovery_ns;
+	__u64 opened, unused, timeouts, flows_hit, events_dropped, recovery_ns;
 	__u64 moves[CAUSES];
 	__u64 recoveries[RECOVERY_BUCKETS];
 };
@@ -227,10 +276,17 @@ MAP(groups, HASH, struct group_key, struct group, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(steering, HASH, struct steering_key, struct steering, 1 << 15, BPF_F_NO_PREALLOC);
 MAP(stored_steerings, HASH, __u32, char[2048], 4096, BPF_F_NO_PREALLOC); /* for the next daemon */
 MAP(options_by_socket, SK_STORAGE, int, struct socket_options, 0, BPF_F_NO_PREALLOC);
+MAP(host_routes, LPM_TRIE, struct prefix, struct host_route, 1 << 17, BPF_F_NO_PREALLOC);
+MAP(scope_cgroup, CGROUP_ARRAY, __u32, __u32, 1, 0);
+MAP(daemon_socket, SOCKMAP, __u32, __u32, 1, 0); /* the kernel empties it when the daemon ends */
 
 MAP(connections, SK_STORAGE, int, struct connection, 0, BPF_F_NO_PREALLOC);
 MAP(subflows, SK_STORAGE, int, __u32, 0, BPF_F_NO_PREALLOC); /* on an MPTCP socket: next number */
 MAP(minisocks, LRU_HASH, struct tuple, struct minisock, 1 << 14, 0);
+MAP(transits, LRU_HASH, struct tuple, struct transit, 1 << 12, 0); /* the daemon sets its size */
+MAP(recent_sends, ARRAY, __u32, struct recent_send, RECENT_SLOTS, 0);
+MAP(recent_syn_acks, ARRAY, __u32, struct recent_syn_ack, RECENT_SLOTS, 0);
+MAP(locks, ARRAY, __u32, struct lock, LOCKS, 0);
 MAP(counters, ARRAY, __u32, struct counters, 1, 0);
 
 struct {

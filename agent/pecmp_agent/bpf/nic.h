@@ -1,7 +1,15 @@
-/* A host with several NICs is the first switch on the path: see pecmp.forwarding. */
+/*
+ * A host with several NICs is the first switch on the path: see pecmp.forwarding. It chooses only
+ * among the next hops of the host's own routing, which the daemon copies into `host_routes`.
+ */
 #pragma once
 
+#include "packet.h"
 #include "table.h"
+
+#define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
+
+HELPER(long, sk_release, void *sk);
 
 /* The hashed slot's port or, if that is down, the next that is up; -1 if none is. */
 GLOBAL int live_port(const struct group_key *key, __u32 hash, __u32 down)
@@ -20,28 +28,70 @@ GLOBAL int live_port(const struct group_key *key, __u32 hash, __u32 down)
 	return -1;
 }
 
-INLINE const struct port *choose_port(const struct bank *bank, const struct flow *flow,
-				      __u32 matrix, __u32 selector)
+INLINE bool daemon_runs(void)
 {
-	const struct live *now = ONLY(live);
-	__u32 down = !now ? 0 : bank->number ? now->down[1] : now->down[0];
-	__u32 hash = flow_hash(&bank->hash, flow);
-	struct group_key key = {bank->number, matrix, selector};
-	int port = selector ? live_port(&key, hash, down) : -1; /* rows equal to row 0 are absent */
+	void *sk = ONLY(daemon_socket);
 
-	key.selector = 0;
-	if (port < 0)
-		port = live_port(&key, hash, down);
-	return port < 0 ? NULL : &bank->ports[within(port, MAX_PORTS)];
+	if (!sk)
+		return false;
+	bpf_sk_release(sk);
+	return true;
 }
 
-INLINE int redirect_to(const struct port *port, bool ipv6)
+/* The bit of the port that is this interface, or 0. */
+GLOBAL int port_bit(const struct bank *bank, __u32 ifindex)
 {
-	struct bpf_redir_neigh hop = {.nh_family = ipv6 ? AF_INET6 : AF_INET};
+	for (__u32 port = 0; bank && port < MAX_PORTS && port < bank->port_count; port++)
+		if (bank->ports[port].ifindex == ifindex)
+			return 1 << port;
+	return 0;
+}
 
-	if (ipv6)
-		__builtin_memcpy(hop.ipv6_nh, port->peer_ipv6, sizeof(port->peer_ipv6));
-	else
-		hop.ipv4_nh = port->peer_ipv4;
-	return bpf_redirect_neigh(port->ifindex, &hop, sizeof(hop), 0);
+/* -1 leaves the packet on `present`, the bit of the port that the kernel has chosen. */
+INLINE int choose_port(const struct bank *bank, const struct egress_packet *packet, __u32 routed,
+		       __u32 present)
+{
+	const struct live *now = ONLY(live);
+	__u32 down = ~routed | (!now ? 0 : bank->number ? now->down[1] : now->down[0]);
+	__u32 hash = flow_hash(&bank->hash, &packet->flow);
+	struct group_key key = {bank->number, packet->route.matrix, packet->hop.selector};
+	int port = key.selector ? live_port(&key, hash, down) : -1; /* rows like row 0 are absent */
+
+	if (port < 0) {
+		key.selector = 0;
+		port = live_port(&key, hash, down);
+	}
+	if (port < 0 || present >> within(port, MAX_PORTS) & 1)
+		return -1;
+	/* With no daemon, only the kernel knows of routes and carrier. Only we know of a drain. */
+	if (!packet->insists && !daemon_runs() && live_port(&key, hash, ~present) >= 0)
+		return -1;
+	return port;
+}
+
+/* Returns tc's verdict. */
+GLOBAL int pick_nic(struct __sk_buff *skb, const struct bank *bank,
+		    const struct egress_packet *packet)
+{
+	if (!bank || !packet)
+		return NEXT_FILTER;
+	struct prefix key = prefix_of(bank->number, &packet->tuple);
+	const struct host_route *route = bpf_map_lookup_elem(&host_routes, &key);
+	__u32 present = port_bit(bank, skb->ifindex);
+
+	if (!route || !(route->ports & present))
+		return NEXT_FILTER;
+	int port = choose_port(bank, packet, route->ports, present);
+
+	if (port < 0)
+		return NEXT_FILTER;
+	struct bpf_redir_neigh gateway = route->gateways[within(port, MAX_PORTS)];
+
+	if (!gateway.nh_family) {
+		gateway.nh_family = key.ipv6 ? AF_INET6 : AF_INET;
+		__builtin_memcpy(gateway.ipv6_nh, key.address, sizeof(key.address));
+	}
+	skb->tc_index = REDIRECTED;
+	return bpf_redirect_neigh(bank->ports[within(port, MAX_PORTS)].ifindex, &gateway,
+				  sizeof(gateway), 0);
 }

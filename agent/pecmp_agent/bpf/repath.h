@@ -3,9 +3,6 @@
 
 #include "table.h"
 
-/* Out of line, so that the code which every packet runs stays small. */
-#define COLD static __attribute__((noinline))
-
 /* A peer that so many re-paths did not reach is probably dead: go on at one a second. */
 #define RATE_LIMIT_TIMEOUTS 4
 /* A soft pin sits out one timeout, which may be spurious. */
@@ -23,22 +20,53 @@ GLOBAL int emit_event(const struct tuple *tuple, struct event *event)
 	return 0;
 }
 
-GLOBAL int report_move(struct path_state *path, const struct tuple *tuple, __u64 cause,
-		       __u32 old_row)
+/* A move is counted and told of only when a packet carries it: see `report_move`. */
+INLINE void note_move(struct path_state *path, enum cause cause, __u8 old_row)
 {
-	if (!path || cause >= CAUSES)
+	if (!path->unsent_cause)
+		path->unsent_from = old_row;
+	path->unsent_cause = cause;
+}
+
+GLOBAL int report_move(struct path_state *path, const struct tuple *tuple)
+{
+	const struct settings *set = ONLY(settings);
+
+	if (!path || !set)
+		return 0;
+	__u64 cause = path->unsent_cause;
+
+	path->unsent_cause = NO_CAUSE;
+	OPAQUE(cause);
+	if (!cause || cause >= CAUSES || set->marks_erased)
 		return 0;
 	struct event event = {
 		.kind = cause == PEER ? FOLLOW : REPATH,
 		.cause = cause,
-		.old_row = old_row,
+		.old_row = path->unsent_from,
 		.new_row = path->end.row,
 	};
 
-	path->follows += cause == PEER;
-	path->repaths += cause != PEER;
 	COUNT_BY(moves[cause], 1);
+	path->follows += event.kind == FOLLOW;
+	path->repaths += event.kind == REPATH;
 	return emit_event(tuple, &event);
+}
+
+INLINE enum cause cause_of(enum reaction reaction)
+{
+	return reaction == FOLLOWED ? PEER : reaction == RETURNED ? RETURN : DUPLICATE;
+}
+
+INLINE bool has_moved(const struct path_state *path)
+{
+	return path->repaths || path->follows;
+}
+
+/* Over `path.end`, since ingress runs without the socket's lock. An LRU map can hold none. */
+INLINE struct lock *lock_of(const struct path_state *path)
+{
+	return bpf_map_lookup_elem(&locks, &(__u32){path->hash % LOCKS});
 }
 
 COLD void report_recovery(struct connection *connection)
@@ -78,18 +106,21 @@ COLD bool repath(struct connection *connection, const struct bank *bank, enum ca
 		 bool timer, __u32 snd_una)
 {
 	struct path_state *path = &connection->path;
+	struct lock *lock = lock_of(path);
 	struct choices choices = choices_of(path, bank);
 
-	bpf_spin_lock(&connection->lock);
+	if (!lock)
+		return false;
+	bpf_spin_lock(&lock->lock);
 	__u8 old_row = path->end.row;
 
 	path->end.has_old_data &= timer;
 	enum reaction reaction = on_timeout(&path->end, &choices, snd_una);
 
-	bpf_spin_unlock(&connection->lock);
+	bpf_spin_unlock(&lock->lock);
 	if (reaction == STAYED)
 		return false;
-	report_move(path, &connection->tuple, cause, old_row);
+	note_move(path, cause, old_row);
 	return true;
 }
 
@@ -103,7 +134,7 @@ INLINE void unpin(struct connection *connection, enum cause cause)
 {
 	connection->unpinned = true;
 	connection->marking = BY_ROW;
-	report_move(&connection->path, &connection->tuple, cause, NO_ROW);
+	note_move(&connection->path, cause, NO_ROW);
 }
 
 /* A timer has found that the peer does not answer. */
@@ -124,7 +155,11 @@ COLD void on_stall(struct connection *connection, const struct bank *bank, enum 
 		return;
 	else if (!repath(connection, bank, cause, true, snd_una))
 		return;
+	const struct settings *set = ONLY(settings);
+
 	connection->moved_at = now;
+	if (!set || set->marks_erased)
+		return;
 	if (!connection->stalled_by)
 		COUNT(flows_hit);
 	connection->stalled_by = cause;

@@ -1,12 +1,13 @@
 """The structures of `maps.h`, field for field. The C file says what they mean."""
 
-from ctypes import Structure, c_bool, c_uint8, c_uint16, c_uint32, c_uint64
+from ctypes import Structure, c_bool, c_char, c_uint8, c_uint16, c_uint32, c_uint64
 from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any
+from typing import Any, TypeVar
 
 from pecmp.packet import Address
 from pecmp.selectors import MAX_OFFSET_SELECTORS as MAX_ROWS
+from pecmp_runtime.bpf import Map
 
 LAYOUT = 1
 """A daemon adopts only maps of its own layout."""
@@ -18,10 +19,14 @@ RECOVERY_BUCKETS = 16
 CAUSES = 9
 SCOPE = 2
 SUBFLOW_STEERING_ID = 0xFFFF_FFFF
-STORED_STEERINGS, OPTIONS_BY_SOCKET = "intents", "orders"  # these maps' names in the kernel
+TEST_PRIORITY = 0x7065_0000
+# These maps' names in the kernel.
+STORED_STEERINGS, OPTIONS_BY_SOCKET, MINISOCKS = "intents", "orders", "strays"
 
 Ipv4 = c_uint8 * 4
 AnyAddress = c_uint8 * 16
+
+_Record = TypeVar("_Record", bound=Structure)
 
 
 class Marking(IntEnum):
@@ -31,6 +36,12 @@ class Marking(IntEnum):
 def index(number: int) -> bytes:
     """The key of an array, or of a socket's storage by its descriptor."""
     return bytes(c_uint32(number))
+
+
+def read(source: Map, number: int, kind: type[_Record]) -> _Record:
+    """All zero if it is absent."""
+    value = source.lookup(index(number))
+    return kind.from_buffer_copy(value) if value else kind()
 
 
 def pack_address(address: Address) -> Any:
@@ -49,8 +60,12 @@ class Settings(Structure):
     _fields_ = (
         ("netns_cookie", c_uint64),
         *_fields(c_uint32, "layout min_rto_us ack_delay_us syn_timeout_jiffies extra_syn_retries"),
-        *_fields(c_bool, "loss_probe balance override_dscp some_prefixes"),
+        *_fields(c_uint32, "host_min_rto_us jiffy_us rules_digest"),
+        *_fields(c_uint64, "overridden_dscp selector_dscp"),
+        ("generation", c_uint8),
+        *_fields(c_bool, "loss_probe balance mptcp some_prefixes impaired marks_erased"),
         ("ports", c_uint8 * (65536 // 8)),
+        ("cgroup", c_char * 4096),
     )
 
 
@@ -87,6 +102,14 @@ class Prefix(Structure):
 
 class Route(Structure):
     _fields_ = (("matrix", c_uint32), *_fields(c_bool, "symmetric exists"))
+
+
+class Gateway(Structure):
+    _fields_ = (("family", c_uint32), ("address", AnyAddress))
+
+
+class HostRoute(Structure):
+    _fields_ = (("ports", c_uint32), ("gateways", Gateway * MAX_PORTS))
 
 
 class CodeKey(Structure):
@@ -149,6 +172,7 @@ class PathState(Structure):
         ("cookie", c_uint64),
         ("route", Route),
         *_fields(c_uint32, "hash repaths follows"),
+        *_fields(c_uint8, "unsent_cause unsent_from"),
     )
 
 
@@ -169,7 +193,17 @@ class Connection(Structure):
         *_fields(c_uint32, "timeouts consecutive_timeouts repaths_asked hop_index peer_code"),
         *_fields(c_uint8, "peer_code_row marking stalled_by"),
         *_fields(c_bool, "protected subflow unpinned"),
-        ("lock", c_uint32),
+        *_fields(c_uint8, "retransmits generation"),
+        ("untouchable", c_uint32),
+    )
+
+
+class Transit(Structure):
+    _fields_ = (
+        ("connection", Connection),
+        *_fields(c_uint32, "snd_una snd_nxt rcv_nxt"),
+        *_fields(c_bool, "has_sent has_ack closing"),
+        ("heard_at", c_uint64),
     )
 
 
@@ -183,7 +217,7 @@ class Event(Structure):
 
 class Counters(Structure):
     _fields_ = (
-        *_fields(c_uint64, "opened closed timeouts flows_hit events_dropped recovery_ns"),
+        *_fields(c_uint64, "opened unused timeouts flows_hit events_dropped recovery_ns"),
         ("moves", c_uint64 * CAUSES),
         ("recoveries", c_uint64 * RECOVERY_BUCKETS),
     )

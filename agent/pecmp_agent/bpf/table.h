@@ -11,13 +11,19 @@ INLINE struct bank *active_bank(void)
 	return active ? bpf_map_lookup_elem(&banks, &(__u32){active - 1}) : NULL;
 }
 
+INLINE struct prefix prefix_of(__u32 bank, const struct tuple *tuple)
+{
+	struct prefix key = {.length = 32 + 128, .bank = bank, .ipv6 = tuple->ipv6};
+
+	__builtin_memcpy(key.address, tuple->remote, sizeof(key.address));
+	return key;
+}
+
 GLOBAL int find_route(__u32 bank, const struct tuple *tuple, struct route *route)
 {
 	if (!tuple || !route)
 		return false;
-	struct prefix key = {.length = 32 + 128, .bank = bank, .ipv6 = tuple->ipv6};
-
-	__builtin_memcpy(key.address, tuple->remote, sizeof(key.address));
+	struct prefix key = prefix_of(bank, tuple);
 	const struct route *found = bpf_map_lookup_elem(&routes, &key);
 
 	*route = found ? *found : (struct route){};
@@ -29,7 +35,7 @@ INLINE bool has_port(const struct settings *set, __u16 port)
 	return set->ports[port / 8] >> port % 8 & 1;
 }
 
-/* By port and prefix. The cgroup has decided already, by running the program or not. */
+/* By port and prefix. */
 INLINE bool in_scope(const struct settings *set, const struct tuple *tuple)
 {
 	struct route unused;
@@ -70,17 +76,65 @@ INLINE __u32 pick_hash(const struct tuple *tuple)
 	return avalanche(local + remote);
 }
 
-/* Puts a new connection on its first row. False if the fabric does not lead to its peer. */
+INLINE bool all_start_unmarked(const struct bank *bank)
+{
+	return bank->start == 1;
+}
+
+/* The row of a connection that has never moved. */
+GLOBAL int first_row(const struct bank *bank, const struct tuple *tuple)
+{
+	if (!bank || !tuple || all_start_unmarked(bank))
+		return 0;
+	/* The low bits pick successors, so the high bits pick the start. */
+	return pick(bank->start, pick_hash(tuple) >> 16);
+}
+
+/* Whether the code point stands for a row, and not for the connection's first. */
+INLINE bool is_other_row(const struct bank *bank, const struct tuple *tuple, __u32 code)
+{
+	if (likely(all_start_unmarked(bank) && !code))
+		return false;
+	__u32 first = first_row(bank, tuple);
+
+	if (likely(code == bank->codes[row_index(first)]))
+		return false;
+	__u8 row = row_of_code(bank, code);
+
+	return row != first && row != NO_ROW;
+}
+
+/* In scope by port and prefix, and with a peer in the fabric. */
+GLOBAL int is_eligible(const struct bank *bank, const struct tuple *tuple)
+{
+	const struct settings *set = ONLY(settings);
+	struct route unused;
+
+	return set && bank && tuple && in_scope(set, tuple) &&
+	       find_route(bank->number, tuple, &unused);
+}
+
+/* Puts a connection on its first row. `path` is all zero. */
 GLOBAL int init_path(struct path_state *path, const struct bank *bank, const struct tuple *tuple)
 {
-	if (!path || !bank || !tuple || !find_route(bank->number, tuple, &path->route))
-		return false;
+	if (!path || !bank || !tuple)
+		return 0;
+	find_route(bank->number, tuple, &path->route);
 	path->hash = pick_hash(tuple);
 	path->cookie = bank->cookie;
-	/* The low bits pick successors, so the high bits pick the start. */
-	path->end.row = path->end.peer_row = pick(bank->start, path->hash >> 16);
+	path->end.row = path->end.peer_row = first_row(bank, tuple);
 	path->end.previous_row = NO_ROW;
-	return true;
+	return 0;
+}
+
+/* The tuple comes last, since by it another CPU sees that the state is ready. */
+INLINE void init_connection(struct connection *connection, const struct bank *bank,
+			    const struct tuple *tuple, __u64 waiting_since)
+{
+	init_path(&connection->path, bank, tuple);
+	connection->waiting_since = connection->sent_at = waiting_since;
+	asm volatile("" ::: "memory");
+	connection->tuple = *tuple;
 }
 
 INLINE __u8 inherit(const struct bank *bank, __u8 row)

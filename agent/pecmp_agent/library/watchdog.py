@@ -112,7 +112,7 @@ class Watchdog:
     def watch(self, sock: socket.socket) -> bool:
         """Guards a connected socket until it is closed. False if the agent does that already."""
         info = self._agent.connection(sock) if self._agent and self._agent_has_bpf else None
-        if info and info.protected:
+        if info and (info.protected or info.marking in ("pin", "spray")):
             return False
         with self._lock:
             self._entry(sock)
@@ -131,6 +131,9 @@ class Watchdog:
         if sock not in self._watched:
             if _dscp(sock):
                 raise InputError.of("the socket has a DSCP of its own", "clear it first")
+            if self._agent and self._agent_has_bpf:  # or it would clear our code points
+                with suppress(InputError):  # an earlier release's does not, and cannot be told
+                    self._agent.call("exempt", sock)
             is_tcp = sock.type == socket.SOCK_STREAM
             detector = StallDetector(Sample.of(sock)) if is_tcp else None
             self._watched[sock] = _Watched(detector, random.getrandbits(32), policy.End.on(0))

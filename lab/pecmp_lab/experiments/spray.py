@@ -21,6 +21,7 @@ from pecmp.paths import HopPath
 from pecmp.selectors import SelectorField
 from pecmp.topology import Topology
 from pecmp.units import format_rate
+from pecmp_agent.client import AgentClient
 from pecmp_agent.library import AsyncAgent
 from pecmp_lab.experiments.comparison import fabric, percentile, require_bpf, with_hop_rows
 from pecmp_lab.experiments.result import Bars, Cdf, Headline, Options, Result, Table
@@ -98,6 +99,8 @@ async def _trial(
         sender.connect(receiver.getsockname())
         if not any(marks):
             await AsyncAgent(source.netns).spray(sender)
+        else:
+            AgentClient(source.netns).call("exempt", sender)
         with receiver, lab.record_paths() as seen:
             await asyncio.to_thread(_send, sender, marks, gap)
             delays = await asyncio.to_thread(_delays, receiver)

@@ -19,6 +19,8 @@ from pecmp_runtime.netns import entered
 
 _ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
 _MAX_WEIGHT = 256
+# A host answers for all of its prefixes, unless it is given a better route, as to containers.
+_ANSWER_AS_LAST_RESORT = {"type": "local", "scope": "host", "oif": 1, "priority": 4096}
 _DEFAULTS = ip_network("0.0.0.0/0"), ip_network("::/0")
 
 
@@ -53,9 +55,9 @@ def kernel_routes(plan: Plan, name: str, datapath: str) -> Iterator[KernelRoute]
         # These only let a switch answer its own hosts.
         hosts = {port.peer: i for i, port in enumerate(ports) if topology.nodes[port.peer].is_host}
         for peer, position in hosts.items():
-            for version in FAMILIES:
-                address = _address(topology.nodes[peer], version)
-                yield KernelRoute(ip_network(address), {position: 1})
+            host = topology.nodes[peer]
+            for prefix in ip_network(host.ipv4), ip_network(host.ipv6), *host.prefixes:
+                yield KernelRoute(prefix, {position: 1})
 
 
 async def install_routes(
@@ -75,17 +77,20 @@ async def install_routes(
             if live or not weights:
                 fields = _fields(plan.topology, name, KernelRoute(prefix, live), indexes)
                 await netlink.route("replace", **fields)
+        for prefix in plan.topology.nodes[name].prefixes:
+            await netlink.route("replace", **_target(prefix), **_ANSWER_AS_LAST_RESORT)
+
+
+def _target(prefix: Prefix) -> dict[str, Any]:
+    start = str(prefix.network_address)
+    return {"family": FAMILIES[prefix.version], "dst": start, "dst_len": prefix.prefixlen}
 
 
 def _fields(
     topology: Topology, name: str, route: KernelRoute, indexes: Mapping[tuple[str, str], int]
 ) -> dict[str, Any]:
     version = route.prefix.version
-    target = {
-        "family": FAMILIES[version],
-        "dst": str(route.prefix.network_address),
-        "dst_len": route.prefix.prefixlen,
-    }
+    target = _target(route.prefix)
     if not route.weights:
         return {**target, "type": "blackhole"}
     scale = min(1, _MAX_WEIGHT / max(route.weights.values()))

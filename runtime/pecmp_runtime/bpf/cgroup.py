@@ -4,11 +4,12 @@ import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import byref, c_int, c_uint32
+from ctypes import byref, c_uint32
 from enum import IntEnum
 from pathlib import Path
 
-from pecmp_runtime.bpf.library import BpfError, Options, check, failure, libbpf
+from pecmp_runtime.bpf.library import AttachOptions, BpfError, check, failure, libbpf
+from pecmp_runtime.bpf.maps import Map
 from pecmp_runtime.bpf.objects import Program
 
 _ALLOW_MULTI, _REPLACE = 2, 4
@@ -24,15 +25,11 @@ class Hook(IntEnum):
     SOCK_OPS = 3
 
 
-class _AttachOptions(Options):
-    _fields_ = (("flags", c_uint32), ("replace_prog_fd", c_int))
-
-
 def attach(program: Program, cgroup: Path, hook: Hook, replace: Program | None = None) -> None:
     """Adds the program beside any others, or atomically in the place of `replace`."""
-    options = _AttachOptions(flags=_ALLOW_MULTI)
+    options = AttachOptions(flags=_ALLOW_MULTI)
     if replace:
-        options = _AttachOptions(flags=_ALLOW_MULTI | _REPLACE, replace_prog_fd=replace.fd)
+        options = AttachOptions(flags=_ALLOW_MULTI | _REPLACE, replace_prog_fd=replace.fd)
     with _opened(cgroup) as fd:
         result = libbpf().bpf_prog_attach_opts(program.fd, fd, hook, byref(options))
     if result == -errno.EPERM:  # whoever could load the program has the privileges
@@ -73,6 +70,23 @@ def detach(program: Program, cgroup: Path, hook: Hook) -> bool:
     with _opened(cgroup) as fd:
         result = libbpf().bpf_prog_detach2(program.fd, fd, hook)
     return not check(result, f"detach {program.name} from cgroup {cgroup}", allow=(errno.ENOENT,))
+
+
+def mount_of(cgroup: Path) -> Path:
+    """The topmost cgroup in sight."""
+    cgroup = cgroup.resolve()
+    return [one for one in (cgroup, *cgroup.parents) if (one / "cgroup.controllers").exists()][-1]
+
+
+def below(cgroup: Path) -> Iterator[Path]:
+    """The cgroup and all its descendants."""
+    return (Path(folder) for folder, _, _ in os.walk(cgroup))
+
+
+def put_in_array(cgroup: Path, array: Map) -> None:
+    """Makes it the first entry of a BPF_MAP_TYPE_CGROUP_ARRAY."""
+    with _opened(cgroup) as fd:
+        array.update(bytes(4), bytes(c_uint32(fd)))
 
 
 def _query(cgroup: Path, hook: Hook, how: int = 0) -> tuple[list[int], int]:

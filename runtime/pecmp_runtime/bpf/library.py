@@ -40,6 +40,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "bpf_object__next_program": (c_void_p, c_void_p, c_void_p),
     "bpf_object__open_file": (c_void_p, c_char_p, c_void_p),
     "bpf_prog_attach_opts": (c_int, c_int, c_int, c_int, c_void_p),
+    "bpf_prog_bind_map": (c_int, c_int, c_int, c_void_p),
     "bpf_prog_detach2": (c_int, c_int, c_int, c_int),
     "bpf_prog_get_fd_by_id": (c_int, c_uint32),
     "bpf_prog_query": (c_int, c_int, c_int, c_uint32, c_void_p, c_void_p, c_void_p),
@@ -150,6 +151,10 @@ class Options(ctypes.Structure):
 
     def __init__(self, **fields: object) -> None:
         super().__init__(sz=ctypes.sizeof(self), **fields)
+
+
+class AttachOptions(Options):
+    _fields_ = (("flags", c_uint32), ("replace_prog_fd", c_int))
 
 
 class Descriptor:

@@ -100,6 +100,10 @@ class Program(Descriptor):
         """The maps that the program uses, by the first 15 characters of their names."""
         return {found.name: found for found in map(Map.by_id, self._map_ids)}
 
+    def bind(self, unused: Map) -> None:
+        """Keeps a map alive, and among `maps()` for whoever finds the program later."""
+        check(libbpf().bpf_prog_bind_map(self.fd, unused.fd, None), f"bind {unused.name}")
+
     def test_run(
         self, frame: bytes, context: SkbContext | None = None, repeat: int = 1
     ) -> RunResult:

@@ -12,7 +12,6 @@ from pecmp_runtime.bpf.objects import Program
 
 PRIORITY = 100  # of datapaths and agents; a lab's faults come before them
 
-_HANDLE = 1
 _REPLACE = 1
 _ABSENT = (errno.ENOENT, errno.EINVAL, errno.ENODEV)  # no filter, no qdisc, no interface
 
@@ -36,26 +35,28 @@ class _Filter(Options):
     )
 
 
-def attach(program: Program, ifindex: int, direction: Direction, priority: int = PRIORITY) -> None:
-    """Adds `clsact` if need be. A program at this priority is replaced between two packets."""
+def attach(
+    program: Program, ifindex: int, direction: Direction, priority: int = PRIORITY, handle: int = 1
+) -> None:
+    """Adds `clsact` if need be. A program in this very place is replaced between two packets."""
     hook = byref(_Hook(ifindex=ifindex, attach_point=direction))
     action = f"attach {program.name} to interface {ifindex}"
     check(libbpf().bpf_tc_hook_create(hook), action, allow=(errno.EEXIST,))
-    options = _Filter(prog_fd=program.fd, flags=_REPLACE, handle=_HANDLE, priority=priority)
+    options = _Filter(prog_fd=program.fd, flags=_REPLACE, handle=handle, priority=priority)
     check(libbpf().bpf_tc_attach(hook, byref(options)), action)
 
 
 def attached(ifindex: int, direction: Direction, priority: int = PRIORITY) -> Program | None:
     hook = _Hook(ifindex=ifindex, attach_point=direction)
-    options = _Filter(handle=_HANDLE, priority=priority)
+    options = _Filter(handle=1, priority=priority)
     result = libbpf().bpf_tc_query(byref(hook), byref(options))
     if check(result, f"read the filters of interface {ifindex}", allow=_ABSENT):
         return None
     return Program.by_id(options.prog_id)
 
 
-def detach(ifindex: int, direction: Direction, priority: int = PRIORITY) -> bool:
+def detach(ifindex: int, direction: Direction, priority: int = PRIORITY, handle: int = 1) -> bool:
     """Whether there was a program. The qdisc stays, since others may use it."""
     hook = _Hook(ifindex=ifindex, attach_point=direction)
-    result = libbpf().bpf_tc_detach(byref(hook), byref(_Filter(handle=_HANDLE, priority=priority)))
+    result = libbpf().bpf_tc_detach(byref(hook), byref(_Filter(handle=handle, priority=priority)))
     return not check(result, f"detach from interface {ifindex}", allow=_ABSENT)

@@ -10,10 +10,10 @@ from ipaddress import IPv4Address, IPv6Address
 
 from pecmp.errors import PecmpError
 from pecmp.table import NodeTable, TablePort
-from pecmp_runtime import bpf, netns
-from pecmp_runtime.bpf import tc
+from pecmp_runtime import bpf
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
+from pecmp_runtime.netlink import Netlink
 from pecmp_switchemu.bpf import OBJECT, structs
 from pecmp_switchemu.bpf.image import encode
 from pecmp_switchemu.bpf.slow_path import SlowPath
@@ -32,11 +32,12 @@ _UNSHAPED = QueueModel(0, 0, 0, 0)
 
 
 class BpfDatapath:
-    def __init__(self, node: str, namespace: str | None, ifindexes: Iterable[int]) -> None:
-        """Adopts the maps of a program on any of these interfaces."""
+    def __init__(self, node: str, namespace: str | None, netlink: Netlink) -> None:
+        """Adopts the maps of a program on any interface."""
         self._node = node
-        self._namespace = namespace
-        found = _attached_programs(namespace, ifindexes)
+        self._attachment = bpf.Attachment(_PROGRAM, bpf.tc.INGRESS, netlink, namespace)
+        ifindexes = (interface.index for interface in netlink.interfaces().values())
+        found = {i: program for i in ifindexes if (program := self._attachment.installed(i))}
         # A daemon that died while it moved to a larger map left two, and either is whole.
         maps = _shared_maps(next(iter(found.values())).maps()) if found else {}
         if maps and not _is_our_layout(maps):
@@ -84,9 +85,26 @@ class BpfDatapath:
             self._ports.write(port)
         wanted = {port.ifindex for port in ports.values() if port.ifindex}
         self._attach(wanted - self._attached)
-        _detach(self._namespace, self._attached - wanted)
+        for ifindex in self._attached - wanted:
+            self._attachment.remove(ifindex)
         self._attached &= wanted
         self.slow_path.set_ports(ports)
+
+    def repair(self, ports: Mapping[str, Port]) -> list[PecmpError]:
+        problems = []
+        for name, port in ports.items():
+            try:
+                if self._attachment.put_in_line(self.program, port.ifindex):
+                    log.warning("attached the program again", node=self._node, port=name)
+            except bpf.BpfError as error:
+                remedy = error.remedy or f"see `tc filter show dev {name} ingress`"
+                problems.append(PecmpError(f"{name}: {error.cause}", remedy=remedy))
+                continue
+            for stranger in self._attachment.strangers_ahead(port.ifindex)[:1]:
+                cause = f"{name}: another tool's {stranger} can take packets before the switch"
+                remedy = f"remove it, or make it a tc filter of a priority above {bpf.tc.PRIORITY}"
+                problems.append(PecmpError(cause, remedy=remedy))
+        return problems
 
     def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
         if self.state().banks[bank] != label:
@@ -137,8 +155,7 @@ class BpfDatapath:
     def _attach(self, ifindexes: Iterable[int]) -> None:
         for ifindex in list(ifindexes):
             try:
-                with netns.entered(self._namespace):
-                    tc.attach(self.program, ifindex, tc.INGRESS)
+                self._attachment.put_in_line(self.program, ifindex)
                 self._attached.add(ifindex)
             except bpf.BpfError as error:
                 if error.errno != errno.ENODEV:  # the event that says so is on its way
@@ -173,21 +190,11 @@ class BpfDatapath:
             raise
 
 
-def remove_program(namespace: str | None, ifindexes: Iterable[int]) -> None:
+def remove_program(namespace: str | None, netlink: Netlink) -> None:
+    attachment = bpf.Attachment(_PROGRAM, bpf.tc.INGRESS, netlink, namespace)
     with suppress(bpf.BpfError):  # without libbpf or privileges, nobody attached one either
-        _detach(namespace, _attached_programs(namespace, ifindexes))
-
-
-def _attached_programs(namespace: str | None, ifindexes: Iterable[int]) -> dict[int, bpf.Program]:
-    with netns.entered(namespace):
-        programs = {ifindex: tc.attached(ifindex, tc.INGRESS) for ifindex in ifindexes}
-    return {ifindex: p for ifindex, p in programs.items() if p and p.name == _PROGRAM}
-
-
-def _detach(namespace: str | None, ifindexes: Iterable[int]) -> None:
-    for ifindex in ifindexes:
-        with netns.entered(namespace):
-            tc.detach(ifindex, tc.INGRESS)
+        for interface in netlink.interfaces().values():
+            attachment.remove(interface.index)
 
 
 def _is_our_layout(maps: dict[str, bpf.Map]) -> bool:

@@ -55,6 +55,10 @@ class SoftwarePath(ABC):
     def set_ports(self, ports: Mapping[str, Port]) -> None:
         self._configure(replace(self.config, ports=ports))
 
+    def repair(self, ports: Mapping[str, Port]) -> list[PecmpError]:
+        """No other tool can close a socket."""
+        return []
+
     def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
         self._fill(bank, Bank(label, table))
 

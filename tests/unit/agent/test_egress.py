@@ -5,6 +5,7 @@ import random
 import socket
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from ipaddress import ip_network
 
 import pytest
 from scapy.layers.inet import IP, UDP
@@ -17,14 +18,15 @@ from pecmp.formats import parse_fabric
 from pecmp.forwarding import forward
 from pecmp.paths import flow
 from pecmp.table import Matrix
-from pecmp_agent.bpf import structs
+from pecmp_agent.bpf import encoding, structs
 from pecmp_agent.host import open_host
-from pecmp_agent.settings import Settings
+from pecmp_agent.settings import Match, Mode, Settings, Steering
 from pecmp_lab.processes import cgroups
 from pecmp_lab.setup.routes import route_socket
 from pecmp_runtime import bpf, netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.netlink import Interface
+from tests.integration.connections import egress_program
 from tests.support import FABRICS
 
 PASSED_ON, REDIRECTED = -1, 7
@@ -71,8 +73,8 @@ def frame_of(packet, ecn=0):
 def run(place, port, frame):
     with netns.entered(place[0]):
         ifindex = socket.if_nametoindex(port)
-        program = bpf.tc.attached(ifindex, bpf.tc.EGRESS)
-        return program.test_run(frame, bpf.SkbContext(ifindex=ifindex))
+        forwarded = bpf.SkbContext(ifindex=ifindex, ingress_ifindex=1)  # so it has no cgroup
+        return egress_program(None, port).test_run(frame, forwarded)
 
 
 def datagram(plan, ipv6=False, port=1000):
@@ -80,33 +82,47 @@ def datagram(plan, ipv6=False, port=1000):
 
 
 @pytest.mark.parametrize("function", ["mix", "crc32", "pearson"])
-@pytest.mark.parametrize("lost", [None, 0, 1])
+@pytest.mark.parametrize("lost", [None, "carrier", "route"])
 async def test_the_nic_is_the_one_that_forward_names(place, function, lost):
     plan = plan_of("dual-homed", f"policy: {{hop: true}}\nhash: {{function: {function}}}\n")
-    ports, draw = [port.name for port in plan.table("h1").ports], random.Random(1)
-    down = [] if lost is None else [ports[lost]]
+    ports, draw = [port.name for port in plan.table("h1").ports], random.Random(function)
+    down = [draw.choice(ports)] if lost else []
     async with agent_of(place, plan) as host:
-        with netns.entered(place[0]):
-            links = {p: Interface(socket.if_nametoindex(p), p not in down, 1500) for p in ports}
-        host.datapath.note_carrier(links)
+        indexes = dict(zip(ports, host.datapath.ifindexes(0), strict=True))
+        up = {port: lost != "carrier" or port not in down for port in ports}
+        host.datapath.note_carrier({p: Interface(indexes[p], up[p], 1500) for p in ports})
+        hops = {indexes[port]: None for port in ports if lost != "route" or port not in down}
+        host.datapath.note_routes(0, {ip_network("0.0.0.0/0"): hops, ip_network("::/0"): hops})
         for _ in range(40):
             packet = datagram(plan, draw.random() < 0.5, draw.randrange(1, 65536))
-            packet = plan.selectors.mark(packet, draw.randrange(plan.selectors.count))
-            wanted = forward(plan, "h1", packet, down).port.name
-            for port in ports:
+            selector = draw.randrange(plan.selectors.count)
+            pin_all(host, plan, packet.dst, selector)
+            wanted = forward(plan, "h1", plan.selectors.mark(packet, selector), down).port.name
+            for port in (port for port in ports if indexes[port] in hops):
                 verdict = run(place, port, frame_of(packet)).verdict
                 assert verdict == (PASSED_ON if port == wanted else REDIRECTED)
+
+
+def pin_all(host, plan, destination, selector):
+    rule, hop = (
+        Steering(Mode.PIN, "h2", match=Match()),
+        (selector, plan.selectors.codes[0][selector]),
+    )
+    host.datapath.replace("steering", 0, encoding.encode_steering(0, 0, rule, [destination], [hop]))
+    live = structs.read(host.datapath.maps["live"], 0, structs.Live)
+    live.has_rules = True
+    host.datapath.maps["live"].update(structs.index(0), bytes(live))
 
 
 @pytest.mark.parametrize("ipv6", [False, True])
 @pytest.mark.parametrize("override", [False, True])
 async def test_ordinary_traffic_keeps_every_traffic_class(place, ipv6, override):
-    """Except that an overriding agent clears a DSCP that would pass for a selector."""
+    """Except for a DSCP that would pass for a selector, now or after the next update."""
     plan = plan_of("leaf-spine")
     async with agent_of(place, plan, override_dscp=override):
         for tos in range(256):
             packet = replace(datagram(plan, ipv6), dscp=tos >> 2)
-            clashes = override and packet.dscp in plan.selectors.codes[0]
+            clashes = plan.selectors.decode(packet)
             expected = frame_of(replace(packet, dscp=0) if clashes else packet, tos & 3)
             result = run(place, plan.table("h1").ports[0].name, frame_of(packet, tos & 3))
             assert (result.verdict, result.frame) == (PASSED_ON, expected)

@@ -1,6 +1,7 @@
 """Both datapaths on a bench: frames go in and come out, and nothing touches a wire."""
 
 import os
+import weakref
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
 
@@ -9,8 +10,9 @@ import pytest
 from pecmp.hashing import HashSpec
 from pecmp.selectors import SelectorField, Selectors
 from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
-from pecmp_runtime import bpf
+from pecmp_runtime import bpf, netns
 from pecmp_runtime.device import BankLabel
+from pecmp_runtime.netlink import Netlink
 from pecmp_switchemu.bpf.datapath import BpfDatapath
 from pecmp_switchemu.frames import Frame, Offload, frame_of
 from pecmp_switchemu.ports import Port
@@ -122,7 +124,10 @@ class ScapyBench(Bench):
 
 class BpfBench(Bench):
     def __init__(self, namespace):
-        self.datapath = BpfDatapath("s1", namespace, [])
+        with netns.entered(namespace):
+            self._netlink = Netlink()
+        weakref.finalize(self, self._netlink.close)
+        self.datapath = BpfDatapath("s1", namespace, self._netlink)
 
     def send(self, frame: Frame):
         punts = self.datapath.counters().punts

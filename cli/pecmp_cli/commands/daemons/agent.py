@@ -32,10 +32,10 @@ def agent(
         Texts, option("--port N[-M]", "Only with this port at an end.", _SCOPE)
     ] = None,
     override_dscp: Annotated[
-        bool, option("--override-dscp", "Also sockets that set a DSCP of their own.", _SCOPE)
+        bool, option("--override-dscp", "Also ssh, and others whose DSCP names no class.", _SCOPE)
     ] = False,
     min_rto: Annotated[
-        str, option("--min-rto TIME", "The shortest TCP retransmission timeout (RTO).", _MOVES)
+        str, option("--min-rto TIME", "Lower TCP's minimum retransmission timeout (RTO).", _MOVES)
     ] = "200ms",
     loss_probe: Annotated[
         bool,

@@ -1,0 +1,103 @@
+"""Which interfaces are a host's ports, and where its own routing sends packets."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+
+from pecmp.errors import PecmpError
+from pecmp.packet import Address, Prefix
+from pecmp.table import NodeTable, TablePort
+from pecmp_runtime.netlink import MAIN_TABLE, Interface, KernelRoute
+
+Hops = Mapping[int, Address | None]
+"""Gateways by interface index."""
+
+_LOCAL_TABLE = 255
+_SAMPLES = 4  # destinations of each family, by which the way to the fabric is found
+
+
+@dataclass
+class Nics:
+    ifindexes: dict[str, int] = field(default_factory=dict)  # by port
+    problems: list[PecmpError] = field(default_factory=list)
+
+
+def find_nics(
+    table: NodeTable,
+    interfaces: Mapping[str, Interface],
+    route_to: Callable[[Address], KernelRoute | None],
+    earlier: Mapping[str, int],
+) -> Nics:
+    """By name, or by route where the fabric file gives none. `earlier` outlasts a lost route."""
+    names = {interface.index: name for name, interface in interfaces.items()}
+    ways = [route.hops for route in map(route_to, _samples(table)) if route and route.hops]
+    used = Counter(index for hops in ways for index in hops if index in names)
+    routed = ", ".join(names[index] for index in used)
+    hint = f" (the kernel routes the fabric by {routed})" if used else ""
+    nics = Nics()
+    for port in table.ports:
+        index = interfaces[port.name].index if port.name in interfaces else None
+        if index is None and port.has_default_name:
+            if len(table.ports) == 1:
+                index = max(used, key=used.__getitem__, default=None)
+            index = index or _toward_peer(port, ways, route_to) or earlier.get(port.name)
+        remedy = f"name the right one in the `ports` of the link to {port.peer}"
+        if index not in names or index in nics.ifindexes.values():
+            lack = f"no route shows which interface leads to {port.peer}"
+            cause = lack if port.has_default_name else f"there is no interface {port.name}"
+            nics.problems.append(PecmpError(cause + hint, remedy=remedy))
+        elif not interfaces[names[index]].ethernet:
+            nics.problems.append(PecmpError(f"{names[index]} is not Ethernet", remedy=remedy))
+        else:
+            nics.ifindexes[port.name] = index
+    ours = set(nics.ifindexes.values())
+    if ways and not nics.problems and all(hops.keys() - ours for hops in ways):
+        others = ", ".join(names[index] for index in used if index not in ours)
+        cause = f"the kernel routes the fabric's traffic by {others}, which is not one of its ports"
+        remedy = "correct the routes, or the host's links in the fabric file"
+        nics.problems.append(PecmpError(cause, remedy=remedy))
+    return nics
+
+
+def permitted_hops(routes: Iterable[KernelRoute], nics: Collection[int]) -> dict[Prefix, Hops]:
+    """Those of the main table's next hops that every other table over these NICs has too.
+
+    A packet does not show which rule chose its table, so it may take only what all would allow.
+    """
+    tables: dict[int, dict[Prefix, Hops]] = defaultdict(dict)
+    for route in sorted(routes, key=lambda route: -route.metric):  # the best comes last
+        if route.table != _LOCAL_TABLE:
+            tables[route.table][route.prefix] = {i: to for i, to in route.hops.items() if i in nics}
+    main = tables.pop(MAIN_TABLE, {})
+    others = [table for table in tables.values() if any(table.values())]
+    permitted: dict[Prefix, Hops] = {}
+    for prefix in set(main).union(*others):
+        hops = _longest_match(main, prefix)
+        for also in filter(None, (_longest_match(table, prefix) for table in others)):
+            hops = {index: gateway for index, gateway in hops.items() if index in also}
+        permitted[prefix] = hops
+    return permitted
+
+
+def _longest_match(table: Mapping[Prefix, Hops], prefix: Prefix) -> Hops:
+    while prefix not in table and prefix.prefixlen:
+        prefix = prefix.supernet()
+    return table.get(prefix, {})
+
+
+def _samples(table: NodeTable) -> Iterable[Address]:
+    for version in 4, 6:
+        prefixes = (p for route in table.routes for p in route.prefixes if p.version == version)
+        yield from (prefix.network_address for prefix in islice(prefixes, _SAMPLES))
+
+
+def _toward_peer(
+    port: TablePort, ways: Iterable[Hops], route_to: Callable[[Address], KernelRoute | None]
+) -> int | None:
+    """The interface on which the port's switch is a gateway, or else the only one toward it."""
+    peer: tuple[Address, ...] = port.peer_ipv4, port.peer_ipv6
+    if found := [index for hops in ways for index, gateway in hops.items() if gateway in peer]:
+        return found[0]
+    direct = (route for route in map(route_to, peer) if route and route.prefix.prefixlen)
+    return next((min(route.hops) for route in direct if len(route.hops) == 1), None)
