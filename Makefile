@@ -28,6 +28,8 @@ soak: .venv/installed-dev .venv/bpf
 test-compose: .venv/installed-dev .venv/bpf tools-compose tools-roots
 	$(AS_ROOT) env PYTHON=$(BIN)/python tests/compose/with-docker \
 		$(BIN)/python -m pytest -x tests/compose/check_stack.py $(ARGS)
+	$(AS_ROOT) env PYTHON=$(BIN)/python FIREWALL=true tests/compose/with-docker \
+		$(BIN)/python -m pytest -x tests/compose/check_containers.py $(ARGS)
 
 test-install:
 	$(AS_ROOT) scripts/check-install

@@ -21,6 +21,7 @@ from pathlib import Path
 from benchmarks.harness import Figure, alternate
 from pecmp.builder import build_topology
 from pecmp.clos import Clos
+from pecmp_agent.listing import read_flows
 from pecmp_lab import Lab, Node, running_lab
 from pecmp_lab.waiting import until
 
@@ -178,7 +179,7 @@ async def scale(lab: Lab) -> list[Figure]:
             arguments = *listeners[-1].getsockname(), PER_PROCESS
             holders.append(source.spawn(sys.executable, "-c", HOLD, *arguments))
             await until(lambda: "open" in holders[-1].stdout, "the connections")
-        assert await protected(lab) == 2 * total
+        assert protected(source, target) == 2 * total
         await asyncio.sleep(0.5)
         before = cpu_seconds(agent)
         await asyncio.sleep(IDLE_SECONDS)
@@ -220,15 +221,16 @@ async def scale(lab: Lab) -> list[Figure]:
             "connection ends still tracked after closing",
             "while open",
             "",
-            [await protected(lab)],
+            [protected(source, target)],
             [2 * MANY],
             at_most=0,
         ),
     ]
 
 
-async def protected(lab: Lab) -> float:
-    return (await lab.metrics("agent")).total("pecmp_agent_connections")
+def protected(*hosts: Node) -> float:
+    """Not by the daemon's gauge, which reuses a count of so many sockets for a while."""
+    return sum(not flow.reason for host in hosts for flow in read_flows(str(host.netns)))
 
 
 def cpu_seconds(pid: int | None) -> float:

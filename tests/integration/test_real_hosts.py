@@ -1,0 +1,273 @@
+"""The agent beside what a host has already: connections, timers, routes, ssh and other tools."""
+
+import asyncio
+import os
+import shutil
+import socket
+import subprocess
+from functools import partial
+
+import pytest
+
+from pecmp import planfile
+from pecmp_lab import Blackhole
+from pecmp_lab.waiting import PATIENCE, until
+from pecmp_lab.workloads import Datagrams
+from tests.integration.connections import (
+    CALM,
+    LEAF_SPINE,
+    all_escape,
+    assert_one_timeout_was_enough,
+    break_path,
+    calm,
+    connect,
+    crowd,
+    info,
+    leaf_spine,
+    listening,
+    path_of,
+    reset_all,
+    restart_agent,
+    stays_stuck,
+    timeouts_in_a_row,
+    total_timeouts,
+)
+from tests.support import FABRICS, ROOT, pecmp, pecmp_json
+
+TCP_RTO_MIN_US = 45
+TCPI_OPT_SYN_DATA = 32
+LEAF = Blackhole("leaf1")
+
+
+@pytest.fixture(autouse=True)
+def _hang_up():
+    yield
+    reset_all()
+
+
+async def many(lab, port=0):
+    listener = listening(lab["h2"].socket(), port)
+    return await crowd(lab["h1"].socket, listener, (lab["h2"].ipv4, listener.getsockname()[1]))
+
+
+async def protected(lab):
+    return (await lab.metrics("agent")).total("pecmp_agent_connections", node="h1")
+
+
+@pytest.mark.parametrize("offsets", ["rotate", "subsets"])
+async def test_connections_older_than_the_agent_escape(start_lab, offsets):
+    fabric = leaf_spine(f"  offsets: {offsets}\n" * (offsets != "rotate"))
+    lab = await start_lab(fabric, **CALM)
+    await lab.daemons["agent"].stop()
+    pecmp(*lab.daemons["agent"].command[4:], "--detach")
+    pairs = await many(lab)
+    await restart_agent(lab)
+    assert await protected(lab) == len(pairs)
+    listed = pecmp_json("flows", "--lab", lab.name, "--node", "h1")["flows"]
+    with lab.record_paths() as seen:
+        await asyncio.gather(*(pair.echo() for pair in pairs))
+    paths = {flow.src_port: list(path) for flow, path in seen.paths().items() if path[0] == "h1"}
+    assert {flow["local_port"]: flow["path"] for flow in listed} == paths
+    await all_escape(lab, pairs, LEAF)
+
+
+async def test_a_restart_with_a_narrower_scope_lets_go_of_the_rest(start_lab):
+    lab = await start_lab(LEAF_SPINE, **CALM)
+    kept, dropped = await connect(lab, port=7000), await connect(lab, port=7001)
+    first = await path_of(lab, dropped)
+    await break_path(lab, dropped)
+    await dropped.echo()
+    await lab.heal()
+    await restart_agent(lab, more=["--port", "7000"])
+    assert await path_of(lab, dropped) == first
+    assert [info(lab, pair.client).protected for pair in (kept, dropped)] == [True, False]
+
+    flows = "flows", "--lab", lab.name, "--node", "h1"
+    await break_path(lab, kept)
+    await kept.echo()
+    shown = pecmp_json(*flows, "--port", "7000", "--events", "5")
+    assert [(flow["repaths"], flow["causes"]) for flow in shown["flows"]] == [(1, {"timeout": 1})]
+    assert [event["kind"] for event in shown["events"]] == ["repath", "recovery"]
+    await lab.daemons["agent"].stop()
+    table = pecmp(*flows, "--unprotected")
+    assert "no: outside --port" in table.stdout
+    assert ":7000" not in table.stdout
+    assert "no agent answers" in table.stderr
+    assert "no interface has an agent's" in pecmp(*flows[:-1], "tor1", code=1).stderr
+
+
+async def test_fast_open_gets_past_a_dead_way_back(start_lab):
+    lab = await start_lab(LEAF_SPINE, sysctls={"net.ipv4.tcp_fastopen": 0x607}, **CALM)
+    listener, loop = listening(lab["h2"].socket(), 7000), asyncio.get_running_loop()
+    listener.setblocking(False)
+    fault = await lab.inject(Blackhole("leaf1", "tor1"))
+    clients = [lab["h1"].socket() for _ in range(64)]
+    for client in clients:
+        client.setblocking(False)
+        client.sendto(b"?", socket.MSG_FASTOPEN, (lab["h2"].ipv4, 7000))
+    async with asyncio.timeout(PATIENCE):
+        servers = [(await loop.sock_accept(listener))[0] for _ in clients]
+        for server in servers:
+            server.send(b"!")
+        assert {await loop.sock_recv(client, 1) for client in clients} == {b"!"}
+    assert_one_timeout_was_enough(fault, map(total_timeouts, clients))
+    for server in servers:
+        with server:
+            assert server.getsockopt(socket.SOL_TCP, socket.TCP_INFO, 8)[5] & TCPI_OPT_SYN_DATA
+
+
+@pytest.mark.needs("sysctl")
+async def test_no_timer_grows_and_mptcp_keeps_its_syn_timer(start_lab):
+    lab = await start_lab(LEAF_SPINE, min_rto=0.04)
+    h1 = lab["h1"]
+
+    async def min_rto(own=None):
+        client = h1.socket()
+        if own:
+            client.setsockopt(socket.SOL_TCP, TCP_RTO_MIN_US, own)
+        await connect(lab, client=client)
+        return client.getsockopt(socket.SOL_TCP, TCP_RTO_MIN_US)
+
+    assert [await min_rto(), await min_rto(20_000), await min_rto(100_000)] == [
+        *(40_000, 20_000, 100_000)
+    ]
+    await h1.run("sysctl", "net.ipv4.tcp_rto_min_us=20000")
+    assert await min_rto() == 20_000
+
+    await lab.inject(Blackhole("h2"))
+    first_timeouts = []
+    for protocol in socket.IPPROTO_TCP, socket.IPPROTO_MPTCP:
+        with h1.socket(proto=protocol) as client:
+            client.setblocking(False)
+            client.connect_ex((lab["h2"].ipv4, 7000))
+            raw = client.getsockopt(socket.SOL_TCP, socket.TCP_INFO, 12)
+            first_timeouts.append(int.from_bytes(raw[8:], "little") >> timeouts_in_a_row(client))
+    assert first_timeouts == [400_000, 1_000_000]
+    await lab.heal()
+
+    await restart_agent(lab, "--min-rto")
+    assert [await min_rto(), await min_rto(100_000)] == [20_000, 100_000]
+
+
+@pytest.mark.needs("ip")
+async def test_a_dual_homed_host_keeps_to_its_own_routes_with_or_without_a_daemon(start_lab):
+    by_address = {"net.ipv4.fib_multipath_hash_fields": 3}  # so the kernel takes one NIC for all
+    options = calm("--port", "7000", sysctls=by_address)
+    lab = await start_lab(FABRICS / "dual-homed.yaml", **options)
+    h1, h2 = lab["h1"], lab["h2"]
+
+    async def tors(port=7000):
+        """Those that 32 flows enter the fabric by."""
+        with lab.record_paths() as seen:
+            async with Datagrams(h1, h2, 32, limit=1, port=port, rate=100) as load:
+                await until(lambda: load.sent == 32, "the datagrams")
+                await load.settle()
+        paths = seen.paths()
+        return {paths[flow.packet][1] if flow.packet in paths else "lost" for flow in load.flows}
+
+    async def comes_to(*wanted):
+        async with asyncio.timeout(PATIENCE):
+            while await tors() != set(wanted):
+                pass
+
+    assert await tors() == {"tor1a", "tor1b"}
+    assert len(await tors(port=7001)) == 1
+    only_b = "via", lab["tor1b"].ipv4, "dev", "to-tor1b", "onlink", "src", h1.ipv4
+    await h1.run("ip", "route", "add", h2.ipv4, *only_b)
+    await comes_to("tor1b")
+    await h1.run("ip", "route", "del", h2.ipv4)
+    await comes_to("tor1a", "tor1b")
+
+    await lab.daemons["agent"].kill()
+    await lab["tor1a"].run("ip", "link", "set", "to-h1", "down")
+    await comes_to("tor1b")
+
+
+async def test_a_dscp_that_is_a_code_point_steers_nothing(start_lab):
+    """An earlier release's plan, whose code points are ssh's."""
+    plan = planfile.load(ROOT / "tests/compatibility/a177894/plans/rotated.json")
+    lab = await start_lab(plan, **CALM)
+    source, target = lab.hosts[0], lab.hosts[-1]
+    client = source.socket()
+    client.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 4 << 2)
+    with lab.record_paths() as seen:
+        await (await connect(lab, client=client, dst=target.name)).echo()
+    assert 4 in plan.selectors.codes[0]
+    assert {way.packet.dscp for ways in seen.journeys().values() for way in ways} == {0}
+    assert info(lab, client, source.name).protected
+
+
+@pytest.mark.needs("ssh", "sshd", "unshare")
+async def test_overriding_protects_ssh_and_spares_a_class_of_service(start_lab, tmp_path):
+    lab = await start_lab(LEAF_SPINE, **calm("--override-dscp"))
+    voice = lab["h1"].socket()
+    voice.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 46 << 2)
+    pair = await connect(lab, client=voice)
+    await break_path(lab, pair)
+    await stays_stuck(pair)
+    await lab.heal()
+
+    key = tmp_path / "key"
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+    (users := tmp_path / "passwd").write_text(
+        f"root::0:0::{tmp_path}:/bin/sh\nsshd:x:999:999::/run/sshd:/bin/false\n"
+    )
+    # Its user and its empty folder exist only in a mount namespace of its own.
+    private = 'mount -t tmpfs none /run && mkdir /run/sshd && mount --bind "$0" /etc/passwd'
+    options = f"-oAuthorizedKeysFile={key}.pub", "-oStrictModes=no", "-oPidFile=none"
+    sshd = shutil.which("sshd"), "-Der", "-f", os.devnull, "-h", key, *options
+    lab["h2"].spawn("unshare", "--mount", "sh", "-c", f'{private} && exec "$@"', users, *sshd)
+    await lab["h2"].wait_listening(22)
+    trusting = "-oStrictHostKeyChecking=no", f"-oUserKnownHostsFile={os.devnull}"
+    ssh = "ssh", "-F", os.devnull, "-i", key, *trusting, f"root@{lab['h2'].ipv4}", "cat"
+    session = await asyncio.create_subprocess_exec(
+        *lab["h1"].command(*ssh), stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    )
+
+    async def echo():
+        session.stdin.write(b"ping\n")
+        assert await asyncio.wait_for(session.stdout.readline(), PATIENCE) == b"ping\n"
+
+    await echo()
+    flows = partial(pecmp_json, "flows", "--lab", lab.name, "--node", "h1", "--port", "22")
+    fault = await lab.inject(Blackhole(flows()["flows"][0]["path"][2]))
+    await echo()
+    assert_one_timeout_was_enough(fault, [flows()["flows"][0]["timeouts"]])
+    await session.communicate(b"")
+
+
+@pytest.mark.needs("ip", "tc")
+async def test_status_tells_what_cannot_be_repaired_and_no_counter_lies(start_lab):
+    lab = await start_lab(LEAF_SPINE, **CALM)
+    h1, tor1, pair = lab["h1"], lab["tor1"], await connect(lab)
+    leaf = (await path_of(lab, pair))[2]
+
+    def status(code):
+        return pecmp("status", "--lab", lab.name, code=None).returncode == code
+
+    await tor1.run("tc", "qdisc", "del", "dev", "to-h1", "clsact")
+    await pair.echo()
+    stranger = "dev", "to-h1", "ingress", "pref", "99"
+    await tor1.run(
+        "tc", "filter", "add", *stranger, "u32", "match", "u8", "0", "0xff", "classid", ":1"
+    )
+    await until(partial(status, 1), "the switch's problem")
+    assert "u32 filter at priority 99" in pecmp("status", "--lab", lab.name, code=1).stdout
+    await tor1.run("tc", "filter", "del", *stranger)
+
+    # The NIC in the fabric file is there, but another carries the traffic.
+    for command in "set to-tor1 down", "add to-tor1x type veth", "set to-tor1 name eth0":
+        await h1.run("ip", "link", *command.split())
+    await h1.run("ip", "link", "set", "to-tor1x", "name", "to-tor1")
+    await h1.run("ip", "link", "set", "eth0", "up")
+    await h1.run("ip", "route", "add", "default", "via", tor1.ipv4, "dev", "eth0", "onlink")
+    await until(partial(status, 1), "the host's problem")
+    assert "by eth0, which is not" in pecmp("status", "--lab", lab.name, code=1).stdout
+    assert (await protected(lab), info(lab, pair.client).protected) == (0, False)
+    await lab.inject(Blackhole(leaf))
+    await stays_stuck(pair)
+    assert (await lab.metrics("agent")).total("pecmp_agent_repaths_total", cause="timeout") == 0
+
+    await h1.run("ip", "link", "del", "to-tor1")  # now the NIC is found by its route
+    await until(partial(status, 0), "the problem to go")
+    assert await asyncio.get_running_loop().sock_recv(pair.server, 4) == b"lost"
