@@ -1,9 +1,10 @@
 """Which interfaces are a host's ports, and where its own routing sends packets."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Protocol
 
 from pecmp.errors import PecmpError
 from pecmp.packet import Address, Prefix
@@ -17,6 +18,12 @@ _LOCAL_TABLE = 255
 _SAMPLES = 4  # destinations of each family, by which the way to the fabric is found
 
 
+class Routing(Protocol):
+    def route_to(self, address: Address) -> KernelRoute | None: ...
+
+    def stacked_on(self, indexes: Collection[int]) -> set[int]: ...
+
+
 @dataclass
 class Nics:
     ifindexes: dict[str, int] = field(default_factory=dict)  # by port
@@ -26,12 +33,12 @@ class Nics:
 def find_nics(
     table: NodeTable,
     interfaces: Mapping[str, Interface],
-    route_to: Callable[[Address], KernelRoute | None],
+    kernel: Routing,
     earlier: Mapping[str, int],
 ) -> Nics:
     """By name, or by route where the fabric file gives none. `earlier` outlasts a lost route."""
     names = {interface.index: name for name, interface in interfaces.items()}
-    ways = [route.hops for route in map(route_to, _samples(table)) if route and route.hops]
+    ways = [route.hops for route in map(kernel.route_to, _samples(table)) if route and route.hops]
     used = Counter(index for hops in ways for index in hops if index in names)
     routed = ", ".join(names[index] for index in used)
     hint = f" (the kernel routes the fabric by {routed})" if used else ""
@@ -41,7 +48,7 @@ def find_nics(
         if index is None and port.has_default_name:
             if len(table.ports) == 1:
                 index = max(used, key=used.__getitem__, default=None)
-            index = index or _toward_peer(port, ways, route_to) or earlier.get(port.name)
+            index = index or _toward_peer(port, ways, kernel) or earlier.get(port.name)
         remedy = f"name the right one in the `ports` of the link to {port.peer}"
         if index not in names or index in nics.ifindexes.values():
             lack = f"no route shows which interface leads to {port.peer}"
@@ -52,6 +59,8 @@ def find_nics(
         else:
             nics.ifindexes[port.name] = index
     ours = set(nics.ifindexes.values())
+    if used.keys() - ours:
+        ours = kernel.stacked_on(ours)  # what leaves by a bond or a VLAN passes its NIC too
     if ways and not nics.problems and all(hops.keys() - ours for hops in ways):
         others = ", ".join(names[index] for index in used if index not in ours)
         cause = f"the kernel routes the fabric's traffic by {others}, which is not one of its ports"
@@ -92,12 +101,10 @@ def _samples(table: NodeTable) -> Iterable[Address]:
         yield from (prefix.network_address for prefix in islice(prefixes, _SAMPLES))
 
 
-def _toward_peer(
-    port: TablePort, ways: Iterable[Hops], route_to: Callable[[Address], KernelRoute | None]
-) -> int | None:
+def _toward_peer(port: TablePort, ways: Iterable[Hops], kernel: Routing) -> int | None:
     """The interface on which the port's switch is a gateway, or else the only one toward it."""
     peer: tuple[Address, ...] = port.peer_ipv4, port.peer_ipv6
     if found := [index for hops in ways for index, gateway in hops.items() if gateway in peer]:
         return found[0]
-    direct = (route for route in map(route_to, peer) if route and route.prefix.prefixlen)
+    direct = (route for route in map(kernel.route_to, peer) if route and route.prefix.prefixlen)
     return next((min(route.hops) for route in direct if len(route.hops) == 1), None)

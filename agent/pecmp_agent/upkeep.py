@@ -90,7 +90,7 @@ class Upkeep:
                 began = time.thread_time()
                 self.inspect()
                 work = time.thread_time() - began
-                with suppress(PecmpError):  # `inspect` tells of a namespace that has gone
+                with suppress(PecmpError, OSError):  # `inspect` tells of these
                     await self._try_stamping()
                 await asyncio.sleep(_REST * work)
                 with suppress(TimeoutError):
@@ -118,7 +118,7 @@ class Upkeep:
         banks = map(self._datapath.bank, BANKS)
         known = {bytes(p.peer_ipv4): p.ifindex for one in banks for p in one.ports if p.ifindex}
         earlier = {port.name: known.get(port.peer_ipv4.packed, 0) for port in table.ports}
-        self._nics[bank] = find_nics(table, interfaces, self._netlink.route_to, earlier)
+        self._nics[bank] = find_nics(table, interfaces, self._netlink, earlier)
         self._datapath.finish(bank, label, table, self._nics[bank].ifindexes)
 
     async def _try_stamping(self) -> None:
@@ -154,6 +154,8 @@ def _attempt(step: Callable[[], list[PecmpError] | None]) -> list[PecmpError]:
     except PecmpError as error:
         remedy = error.remedy or "check that --cgroup and --netns name what exists"
         return [PecmpError(error.cause, remedy=remedy)]
+    except OSError as error:
+        return [PecmpError(f"cannot read the host's network: {error}", remedy="see `pecmp doctor`")]
 
 
 def _names_of(ifindexes: set[int], interfaces: Mapping[str, Interface]) -> dict[int, str]:

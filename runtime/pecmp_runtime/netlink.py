@@ -8,7 +8,7 @@ import errno
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from enum import IntFlag
 from ipaddress import ip_address, ip_network
@@ -33,6 +33,7 @@ _RTN_UNICAST, _RTNH_F_DEAD, _RTM_F_CLONED, _RTM_F_FIB_MATCH = 1, 0x1, 0x200, 0x2
 _TCA_CHAIN, _TCA_BPF_ID, _TC_H_INGRESS, _ETH_P_ALL, _ARPHRD_ETHER = 11, 11, 0xFFFFFFF1, 3, 1
 _TYPE_BITS = 0x3FFF  # of an attribute; the rest are flags
 _IFLA_IFNAME, _IFLA_MTU, _NDA_DST, _NDA_LLADDR = 3, 4, 1, 2
+_IFLA_LINK, _IFLA_MASTER, _IFLA_LINK_NETNSID = 5, 10, 37
 _TCA_KIND, _TCA_OPTIONS, _TCA_TBF_PARMS, _TCA_TBF_RATE64 = 1, 2, 1, 4
 _IFF_LOWER_UP, _NUD_INCOMPLETE, _NTF_USE, _TC_H_ROOT = 0x10000, 0x1, 0x1, 0xFFFFFFFF
 _TICK_NS = 64
@@ -156,6 +157,22 @@ class Netlink:
             (mtu,) = struct.unpack("=I", fields[_IFLA_MTU])
             name = os.fsdecode(fields[_IFLA_IFNAME].rstrip(b"\0"))
             found[name] = Interface(index, bool(flags & _IFF_LOWER_UP), mtu, kind == _ARPHRD_ETHER)
+        return found
+
+    def stacked_on(self, indexes: Collection[int]) -> set[int]:
+        """These interfaces, and the bonds, bridges and VLANs above them."""
+        stacking = []  # the lower interface, then the upper
+        for message in self._dump(_GETLINK, _IFINFOMSG):
+            _, index, _ = _IFINFOMSG.unpack_from(message)
+            body = message[_IFINFOMSG.size :]
+            fields = attributes(body, _IFLA_LINK, _IFLA_MASTER, _IFLA_LINK_NETNSID)
+            if _IFLA_MASTER in fields:
+                stacking.append((index, _number(fields[_IFLA_MASTER])))
+            if _IFLA_LINK in fields and _IFLA_LINK_NETNSID not in fields:
+                stacking.append((_number(fields[_IFLA_LINK]), index))
+        found = set(indexes)
+        while more := {upper for lower, upper in stacking if lower in found} - found:
+            found |= more
         return found
 
     def neighbours(self) -> dict[tuple[int, Address], Neighbour]:

@@ -99,6 +99,8 @@ GLOBAL int mark_by_minisock(struct __sk_buff *skb, const struct bank *bank,
 /* What TIME_WAIT sends has no socket of ours, yet must avoid the dead path too. */
 COLD void outlive_socket(const struct connection *connection)
 {
+	if (!has_moved(&connection->path) && !connection->path.end.row)
+		return;
 	struct minisock *minisock = new_minisock(ON_STACK(&connection->tuple));
 
 	if (minisock)

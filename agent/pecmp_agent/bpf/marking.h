@@ -11,10 +11,10 @@
 /* Why TCP sends a segment. */
 enum purpose { OTHER, FIRST_IN_FLIGHT, AFTER_TIMEOUT, TAIL_PROBE, WINDOW_PROBE };
 
-/* Or a keepalive probe, which looks the same. */
+/* Or a keepalive probe, which looks the same. Some systems put an old byte in it. */
 INLINE bool is_window_probe(const struct egress_packet *packet, __u32 snd_una)
 {
-	return !packet->length && packet->seq == snd_una - 1 && packet->flags == TCP_ACK;
+	return packet->length <= 1 && packet->seq == snd_una - 1 && packet->flags == TCP_ACK;
 }
 
 /* Runs in time for the segment to take the new row. */

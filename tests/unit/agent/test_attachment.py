@@ -182,6 +182,17 @@ async def test_a_wrong_name_or_a_route_elsewhere_is_reported(machine):
         await until(lambda: "by eth0, which is not" in causes(host)[0], "the other route")
 
 
+async def test_a_named_interface_may_lie_under_a_bridge(machine):
+    machine.run(
+        "ip link add br0 up type bridge",
+        f"ip link set {NIC} master br0",
+        f"ip neighbour add {PORT.peer_ipv4} lladdr 02:00:00:00:00:01 dev br0",
+        f"ip route replace default via {PORT.peer_ipv4} dev br0 onlink",
+    )
+    async with machine.agent(replace(TABLE, ports=(replace(PORT, name=NIC),))) as host:
+        assert causes(host) == []
+
+
 async def test_a_restart_leaves_nothing_on_the_old_cgroup_or_interface(machine, hook):
     async with machine.agent():
         pass

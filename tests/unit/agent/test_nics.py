@@ -1,6 +1,7 @@
 """Finding a host's interfaces, and the next hops that its routing allows."""
 
 from ipaddress import ip_address, ip_network
+from types import SimpleNamespace
 
 from pecmp.compiler import compile_fabric
 from pecmp.formats import load_fabric
@@ -44,7 +45,8 @@ def test_unnamed_ports_are_told_apart_by_their_gateways_and_outlast_them():
 
     def find(hops, earlier):
         default = KernelRoute(ip_network("0.0.0.0/0"), MAIN_TABLE, 0, hops)
-        return find_nics(table, INTERFACES, lambda address: default, earlier)
+        kernel = SimpleNamespace(route_to=lambda address: default, stacked_on=set)
+        return find_nics(table, INTERFACES, kernel, earlier)
 
     found = find({A: second.peer_ipv4, B: first.peer_ipv4}, {})
     assert (found.ifindexes, found.problems) == ({first.name: B, second.name: A}, [])
