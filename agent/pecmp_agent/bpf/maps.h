@@ -284,6 +284,7 @@ MAP(connections, SK_STORAGE, int, struct connection, 0, BPF_F_NO_PREALLOC);
 MAP(subflows, SK_STORAGE, int, __u32, 0, BPF_F_NO_PREALLOC); /* on an MPTCP socket: next number */
 MAP(minisocks, LRU_HASH, struct tuple, struct minisock, 1 << 14, 0);
 MAP(transits, LRU_HASH, struct tuple, struct transit, 1 << 12, 0); /* the daemon sets its size */
+MAP(transits_used, ARRAY, __u32, __u32, 1, 0); /* until then, no packet need look there */
 MAP(recent_sends, ARRAY, __u32, struct recent_send, RECENT_SLOTS, 0);
 MAP(recent_syn_acks, ARRAY, __u32, struct recent_syn_ack, RECENT_SLOTS, 0);
 MAP(locks, ARRAY, __u32, struct lock, LOCKS, 0);

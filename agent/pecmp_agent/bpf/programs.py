@@ -28,7 +28,7 @@ _ESSENTIAL = {
     *("live", "banks", "routes", "selectors", "groups", "steering", "connections", "subflows"),
     *("counters", "events", structs.STORED_STEERINGS, structs.OPTIONS_BY_SOCKET, structs.MINISOCKS),
 }
-_INHERITED = _ESSENTIAL | {"transits", "recent_sends", "recent_syn_acks", "locks"}
+_INHERITED = _ESSENTIAL | {"transits", "transits_used", "recent_sends", "recent_syn_acks", "locks"}
 _SO_NETNS_COOKIE = 71
 
 

@@ -19,6 +19,10 @@ static const struct transit blank_transit;
 /* `key` is on the stack. */
 COLD struct transit *new_transit(const struct bank *bank, const struct tuple *key)
 {
+	__u32 *used = ONLY(transits_used);
+
+	if (used && !*used)
+		*used = true;
 	bpf_map_update_elem(&transits, key, &blank_transit, BPF_ANY);
 	struct transit *transit = bpf_map_lookup_elem(&transits, key);
 
@@ -140,7 +144,8 @@ int pecmp_transit(struct __sk_buff *skb)
 		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
 	if (!parse_ingress(skb, ETH_HLEN, bank->flow_labels, &packet, &tuple))
 		return NEXT_FILTER;
-	struct transit *transit = bpf_map_lookup_elem(&transits, &tuple);
+	const __u32 *used = ONLY(transits_used);
+	struct transit *transit = used && *used ? bpf_map_lookup_elem(&transits, &tuple) : NULL;
 	__u32 seq = packet.segment.seq;
 
 	if (packet.flags & TCP_RST) {
