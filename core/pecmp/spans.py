@@ -7,7 +7,6 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import Generic, TypeVar
 
-
 A = TypeVar("A")
 B = TypeVar("B")
 

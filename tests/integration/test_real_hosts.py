@@ -10,6 +10,7 @@ from functools import partial
 import pytest
 
 from pecmp import planfile
+from pecmp_agent.library import Watchdog
 from pecmp_lab import Blackhole
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import Datagrams
@@ -195,6 +196,14 @@ async def test_a_dscp_that_is_a_code_point_steers_nothing(start_lab):
     assert 4 in plan.selectors.codes[0]
     assert {way.packet.dscp for ways in seen.journeys().values() for way in ways} == {0}
     assert info(lab, client, source.name).protected
+
+    sender = source.socket(type=socket.SOCK_DGRAM)
+    with Watchdog(netns=source.netns) as watchdog, lab.record_paths() as seen:
+        watchdog.repath(sender)  # its marks are no accident
+        sender.sendto(b"", (target.ipv4, 9))
+        await until(seen.journeys, "the datagram")
+    (way,) = next(ways for flow, ways in seen.journeys().items() if flow.dst_port == 9)
+    assert plan.selectors.decode(way.packet)
 
 
 @pytest.mark.needs("ssh", "sshd", "unshare")
