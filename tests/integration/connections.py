@@ -1,16 +1,25 @@
 """Single connections in a lab, for tests of the agent and its library."""
 
 import asyncio
+import operator
 import socket
+import struct
+from contextlib import closing
 from dataclasses import dataclass
+
+import pytest
 
 from pecmp.formats import parse_fabric
 from pecmp_agent.client import AgentClient
 from pecmp_agent.events import EventKind
+from pecmp_lab import Blackhole
 from pecmp_lab.processes.node import FAMILIES
-from pecmp_lab.waiting import PATIENCE
+from pecmp_lab.waiting import PATIENCE, until
+from pecmp_runtime import bpf, netns
+from pecmp_runtime.netlink import Netlink
 from tests.support import FABRICS
 
+_TOTAL_RTO = struct.Struct("240xH")  # in struct tcp_info, since Linux 6.7
 LEAF_SPINE = FABRICS / "leaf-spine.yaml"
 # The longest minimum RTO and no earlier trigger, so that a loaded machine causes no re-path.
 CALM = {"min_rto": 0.2, "arguments": {"agent": ["--no-loss-probe"]}}
@@ -65,6 +74,56 @@ async def connect(lab, version=4, *, dual_stack=False, port=0, client=None, src=
     return Pair(client, server)
 
 
+async def crowd(new_client, listener, address, count=64):
+    """Connections to a listener. All miss one leaf of four once in 10^8 runs."""
+    loop, pairs = asyncio.get_running_loop(), []
+    listener.setblocking(False)
+    async with asyncio.timeout(PATIENCE):
+        for _ in range(count):
+            _OPEN.append(client := new_client())
+            client.setblocking(False)
+            await loop.sock_connect(client, address)
+            _OPEN.append(server := (await loop.sock_accept(listener))[0])
+            pairs.append(Pair(client, server))
+    return pairs
+
+
+def listening(sock, port=0):
+    _OPEN.append(sock)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("", port))
+    sock.listen(128)
+    return sock
+
+
+def total_timeouts(sock):
+    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TOTAL_RTO.size)
+    return _TOTAL_RTO.unpack(info)[0]
+
+
+def assert_one_timeout_was_enough(fault, timeouts):
+    """For most connections that were hit; a busy machine may add a timeout to any."""
+    hit = {frozenset((flow.src_port, flow.dst_port)) for flow in fault.victims()}
+    assert sum(count > 1 for count in timeouts) < len(hit) / 2
+
+
+async def all_escape(lab, pairs, fault):
+    before = [total_timeouts(pair.client) for pair in pairs]
+    active = await lab.inject(fault)
+    await asyncio.gather(*(pair.echo() for pair in pairs))
+    after = (total_timeouts(pair.client) for pair in pairs)
+    assert_one_timeout_was_enough(active, map(operator.sub, after, before))
+    await lab.heal(active)
+
+
+async def some_stay_stuck(lab, pairs, fault):
+    active = await lab.inject(fault)
+    for pair in pairs:
+        pair.client.send(b"lost")
+    await until(lambda: any(timeouts_in_a_row(p.client) >= 2 for p in pairs), "two timeouts")
+    await lab.heal(active)
+
+
 _OPEN = []
 
 
@@ -95,6 +154,36 @@ def repaths(lab, sock, host="h1"):
     events = AgentClient(lab[host].netns).events().events
     ours = (e for e in events if (e.local_port, e.remote_port) == (port, sock.getpeername()[1]))
     return [event.cause for event in ours if event.kind is EventKind.REPATH]
+
+
+def egress_program(namespace, port):
+    with netns.entered(namespace), closing(Netlink()) as netlink:
+        attachment = bpf.Attachment("pecmp_egress", bpf.tc.EGRESS, netlink, None)
+        return attachment.installed(socket.if_nametoindex(port))
+
+
+async def break_path(lab, pair, toward=None):
+    leaf = (await path_of(lab, pair))[2]
+    return await lab.inject(Blackhole(leaf, toward))
+
+
+async def stays_stuck(pair):
+    pair.client.send(b"lost")
+    await until(lambda: timeouts_in_a_row(pair.client) >= 2, "two timeouts")
+    with pytest.raises(BlockingIOError):
+        pair.server.recv(4)
+
+
+async def restart_agent(lab, *without, more=()):
+    """With further arguments, and without the options named, each of which has a value."""
+    old = lab.daemons.pop("agent")
+    command = old.command
+    await old.stop()
+    for name in without:
+        del command[command.index(name) : command.index(name) + 2]
+    await lab.add_daemon("agent", [*command, *more])
+    async with lab.operator() as operator:
+        await operator.wait_converged(lab.nodes, PATIENCE)
 
 
 def timeouts_in_a_row(sock):

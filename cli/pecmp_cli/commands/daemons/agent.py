@@ -1,16 +1,13 @@
 """`pecmp agent`."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pecmp.errors import InputError
 from pecmp_cli.clients import MqttOptions
 from pecmp_cli.commands.daemons.options import NodeOptions, ServiceOptions
 from pecmp_cli.options import Texts, example, option, seconds
 from pecmp_cli.output import print_note
-
-if TYPE_CHECKING:
-    pass
 
 _SCOPE, _MOVES, _PATHS = "Which connections", "When they move", "Named paths (need policy.hop)"
 
@@ -32,10 +29,10 @@ def agent(
         Texts, option("--port N[-M]", "Only with this port at an end.", _SCOPE)
     ] = None,
     override_dscp: Annotated[
-        bool, option("--override-dscp", "Also sockets that set a DSCP of their own.", _SCOPE)
+        bool, option("--override-dscp", "Also ssh, and others whose DSCP names no class.", _SCOPE)
     ] = False,
     min_rto: Annotated[
-        str, option("--min-rto TIME", "The shortest TCP retransmission timeout (RTO).", _MOVES)
+        str, option("--min-rto TIME", "Lower TCP's minimum retransmission timeout (RTO).", _MOVES)
     ] = "200ms",
     loss_probe: Annotated[
         bool,
