@@ -55,10 +55,11 @@ async def take_orders(session: NodeSession, prober: Prober) -> None:
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError) as error:
             log.debug("no probe orders", node=session.node, cause=str(error))
         except asyncio.CancelledError:
-            reraise_if_stopping()  # or else the session has changed its channel
+            pass  # the session has changed its channel, unless this task is stopping
         finally:
             call.cancel()
             prober.forget()
+        reraise_if_stopping()
         # `wait_for_ready` waits out an absent controller, so only a refusal needs a long pause.
         absent = await call.code() is grpc.StatusCode.UNAVAILABLE
         backoff = FIRST_BACKOFF if absent else min(2 * backoff, MAX_BACKOFF)

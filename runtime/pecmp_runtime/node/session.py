@@ -167,13 +167,13 @@ class NodeSession:
                     await self._converse()
                 cause: Exception = Unreachable("the controller ended the session")
             except asyncio.CancelledError:
-                reraise_if_stopping()
                 cause = Unreachable("changing to new credentials")
             except PecmpError as error:
                 cause = error
             except Exception as error:  # a bug here must not cut the node off for good
                 log.exception("session failed", node=self.node)
                 cause = error
+            reraise_if_stopping()
             # A controller that went away may be back at once; a refusal will be repeated.
             if self.connected and isinstance(cause, Unreachable):
                 backoff, last_cause = FIRST_BACKOFF, ""
@@ -270,7 +270,11 @@ class NodeSession:
 
 
 def reraise_if_stopping() -> None:
-    """gRPC raises CancelledError also in a task that goes on, when only its call was ended."""
+    """Call it whenever a call has ended, since gRPC's error does not tell whether to go on.
+
+    It raises CancelledError when only the call was ended, and the call's own error when that
+    coincides with the cancellation of the task.
+    """
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
 

@@ -132,8 +132,8 @@ async def test_it_comes_back_when_its_qdisc_interface_or_cgroup_has_gone(machine
         machine.run(f"tc qdisc replace dev {NIC} clsact", f"tc qdisc del dev {NIC} clsact")
         await until(machine.is_marking, "a new qdisc")
         machine.run(f"ip link del {NIC}")
-        await until(lambda: causes(host), "the interface to be missed")
-        assert causes(host) == ["no route shows which interface leads to tor1"]
+        missed = ["no route shows which interface leads to tor1"]
+        await until(lambda: causes(host) == missed, "the interface to be missed")
         machine.lay_cable()
         await until(machine.is_marking, "the new interface")
         machine.cgroup.rmdir()
