@@ -61,7 +61,7 @@ async def test_behind_masquerade_and_a_published_port(container, start_lab):
     await some_stay_stuck(lab, await crowd(container, outer, (h2.ipv4, 7000)), LEAF)
 
     command = lab.daemons["agent"].command
-    command[command.index("h2")] = "h1"
+    command[command.index("--node=h2")] = "--node=h1"
     del command[command.index("--netns") : command.index("--netns") + 2]
     await lab.add_daemon("agent-h1", command)
     async with lab.operator() as operator:
