@@ -140,7 +140,7 @@ def test_a_services_connections_fail_over_before_and_after_restarts(lab, pairs):
     for unit in UNITS:
         earlier = show(unit, "MainPID")
         run("systemctl", "restart", unit)
-        assert show(unit, "MainPID") not in (earlier, "0")
+        assert show(unit, "MainPID") not in (earlier, "0"), journal(unit)
         exchange(pairs)
     until(lambda: in_sync(*OVER_TLS) == set(lab.nodes), "every node to return")
     fail_over(lab, pairs, "leaf2")
