@@ -9,7 +9,6 @@ import stat
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 import grpc
@@ -21,6 +20,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.api.access import Access
+from pecmp_controller.api.credentials import ServerCertificate
 from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.api.node_service import NodeService
 from pecmp_controller.api.operator_service import OperatorService
@@ -45,8 +45,6 @@ from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.renewal import Renewable
-from pecmp_runtime.tls import Term, load_credentials
 
 log = get_logger(__name__)
 
@@ -207,22 +205,11 @@ def _add_port(server: grpc.aio.Server, endpoint: Endpoint, expiry: Expiry) -> in
     try:
         if file is None:
             return server.add_insecure_port(endpoint.target)
-        own = Renewable.beside_authority(file, partial(_server_configuration, file))
-        expiry.own["the controller"] = lambda: own.current()[1]
-        credentials = grpc.dynamic_ssl_server_credentials(
-            own.current()[0], lambda: own.current()[0], require_client_authentication=True
-        )
-        return server.add_secure_port(endpoint.target, credentials)
+        own = ServerCertificate(file)
+        expiry.own["the controller"] = own.term
+        return server.add_secure_port(endpoint.target, own.credentials())
     except RuntimeError as error:
         raise PecmpError(
             f"cannot listen on {endpoint.address}",
             remedy="stop the controller that may be using it, or give an address of this machine",
         ) from error
-
-
-def _server_configuration(file: Path) -> tuple[grpc.ServerCertificateConfiguration, Term]:
-    own = load_credentials(file, patient=True)
-    pairs = [(own.key, own.chain)]
-    return grpc.ssl_server_certificate_configuration(pairs, own.authorities), Term.from_pem(
-        own.chain
-    )

@@ -15,6 +15,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from prometheus_client import CollectorRegistry
 
 from pecmp.errors import InputError, PecmpError
+from pecmp_controller.api.credentials import ServerCertificate
 from pecmp_controller.certs import Authority, Service, issue_all, node_identities
 from pecmp_proto.v1 import node_pb2, operator_pb2
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
@@ -245,6 +246,15 @@ async def test_a_new_authority_is_served_without_a_restart_and_a_bad_file_is_not
     for name in ("ca.pem", CONTROLLER.file_name):
         shutil.copy(folder / "other" / name, certs)
     assert await version_by(folder / "other") == 1
+
+
+def test_grpc_is_offered_each_certificate_once(certs):
+    """Offered at every connection, it crashes the controller when many nodes call at once."""
+    file = certs / CONTROLLER.file_name
+    own = ServerCertificate(file)
+    assert own.if_renewed() is None
+    file.write_text(file.read_text() + "\n")
+    assert [own.if_renewed() is not None for _ in range(3)] == [True, False, False]
 
 
 def test_a_metrics_page_and_a_brokers_client_take_up_new_files(certs):
