@@ -81,7 +81,8 @@ class Plan:
             for r in self.routes[name]
         )
         table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
-        table = replace(table, prefixes=node.prefixes)
+        probes = self.topology.policy.path_health and node.is_host and bool(self.selectors.lanes)
+        table = replace(table, prefixes=node.prefixes, path_health=probes)
         spec = self.topology.rotor
         return self._with_circuits(table, spec, self.rotor) if spec and self.rotor else table
 

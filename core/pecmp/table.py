@@ -83,3 +83,4 @@ class NodeTable:
     aging: tuple[int, ...] = ()
     rotor: RotorTable | None = None
     prefixes: tuple[Prefix, ...] = ()  # a host's own, beside its two addresses
+    path_health: bool = False  # on a host, and only with lanes

@@ -56,6 +56,7 @@ class Policy:
     auto_drain: bool = False
     te: TeSpec | None = None
     max_lanes: int = MAX_LANES
+    path_health: bool = False  # agents probe the lanes, and keep all traffic off a bad one
 
 
 @dataclass(frozen=True, slots=True)

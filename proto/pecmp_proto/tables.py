@@ -14,6 +14,7 @@ from pecmp_proto.v1 import table_pb2 as pb
 
 _FRESH = -1
 _FIELDS = pb.NodeTable.DESCRIPTOR.fields_by_name
+_NEWER_FIELDS = "prefixes", "path_health"  # than the first release
 
 
 def encode_table(table: NodeTable) -> pb.NodeTable:
@@ -34,6 +35,7 @@ def encode_table(table: NodeTable) -> pb.NodeTable:
         aging=table.aging,
         rotor=encode_rotor(table.rotor) if table.rotor else None,
         prefixes=map(_encode_prefix, table.prefixes),
+        path_health=table.path_health,
     )
 
 
@@ -51,6 +53,7 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
             aging=tuple(message.aging),
             rotor=decode_rotor(message.rotor) if message.HasField("rotor") else None,
             prefixes=tuple(map(_decode_prefix, message.prefixes)),
+            path_health=message.path_health,
         )
     except ValueError as error:
         raise PecmpError(f"the table is malformed: {error}") from error
@@ -65,8 +68,8 @@ def cookie_of(message: pb.NodeTable) -> int:
 def make_update(table: pb.NodeTable, base: pb.NodeTable | None = None) -> pb.TableUpdate:
     """Carries only what differs from `base`."""
     update = pb.TableUpdate(cookie=cookie_of(table), changes=table)
-    # A node that does not know `prefixes` cannot clear the old ones, so it needs the whole table.
-    if base is None or base.prefixes != table.prefixes:
+    # A node that does not know a field cannot clear its old value, so it needs the whole table.
+    if base is None or any(getattr(base, name) != getattr(table, name) for name in _NEWER_FIELDS):
         return update
     update.base_cookie = cookie_of(base)
     for field, value in table.ListFields():

@@ -74,10 +74,12 @@ class _Compilation:
         has_choices = any(len(m.ports) > 1 for own in self._groups.values() for _, m in own)
         if scheme.rotates or not (self._policy.offset and has_choices):
             plan = with_following(self._rotated(previous))
-        elif scheme is OffsetScheme.AUTO:
+        elif scheme is OffsetScheme.AUTO and not self._policy.path_health:
             plan = self._rotated_or_lanes(previous)
         else:
             plan = self._in_lanes(previous)
+        if self._policy.path_health and not plan.selectors.lanes:
+            self._notes.append("path_health has no effect, as the plan has no lanes")
         notes = *self._notes, *plan.notes
         return replace(plan, notes=notes, oversubscription=self._fitter.oversubscription)
 

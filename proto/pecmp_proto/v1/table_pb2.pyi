@@ -33,9 +33,12 @@ class NodeTable(_message.Message):
     AGING_FIELD_NUMBER: _builtins.int
     ROTOR_FIELD_NUMBER: _builtins.int
     PREFIXES_FIELD_NUMBER: _builtins.int
+    PATH_HEALTH_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     ipv4: _builtins.bytes
     ipv6: _builtins.bytes
+    path_health: _builtins.bool
+    """on a host: probe the lanes, and keep traffic off a bad one"""
     @_builtins.property
     def hash(self) -> Global___HashSpec: ...
     @_builtins.property
@@ -67,10 +70,11 @@ class NodeTable(_message.Message):
         aging: _abc.Iterable[_builtins.int] | None = ...,
         rotor: _rotor_pb2.RotorTable | None = ...,
         prefixes: _abc.Iterable[Global___Prefix] | None = ...,
+        path_health: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "rotor", b"rotor", "selectors", b"selectors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "ports", b"ports", "prefixes", b"prefixes", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "path_health", b"path_health", "ports", b"ports", "prefixes", b"prefixes", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

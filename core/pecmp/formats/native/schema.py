@@ -142,6 +142,8 @@ class PolicySection(Section):
     """Accept a plan in which some re-path does not escape some fault."""
     auto_drain: bool = False
     """Let the controller locate and drain faults by itself. It turns `hop` on."""
+    path_health: bool = False
+    """Let agents probe the lanes, and keep all traffic off a bad one. It turns lanes on."""
     te: TeSection | None = None
 
     @model_validator(mode="after")
@@ -156,6 +158,13 @@ class PolicySection(Section):
     def _auto_drain_has_hop_rows(self) -> Self:
         if self.auto_drain and self.given().get("hop") is False:
             raise BadValue("auto_drain finds faults by hop rows", "remove `hop: false`")
+        return self
+
+    @model_validator(mode="after")
+    def _path_health_has_lanes(self) -> Self:
+        if self.path_health and (self.offsets.rotates or not self.offset):
+            setting = f"offsets: {self.offsets}" if self.offset else "offset: false"
+            raise BadValue("path_health needs lanes", f"remove `{setting}`")
         return self
 
     def policy(self, te: TeSpec | None) -> Policy:
