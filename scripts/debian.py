@@ -14,7 +14,7 @@ KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
 
 _PROGRAM_FOLDERS = (
     *("usr/bin", "usr/sbin", "bin", "sbin"),
-    *("usr/libexec/docker/cli-plugins", "usr/lib/cni"),
+    *("usr/libexec/docker/cli-plugins", "usr/lib/cni", "usr/lib/frr"),
 )
 
 
@@ -103,6 +103,7 @@ def make_launcher(root: Path, program: str, launcher: Path) -> None:
     launcher.parent.mkdir(parents=True, exist_ok=True)
     launcher.unlink(missing_ok=True)
     libraries = [*root.glob("lib/*-linux-gnu"), *root.glob("usr/lib/*-linux-gnu")]
+    libraries += root.glob("usr/lib/*-linux-gnu/frr")
     loaders = [loader for folder in libraries for loader in folder.glob("ld-linux*")]
     if not loaders:  # linked statically
         launcher.symlink_to(found[0])

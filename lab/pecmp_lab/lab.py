@@ -206,6 +206,7 @@ def describe(lab: Lab) -> dict[str, Any]:
         "name": lab.name,
         "fabric": record.fabric,
         "datapath": record.datapath,
+        "routing": record.routing,
         "hosts": {host.name: _describe_node(host) for host in lab.hosts},
         "switches": {s.name: _describe_node(s) for s in lab.nodes.values() if not s.is_host},
         "controller": lab.controller if record.datapath in EMULATED else None,

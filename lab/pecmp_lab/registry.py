@@ -31,6 +31,7 @@ class LabRecord:
     datapath: str
     outside_controller: str | None = None  # the address of one that is not the lab's own
     tls: str | None = None
+    routing: str | None = None
 
     @property
     def controller(self) -> str:
@@ -74,6 +75,10 @@ class LabRecord:
     def node_cgroup(self, node: str) -> Path:
         return self.node_cgroups / slug(node)
 
+    def node_tools(self, node: str) -> Path:
+        """If it exists, it comes first in the PATH of the node's programs."""
+        return self.folder / "nodes" / slug(node) / "bin"
+
     def launcher(self, node: str) -> list[str]:
         """What to put before a command to run it on a node."""
         return helper_command("enter", self.node_cgroup(node), self.netns(node), self.hosts_file)
@@ -88,6 +93,7 @@ class LabRecord:
 
     def save(self) -> None:
         fields = {"cgroup": str(self.cgroup), "fabric": self.fabric, "datapath": self.datapath}
+        fields |= {"routing": self.routing} if self.routing else {}
         outside = {"controller": self.outside_controller, "tls": self.tls}
         write_json(self.folder / "lab.json", {"format": FORMAT, **fields, **outside})
 
@@ -102,7 +108,7 @@ class LabRecord:
             cause = f"another release of pecmp made lab {folder.name}"
             raise PecmpError(cause, remedy="use that one")
         fields = saved["fabric"], saved["datapath"], saved.get("controller"), saved.get("tls")
-        return cls(folder.name, folder, Path(saved["cgroup"]), *fields)
+        return cls(folder.name, folder, Path(saved["cgroup"]), *fields, saved.get("routing"))
 
 
 def labs_folder() -> Path:

@@ -37,6 +37,13 @@ def _set_names(name: str, hosts: str) -> None:
             _mount(f"{sysfs}/{part}", f"/sys/{part}", _MS_BIND)
 
 
+def _add_tools(name: str, hosts: str) -> None:
+    """Programs that only this node has, such as the vtysh of its FRR."""
+    tools = os.path.join(os.path.dirname(hosts), "nodes", name, "bin")
+    if os.path.isdir(tools):
+        os.environ["PATH"] = os.pathsep.join([tools, *os.get_exec_path()])
+
+
 def main(cgroup: str, netns: str, hosts: str, *command: str) -> int:
     try:
         with open(f"{cgroup}/cgroup.procs", "w") as members:
@@ -44,6 +51,7 @@ def main(cgroup: str, netns: str, hosts: str, *command: str) -> int:
         if netns:
             _enter(netns)
             _set_names(os.path.basename(netns), hosts)
+            _add_tools(os.path.basename(netns), hosts)
     except OSError as error:
         print(f"error: cannot enter the lab: {error.strerror}", file=sys.stderr)
         return 1

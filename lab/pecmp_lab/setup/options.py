@@ -11,6 +11,7 @@ from pecmp.topology import Topology
 
 EMULATED = ("bpf", "scapy")
 DATAPATHS = (*EMULATED, "kernel", "none")
+ROUTED = ("kernel",)  # those that work beside a routing protocol
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +33,14 @@ class LabOptions:
     controller: str | None = None
     # For that controller: a folder with certificates for the nodes and an operator or viewer.
     tls: Path | None = None
+    # `bgp` runs FRR on every switch, and leaves the main routing table to it.
+    routing: str | None = None
 
     def settled(self, topology: Topology) -> Self:
         """These options, checked, with the defaults that depend on the fabric filled in."""
         rotor = topology.rotor is not None
         datapath, min_rto = ("scapy", 0.2) if rotor else ("bpf", 0.005)
+        datapath = ROUTED[0] if self.routing else datapath
         min_rto = min_rto if self.min_rto is None else self.min_rto
         options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)
         if self.events is None:
@@ -47,6 +51,7 @@ class LabOptions:
         if topology.rotor and options.datapath == "scapy":
             check_emulable(topology.rotor.optics)
         options._check(topology)
+        options._check_routing()
         return options
 
     def protected_hosts(self, topology: Topology) -> list[str]:
@@ -55,6 +60,13 @@ class LabOptions:
         if isinstance(self.agent, bool):
             return [host.name for host in topology.hosts if self.agent]
         return list(self.agent)
+
+    def _check_routing(self) -> None:
+        if self.routing not in (None, "bgp"):
+            raise InputError.of(f"a lab cannot route by {self.routing!r}", "choose bgp")
+        if self.routing and self.datapath not in ROUTED:
+            cause = f"the {self.datapath} datapath does not follow BGP"
+            raise InputError.of(cause, f"use --datapath {' or '.join(ROUTED)}")
 
     def _check(self, topology: Topology) -> None:
         if self.datapath not in DATAPATHS:

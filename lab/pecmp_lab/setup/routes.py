@@ -39,25 +39,28 @@ class KernelRoute(NamedTuple):
     weights: Mapping[int, int]  # by position in the node's ports; none for a black hole
 
 
-def kernel_routes(plan: Plan, name: str, datapath: str) -> Iterator[KernelRoute]:
+def kernel_routes(plan: Plan, name: str, record: LabRecord) -> Iterator[KernelRoute]:
     topology = plan.topology
     ports = topology.ports[name]
     if topology.nodes[name].is_host:
         for everything in _DEFAULTS:
             yield KernelRoute(everything, dict.fromkeys(range(len(ports)), 1))
-    elif datapath == "kernel":
+    elif record.datapath == "kernel" and not record.routing:
         for route in plan.table(name).routes:
             for prefix in route.prefixes:
                 yield KernelRoute(prefix, Counter(route.matrix.rows[0]))
     else:
         # The kernel also sees what the Scapy datapath forwards, and must not report it unroutable.
-        yield from (KernelRoute(everything, {}) for everything in _DEFAULTS)
-        # These only let a switch answer its own hosts.
-        hosts = {port.peer: i for i, port in enumerate(ports) if topology.nodes[port.peer].is_host}
-        for peer, position in hosts.items():
+        yield from (KernelRoute(everything, {}) for everything in _DEFAULTS if not record.routing)
+        # These let a switch answer its own hosts, and are what it announces by BGP.
+        hosts: dict[str, dict[int, int]] = {}
+        for position, port in enumerate(ports):
+            if topology.nodes[port.peer].is_host:
+                hosts.setdefault(port.peer, {})[position] = 1
+        for peer, weights in hosts.items():
             host = topology.nodes[peer]
             for prefix in ip_network(host.ipv4), ip_network(host.ipv6), *host.prefixes:
-                yield KernelRoute(prefix, {position: 1})
+                yield KernelRoute(prefix, weights)
 
 
 async def install_routes(
@@ -68,7 +71,7 @@ async def install_routes(
 ) -> None:
     """May be repeated. Ports that are set down are left out, since the kernel refuses them."""
     ports = plan.topology.ports[name]
-    routes = list(kernel_routes(plan, name, record.datapath))
+    routes = list(kernel_routes(plan, name, record))
     async with route_socket(record.netns(name)) as netlink:
         up = {link["index"] async for link in await netlink.link("dump") if link["flags"] & IFF_UP}
         usable = {i for i, port in enumerate(ports) if indexes[name, port.name] in up}

@@ -16,6 +16,7 @@ from pecmp.errors import InputError
 from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.topology import Topology
+from pecmp_lab.frr import routers
 from pecmp_lab.processes import cgroups
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.processes.node import FAMILIES, Node
@@ -49,11 +50,14 @@ def plan_for(fabric: Fabric) -> Plan:
 
 
 def new_record(name: str | None, topology: Topology, options: LabOptions) -> LabRecord:
+    if options.routing:
+        routers.check(topology)
     token = secrets.token_hex(4)
     name = f"lab-{os.getpid()}-{token}" if name is None else name
     cgroup = cgroups.own_cgroup() / f"pecmp-{name}-{token}"
     outside = options.controller, str(Path(options.tls).absolute()) if options.tls else None
-    return LabRecord(name, claim(name), cgroup, topology.name, str(options.datapath), *outside)
+    kind = topology.name, str(options.datapath)
+    return LabRecord(name, claim(name), cgroup, *kind, *outside, options.routing)
 
 
 async def check_outside_controller(topology: Topology, options: LabOptions) -> None:
@@ -79,7 +83,8 @@ async def wire(record: LabRecord, plan: Plan, options: LabOptions) -> None:
 
 
 def define_daemons(record: LabRecord, topology: Topology, options: LabOptions) -> dict[str, Daemon]:
-    commands = standard_daemons(record, topology, options)
+    commands = [*standard_daemons(record, topology, options)]
+    commands += routers.prepare(record, topology) if options.routing else ()
     return {name: Daemon.define(record, name, command) for name, command in commands}
 
 
@@ -126,6 +131,8 @@ async def start_daemons(daemons: Iterable[Daemon]) -> None:
 
 
 async def wait_converged(record: LabRecord, topology: Topology, options: LabOptions) -> None:
+    if options.routing:
+        await routers.wait_converged(record, topology)
     if options.datapath not in EMULATED:
         return
     from pecmp_runtime.operator import Operator

@@ -73,7 +73,9 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
                     await _add_cable(netlink, end, record.netns(port.peer), indexes)
                 await netlink.link("set", index=index, state="up")
                 # Unlike ARP, neighbour discovery answers only for the port's own addresses.
-                await _add_ipv6(netlink, index, node)
+                # BGP's links have only link-local ones.
+                if not options.routing or node.is_host or topology.nodes[port.peer].is_host:
+                    await _add_ipv6(netlink, index, node)
                 if port.link.speed:
                     await shape(netlink, index, port.link, port.link.speed)
         wired.add(node.name)

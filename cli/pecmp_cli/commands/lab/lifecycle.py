@@ -32,6 +32,10 @@ class Datapath(StrEnum):
     KERNEL = "kernel"
 
 
+class Routing(StrEnum):
+    BGP = "bgp"
+
+
 class OnOff(StrEnum):
     ON = "on"
     OFF = "off"
@@ -49,6 +53,9 @@ def up(
             "How switches forward. By default bpf, and scapy in a rotor network. "
             "kernel is Linux's own multipath routing, with no daemons.",
         ),
+    ] = None,
+    routing: Annotated[
+        Routing | None, option("--routing", "Run FRR on every switch: unnumbered eBGP, with BFD.")
     ] = None,
     agent: Annotated[OnOff, option("--agent", "Whether hosts run the agent.")] = OnOff.ON,
     events: Annotated[OnOff, option("--events", "Whether to run an MQTT broker.")] = OnOff.ON,
@@ -85,6 +92,7 @@ def up(
         sysctls=dict(map(_setting, sysctl or ())),
         arguments={daemon: given for daemon, given in arguments.items() if given},
         datapath=datapath and datapath.value,
+        routing=routing and routing.value,
         agent=agent is OnOff.ON,
         events=events is OnOff.ON,
         controller=controller,
