@@ -23,7 +23,7 @@ class TableCost:
 
 def table_cost(plan: Plan, switch: str, banks: int = len(BANKS)) -> TableCost:
     """Identical rows are one group, and a route with a single next hop needs none."""
-    matrices = {id(route.matrix): route.matrix for route in plan.routes[switch]}.values()
+    matrices = {id(route.matrix): route.matrix for route in plan.all_routes(switch)}.values()
     groups = {row for m in matrices if len(m.rows) > 1 or len(m.rows[0]) > 1 for row in m.rows}
     return TableCost(banks * len(groups), banks * sum(map(len, groups)))
 

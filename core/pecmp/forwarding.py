@@ -1,15 +1,18 @@
 """Where a packet goes. Both datapaths are tested against these functions."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import TypeVar
 
 from pecmp.errors import InputError
 from pecmp.hashing import flow_hash
 from pecmp.packet import Address, Packet
 from pecmp.plan import Plan
-from pecmp.table import Group, NodeTable, TablePort, TableRoute
+from pecmp.table import Group, NodeTable, SourceTable, TablePort, TableRoute
 from pecmp.topology import Topology
+
+_Entry = TypeVar("_Entry", TableRoute, SourceTable)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +52,8 @@ def forward_by_table(
     table: NodeTable, packet: Packet, down: Container[str] = (), selector: int | None = None
 ) -> Decision | None:
     """A switch that holds two banks passes the `selector` that it has decoded itself."""
-    route = longest_match(table, packet.dst)
+    own = _longest(table.by_source, packet.src)
+    route = (own and _longest(own.routes, packet.dst)) or longest_match(table, packet.dst)
     if route is None:
         return None
     if selector is None:
@@ -82,7 +86,11 @@ def follow(plan: Plan, packet: Packet) -> Trace:
 
 
 def longest_match(table: NodeTable, address: Address) -> TableRoute | None:
-    matches = ((p.prefixlen, r) for r in table.routes for p in r.prefixes if address in p)
+    return _longest(table.routes, address)
+
+
+def _longest(entries: Iterable[_Entry], address: Address) -> _Entry | None:
+    matches = ((p.prefixlen, e) for e in entries for p in e.prefixes if address in p)
     return max(matches, key=lambda match: match[0], default=(0, None))[1]
 
 

@@ -92,7 +92,7 @@ def hop_paths(plan: Plan, src: str, dst: str, *, include_drained: bool = False) 
 
 
 def _hop_path(plan: Plan, src: str, dst: str, selector: int) -> HopPath | None:
-    nodes, ports = [src], []
+    nodes, ports, plan = [src], [], plan.seen_from(src)
     while nodes[-1] != dst:
         route = plan.route(nodes[-1], dst)
         if route is None or nodes[-1] in nodes[:-1]:

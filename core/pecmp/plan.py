@@ -12,7 +12,7 @@ from pecmp.prefixes import PrefixIndex
 from pecmp.rotor import RotorPlan, RotorRouting, RotorSpec, RotorTable, byte_thresholds
 from pecmp.selectors import Selectors
 from pecmp.spans import SpanMap, Spans
-from pecmp.table import Group, Matrix, NodeTable, TablePort, TableRoute
+from pecmp.table import Group, Matrix, NodeTable, SourceTable, TablePort, TableRoute
 from pecmp.topology import Topology
 
 if TYPE_CHECKING:
@@ -28,6 +28,14 @@ class Route:
     symmetric: bool = False  # see TableRoute
 
 
+@dataclass(frozen=True, slots=True)
+class SourceRoutes:
+    """Where packets from `sources` leave a switch otherwise than by its ordinary routes."""
+
+    sources: Spans  # numbered like destinations
+    routes: Mapping[str, tuple[Route, ...]]  # by switch
+
+
 @dataclass(frozen=True)
 class Plan:
     """Every node's matrices. A plan belongs to no bank; the controller gives it one."""
@@ -40,6 +48,7 @@ class Plan:
     oversubscription: Mapping[str, float] = field(default_factory=dict)
     kept_paths: bool = False  # the rows were laid out to keep an earlier plan's paths
     rotor: RotorPlan | None = None
+    by_source: tuple[SourceRoutes, ...] = ()  # no source is in two
 
     @cached_property
     def digest(self) -> str:
@@ -51,6 +60,21 @@ class Plan:
             self._lookups[node] = SpanMap((r.destinations, r) for r in self.routes[node])
         return self._lookups[node].get(self.topology.destination_index[destination])
 
+    def all_routes(self, node: str) -> tuple[Route, ...]:
+        """Those for single sources too."""
+        return *self.routes[node], *(r for own in self.by_source for r in own.routes.get(node, ()))
+
+    def seen_from(self, source: str) -> "Plan":
+        """The plan that packets from `source` meet, which goes by destination alone."""
+        number = self._source_numbers.get(self.topology.destination_index[source])
+        if number is None:
+            return self
+        if number not in self._views:
+            own = self.by_source[number].routes
+            routes = {node: _override(self.routes[node], own[node]) for node in own}
+            self._views[number] = replace(self, routes={**self.routes, **routes}, by_source=())
+        return self._views[number]
+
     def table(self, name: str) -> NodeTable:
         """What `name` installs, with destinations turned into as few prefixes as possible."""
         if name not in self._tables:
@@ -59,6 +83,14 @@ class Plan:
 
     @cached_property
     def _lookups(self) -> dict[str, SpanMap[Route]]:
+        return {}
+
+    @cached_property
+    def _source_numbers(self) -> SpanMap[int]:
+        return SpanMap((own.sources, number) for number, own in enumerate(self.by_source))
+
+    @cached_property
+    def _views(self) -> dict[int, "Plan"]:
         return {}
 
     @cached_property
@@ -76,13 +108,22 @@ class Plan:
             for name, peer, _, link in self.topology.ports[name]
         )
         local = self.topology.destination_index[name] if node.prefixes else None
-        routes = tuple(
-            TableRoute(self._prefixes.cover(r.destinations, local), r.matrix, r.symmetric)
-            for r in self.routes[name]
+        cover = self._prefixes.cover
+
+        def installed(own: tuple[Route, ...]) -> tuple[TableRoute, ...]:
+            return tuple(
+                TableRoute(cover(r.destinations, local), r.matrix, r.symmetric) for r in own
+            )
+
+        routes = installed(self.routes[name])
+        by_source = tuple(
+            SourceTable(cover(own.sources), installed(own.routes[name]))
+            for own in self.by_source
+            if name in own.routes
         )
         table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
         probes = self.topology.policy.path_health and node.is_host and bool(self.selectors.lanes)
-        table = replace(table, prefixes=node.prefixes, path_health=probes)
+        table = replace(table, prefixes=node.prefixes, path_health=probes, by_source=by_source)
         spec = self.topology.rotor
         return self._with_circuits(table, spec, self.rotor) if spec and self.rotor else table
 
@@ -101,6 +142,12 @@ class Plan:
         return replace(table, rotor=RotorTable(optics, racks, rotor.boundaries, groups, spray))
 
 
+def _override(ordinary: tuple[Route, ...], own: tuple[Route, ...]) -> tuple[Route, ...]:
+    free = ~sum(spans.to_bits(route.destinations) for route in own)
+    rest = ((spans.from_bits(spans.to_bits(r.destinations) & free), r) for r in ordinary)
+    return *own, *(Route(left, r.matrix, r.symmetric) for left, r in rest if left)
+
+
 @dataclass(frozen=True)
 class PackedPlan:
     """A plan with each distinct part stored once and referred to by index."""
@@ -116,6 +163,7 @@ class PackedPlan:
     oversubscription: dict[str, float] | None = None
     kept_paths: bool = False
     rotor: RotorPlan | None = None
+    by_source: tuple[tuple[Spans, dict[str, int]], ...] = ()  # sources, and a table by switch
 
 
 @cache
@@ -138,12 +186,17 @@ def to_document(plan: Plan) -> dict[str, Any]:
             known[id(matrix)] = matrices.add(parts)
         return known[id(matrix)]
 
-    nodes = {
-        node: tables.add(
-            tuple((r.destinations, number(r.matrix), r.symmetric) for r in plan.routes[node])
-        )
-        for node in plan.topology.nodes
-    }
+    def pack(routes: Mapping[str, tuple[Route, ...]]) -> dict[str, int]:
+        return {
+            node: tables.add(
+                tuple((r.destinations, number(r.matrix), r.symmetric) for r in routes[node])
+            )
+            for node in plan.topology.nodes
+            if node in routes
+        }
+
+    nodes = pack(plan.routes)
+    by_source = tuple((own.sources, pack(own.routes)) for own in plan.by_source)
     packed = PackedPlan(
         plan.topology,
         plan.selectors,
@@ -156,6 +209,7 @@ def to_document(plan: Plan) -> dict[str, Any]:
         {name: plan.oversubscription[name] for name in sorted(plan.oversubscription)} or None,
         plan.kept_paths,
         plan.rotor,
+        by_source,
     )
     # Defaults are left out, so that a field added in a later release changes no digest.
     return dict(packed_adapter().dump_python(packed, mode="json", exclude_defaults=True))

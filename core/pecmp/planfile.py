@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from pecmp import spans
 from pecmp.errors import InputError
-from pecmp.plan import PackedPlan, Plan, Route, digest_of, packed_adapter, to_document
+from pecmp.plan import PackedPlan, Plan, Route, SourceRoutes, digest_of, packed_adapter, to_document
 from pecmp.prefixes import clashes
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix
@@ -19,7 +20,7 @@ from pecmp.text import read_text
 from pecmp.topology import MAX_LANES, OffsetScheme, Topology
 
 FORMAT = "pecmp-plan"
-VERSION = 2  # the newest; a plan is written in the oldest format that holds it
+VERSION = 3  # the newest; a plan is written in the oldest format that holds it
 MAX_PLAN_BYTES = 256 * 2**20
 _TOPOLOGY_HEADER = '{"version":2,"topology":'
 _REMEDY = "compile the fabric again with `pecmp compile --output`"
@@ -27,7 +28,7 @@ _REMEDY = "compile the fabric again with `pecmp compile --output`"
 
 def dumps(plan: Plan) -> str:
     content = to_document(plan)
-    version = _version(plan.topology, plan.selectors)
+    version = 3 if plan.by_source else _version(plan.topology, plan.selectors)
     header = {
         "format": FORMAT,
         "version": version,
@@ -129,11 +130,16 @@ def _plan(packed: PackedPlan) -> Plan:
         packed.oversubscription or {},
         packed.kept_paths,
         packed.rotor,
+        tuple(
+            SourceRoutes(sources, {node: tables[table] for node, table in own.items()})
+            for sources, own in packed.by_source
+        ),
     )
     _check_topology(plan.topology)
     _check_selectors(plan.selectors)
     ports_needed = {id(matrix): _ports_needed(matrix) for matrix in matrices}
-    for node, own in routes.items():
+    _check_sources(plan)
+    for node, own in chain(routes.items(), *(each.routes.items() for each in plan.by_source)):
         if any(ports_needed[id(r.matrix)] > len(plan.topology.ports[node]) for r in own):
             raise ValueError(f"a group of {node} names a port that it lacks")
         _check_destinations(node, own, len(plan.topology.destinations))
@@ -163,6 +169,16 @@ def _check_selectors(selectors: Selectors) -> None:
         raise ValueError("the banks differ in size or are too large")
     if not selectors.start or not named <= set(offsets):
         raise ValueError("a start, a lane or a successor is not an offset selector")
+
+
+def _check_sources(plan: Plan) -> None:
+    pieces = [span for own in plan.by_source for span in own.sources]
+    if not all(0 <= start < stop <= len(plan.topology.destinations) for start, stop in pieces):
+        raise ValueError("routes are for a source that the fabric lacks")
+    if spans.size(pieces) != spans.size(spans.merge(pieces)):
+        raise ValueError("a source has two sets of routes")
+    if any(plan.topology.nodes[node].is_host for own in plan.by_source for node in own.routes):
+        raise ValueError("a host has routes by source")
 
 
 def _ports_needed(matrix: Matrix) -> int:

@@ -33,7 +33,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "switches": {
             switch.name: {
                 "tier": switch.tier,
-                "routes": len(plan.routes[switch.name]),
+                "routes": len(plan.all_routes(switch.name)),
                 **asdict(table_cost(plan, switch.name)),
                 "limits": asdict(switch.table),
                 "oversubscription": plan.oversubscription.get(switch.name, 1.0),

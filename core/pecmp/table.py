@@ -69,6 +69,14 @@ class TableRoute:
 
 
 @dataclass(frozen=True, slots=True)
+class SourceTable:
+    """Routes for packets from `prefixes` alone. What they do not match takes the node's own."""
+
+    prefixes: tuple[Prefix, ...]
+    routes: tuple[TableRoute, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class NodeTable:
     """A host's matrices pick its NIC, and its routes are the fabric's prefixes."""
 
@@ -84,3 +92,9 @@ class NodeTable:
     rotor: RotorTable | None = None
     prefixes: tuple[Prefix, ...] = ()  # a host's own, beside its two addresses
     path_health: bool = False  # on a host, and only with lanes
+    # On a switch. A datapath that cannot match on the source must refuse a table that has any.
+    by_source: tuple[SourceTable, ...] = ()
+
+    @property
+    def all_routes(self) -> tuple[TableRoute, ...]:
+        return *self.routes, *(route for own in self.by_source for route in own.routes)

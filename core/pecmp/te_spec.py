@@ -11,6 +11,7 @@ MAX_DEMANDS = 2_000_000
 MAX_RATE = 1e18
 MAX_PATHS = 256
 MAX_PARTITIONS = 4096
+BY_DESTINATION = "set policy.te.by_source to false"  # a remedy
 
 
 class Demand(NamedTuple):
@@ -97,3 +98,4 @@ class TeSpec:
 
     demands: tuple[Demand, ...]
     settings: Settings = Settings()
+    by_source: bool = False  # tables keep each source's split; see `NodeTable.by_source`

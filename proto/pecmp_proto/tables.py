@@ -8,7 +8,7 @@ from pecmp.errors import PecmpError
 from pecmp.hashing import HashFunction, HashSpec
 from pecmp.packet import Prefix
 from pecmp.selectors import SelectorField, Selectors
-from pecmp.table import Matrix, NodeTable, TablePort, TableRoute
+from pecmp.table import Matrix, NodeTable, SourceTable, TablePort, TableRoute
 from pecmp_proto.rotor import decode_rotor, encode_rotor
 from pecmp_proto.v1 import table_pb2 as pb
 
@@ -36,6 +36,7 @@ def encode_table(table: NodeTable) -> pb.NodeTable:
         rotor=encode_rotor(table.rotor) if table.rotor else None,
         prefixes=map(_encode_prefix, table.prefixes),
         path_health=table.path_health,
+        by_source=map(_encode_source, table.by_source),
     )
 
 
@@ -54,6 +55,7 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
             rotor=decode_rotor(message.rotor) if message.HasField("rotor") else None,
             prefixes=tuple(map(_decode_prefix, message.prefixes)),
             path_health=message.path_health,
+            by_source=tuple(map(_decode_source, message.by_source)),
         )
     except ValueError as error:
         raise PecmpError(f"the table is malformed: {error}") from error
@@ -62,7 +64,10 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
 def cookie_of(message: pb.NodeTable) -> int:
     """A 64-bit name for the table's content."""
     content = message.SerializeToString(deterministic=True)
-    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
+    # A node that does not know `by_source` would skip it. This way it finds another cookie, and
+    # refuses the table.
+    person = b"by_source" if message.by_source else b""
+    return int.from_bytes(hashlib.blake2b(content, digest_size=8, person=person).digest())
 
 
 def make_update(table: pb.NodeTable, base: pb.NodeTable | None = None) -> pb.TableUpdate:
@@ -162,6 +167,16 @@ def _encode_route(route: TableRoute) -> pb.Route:
 def _decode_route(route: pb.Route) -> TableRoute:
     matrix = Matrix(tuple(tuple(row.values) for row in route.rows), tuple(route.row_of))
     return TableRoute(tuple(map(_decode_prefix, route.prefixes)), matrix, route.symmetric)
+
+
+def _encode_source(table: SourceTable) -> pb.SourceTable:
+    prefixes = map(_encode_prefix, table.prefixes)
+    return pb.SourceTable(prefixes=prefixes, routes=map(_encode_route, table.routes))
+
+
+def _decode_source(table: pb.SourceTable) -> SourceTable:
+    prefixes = tuple(map(_decode_prefix, table.prefixes))
+    return SourceTable(prefixes, tuple(map(_decode_route, table.routes)))
 
 
 def _encode_prefix(prefix: Prefix) -> pb.Prefix:

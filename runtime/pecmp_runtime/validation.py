@@ -1,11 +1,11 @@
 """What a node checks of a table before its device sees it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from pecmp.errors import PecmpError
 from pecmp.names import MAX_INTERFACE_NAME_LENGTH
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, SelectorField, Selectors
-from pecmp.table import MAX_GROUP_SLOTS, Matrix, NodeTable
+from pecmp.table import MAX_GROUP_SLOTS, Matrix, NodeTable, SourceTable, TableRoute
 from pecmp.ucmp.fabric import rotor_table_flaws
 
 __all__ = ["validate_table"]
@@ -29,12 +29,17 @@ def _flaws(table: NodeTable, node: str) -> Iterator[str]:
     if any(port.mtu < _MIN_MTU for port in table.ports):
         yield f"a port's MTU is below IPv6's minimum of {_MIN_MTU}"
     yield from _selector_flaws(table.selectors)
-    prefixes = [prefix for route in table.routes for prefix in route.prefixes]
-    if len(set(prefixes)) < len(prefixes):
+    tables = table.routes, *(own.routes for own in table.by_source)
+    if any(map(_repeat_a_prefix, tables)) or _repeat_a_prefix(table.by_source):
         yield "a prefix has two routes"
-    for route in table.routes:
+    for route in table.all_routes:
         yield from _matrix_flaws(route.matrix, len(table.ports), table.selectors.count)
     yield from rotor_table_flaws(table)
+
+
+def _repeat_a_prefix(entries: Iterable[TableRoute | SourceTable]) -> bool:
+    prefixes = [prefix for entry in entries for prefix in entry.prefixes]
+    return len(set(prefixes)) < len(prefixes)
 
 
 def _selector_flaws(selectors: Selectors) -> Iterator[str]:

@@ -88,7 +88,7 @@ def _table_samples(switch: Switch) -> Iterator[_Sample]:
 
 
 def _table_use(table: NodeTable | None) -> dict[str, int]:
-    routes = table.routes if table else ()
+    routes = table.all_routes if table else ()
     groups = {row for route in routes for row in route.matrix.rows if len(row) > 1}
     return {
         "table_prefixes": sum(len(route.prefixes) for route in routes),

@@ -72,7 +72,10 @@ def compile_(
     _print_summary(summary)
     for matrix in matrices:
         rows = [(listing(row["selectors"]), _slots(row["ports"])) for row in matrix["rows"]]
-        print_table(("selectors", "slots"), rows, f"{show} to {listing(matrix['prefixes'])}")
+        origin = f" from {listing(matrix['sources'])}" if matrix["sources"] else ""
+        print_table(
+            ("selectors", "slots"), rows, f"{show}{origin} to {listing(matrix['prefixes'])}"
+        )
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
@@ -103,12 +106,14 @@ def _matrices(table: "NodeTable") -> Iterator[dict[str, Any]]:
     def names(row: "Group") -> list[str]:
         return [table.ports[port].name for port in row]
 
-    for route in table.routes:
+    by_source = ((own.prefixes, route) for own in table.by_source for route in own.routes)
+    for sources, route in (*(((), route) for route in table.routes), *by_source):
         selectors: list[list[int]] = [[] for _ in route.matrix.rows]
         for selector in range(table.selectors.count):
             selectors[route.matrix.row_index(selector)].append(selector)
         rows = zip(selectors, route.matrix.rows, strict=True)
         yield {
+            "sources": sources,
             "prefixes": route.prefixes,
             "rows": [{"selectors": own, "ports": names(row)} for own, row in rows],
         }

@@ -7,7 +7,7 @@ from typing import Any
 
 from pecmp.cost import table_cost
 from pecmp.packet import Prefix
-from pecmp.table import NodeTable
+from pecmp.table import NodeTable, SourceTable
 from pecmp.topology import Topology
 from pecmp_controller.drains import link_name
 from pecmp_controller.versions import Version
@@ -99,10 +99,12 @@ def _differences(path: str, old: Any, new: Any) -> Iterator[str]:
         yield f"{path} changed"
 
 
-def _routes(table: NodeTable) -> dict[Prefix, object]:
-    """Ports go by name, since a new port shifts the indexes of the others."""
-    routes: dict[Prefix, object] = {}
-    for route in table.routes:
-        rows = [[table.ports[index].name for index in row] for row in route.matrix.rows]
-        routes.update(dict.fromkeys(route.prefixes, (rows, route.matrix.row_of, route.symmetric)))
+def _routes(table: NodeTable) -> dict[tuple[tuple[Prefix, ...], Prefix], object]:
+    """By sources and prefix. Ports go by name, since a new port shifts the others' indexes."""
+    routes: dict[tuple[tuple[Prefix, ...], Prefix], object] = {}
+    for own in (SourceTable((), table.routes), *table.by_source):
+        for route in own.routes:
+            rows = [[table.ports[index].name for index in row] for row in route.matrix.rows]
+            keys = ((own.prefixes, prefix) for prefix in route.prefixes)
+            routes.update(dict.fromkeys(keys, (rows, route.matrix.row_of, route.symmetric)))
     return routes

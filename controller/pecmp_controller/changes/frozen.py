@@ -6,24 +6,55 @@ Sets of destinations are bit masks over those of the new plan.
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from operator import or_
 
 from pecmp import spans
+from pecmp.packet import Address
 from pecmp.plan import Plan
-from pecmp.table import Matrix
+from pecmp.table import Matrix, NodeTable, SourceTable
 from pecmp.topology import renumbering
 from pecmp_controller.versions import HeldTables, Waves
 from pecmp_proto.tables import decode_table
-from pecmp_proto.v1.table_pb2 import NodeTable
+from pecmp_proto.v1 import table_pb2
 
 Table = Sequence[tuple[int, frozenset[tuple[str, str]]]]  # destinations, and ports with their peers
 
 
 class FrozenCheck:
+    """Where any table routes by source, each source is judged by the routes that it meets."""
+
     def __init__(self, old: Plan, new: Plan, held: HeldTables) -> None:
-        self._old, self._new, self._serialised = old, new, held
+        tables = {
+            node: [decode_table(table_pb2.NodeTable.FromString(content)) for content in own]
+            for node, own in held.items()
+        }
+        own = [source for each in tables.values() for table in each for source in table.by_source]
+        views: dict[object, _Check] = {}
+        for source in new.topology.destinations:
+            name, address = source.name, source.ipv4
+            before = old.seen_from(name) if name in old.topology.destination_index else old
+            after = new.seen_from(name)
+            key = id(before), id(after), tuple(_holds(one, address) for one in own)
+            if key not in views:
+                views[key] = _Check(before, after, tables, address)
+        self._views = list(views.values())
+
+    def astray(self, switch: str) -> int:
+        """The destinations that the switch would send where the new plan does not, or nowhere."""
+        return _union(view.astray(switch) for view in self._views)
+
+    def harm(self, switches: Collection[str], waves: Waves) -> tuple[str, str] | None:
+        """One of `switches`, and a destination whose packets could newly loop or be lost there."""
+        return next(filter(None, (view.harm(switches, waves) for view in self._views)), None)
+
+
+class _Check:
+    def __init__(
+        self, old: Plan, new: Plan, held: Mapping[str, list[NodeTable]], source: Address
+    ) -> None:
+        self._old, self._new, self._decoded, self._source = old, new, held, source
         self._index = new.topology.destination_index
         self._addresses = sorted((int(n.ipv4), i) for i, n in enumerate(new.topology.destinations))
         self._renumber = renumbering(old.topology, new.topology)
@@ -31,7 +62,6 @@ class FrozenCheck:
         self._held, self._within = cache(self._tables_held), cache(self._destinations_within)
 
     def astray(self, switch: str) -> int:
-        """The destinations that the switch would send where the new plan does not, or nowhere."""
         wrong = 0
         for table in self._held(switch) or [[]]:
             for wanted, hops in self._after(switch):
@@ -39,10 +69,7 @@ class FrozenCheck:
         return wrong
 
     def harm(self, switches: Iterable[str], waves: Waves) -> tuple[str, str] | None:
-        """One of `switches`, and a destination whose packets could newly loop or be lost there.
-
-        The verifier has proved every path on which no switch is astray, so this follows the rest.
-        """
+        """Follows the paths on which a switch is astray. The verifier has proved the others."""
         known = spans.to_bits(self._renumber(((0, len(self._old.topology.destinations)),)))
         before = _Walk(self._index, lambda node: self._held(node) or [self._before(node)])
         wave_of = {switch: number for number, wave in enumerate(waves) for switch in wave}
@@ -75,24 +102,19 @@ class FrozenCheck:
         return _planned(self._new, node, lambda destinations: destinations)
 
     def _tables_held(self, node: str) -> list[Table]:
-        tables: list[Table] = []
-        for content in self._serialised.get(node, ()):
-            table = decode_table(NodeTable.FromString(content))
-            ports = [(port.name, port.peer) for port in table.ports]
-            tables.append(
-                [
-                    (
-                        _union(
-                            self._within(int(p[0]), int(p[-1]))
-                            for p in route.prefixes
-                            if p.version == 4
-                        ),
-                        frozenset(ports[p] for p in _used(route.matrix, table.selectors.offsets)),
-                    )
-                    for route in table.routes
-                ]
-            )
-        return tables
+        return [list(self._routes_held(table)) for table in self._decoded.get(node, ())]
+
+    def _routes_held(self, table: NodeTable) -> Iterator[tuple[int, frozenset[tuple[str, str]]]]:
+        ports, taken = [(port.name, port.peer) for port in table.ports], 0
+        own = (one.routes for one in table.by_source if _holds(one, self._source))
+        for routes in (*own, table.routes):
+            free = ~taken
+            for route in routes:
+                ends = ((int(p[0]), int(p[-1])) for p in route.prefixes if p.version == 4)
+                mask = _union(self._within(*pair) for pair in ends) & free
+                taken |= mask
+                used = _used(route.matrix, table.selectors.offsets)
+                yield mask, frozenset(ports[port] for port in used)
 
     def _destinations_within(self, low: int, high: int) -> int:
         first = bisect_left(self._addresses, (low, 0))
@@ -136,6 +158,10 @@ def _planned(plan: Plan, node: str, renumber: Callable[[spans.Spans], spans.Span
         )
         for route in plan.routes[node]
     ]
+
+
+def _holds(table: SourceTable, address: Address) -> bool:
+    return any(address in prefix for prefix in table.prefixes)
 
 
 def _used(matrix: Matrix, offsets: range) -> set[int]:

@@ -69,13 +69,14 @@ class _Signatures:
         index = self._topology.destination_index
         self._spans = {rack: spans.of(map(index.__getitem__, h)) for rack, h in self._hosts.items()}
         self._used: dict[int, frozenset[int]] = {}
-        self._private = self._private_tors()
+        self._private = {} if plan.by_source else self._private_tors()
         self._steps = [0] * (len(self.rack_of) + 1)
         self._numbers: dict[Hashable, int] = {}
         self._random = random.Random(0)
 
     def groups(self) -> Iterable[list[str]]:
         self._add_switch_routes()
+        self._add_source_routes()
         mates = self._mates()
         tors = {tor: self._as_source(tor, rack, mates) for tor, rack in self._private.items()}
         senders = {host: self._as_source(host, rack, mates) for host, rack in self.rack_of.items()}
@@ -121,6 +122,13 @@ class _Signatures:
                     self._add(route.destinations, (name, self._shape(name, route.matrix, rack)))
                 elif own_rack is None or spans.overlap(route.destinations, self._spans[own_rack]):
                     self._add(route.destinations, (name, number))
+
+    def _add_source_routes(self) -> None:
+        for own in self._plan.by_source:
+            self._add(own.sources, id(own))
+            for name, routes in own.routes.items():
+                for number, route in enumerate(routes):
+                    self._add(route.destinations, (id(own), name, number))
 
     def _mates(self) -> dict[str, int]:
         """For each host, one in another rack that the switches so far treat the same."""

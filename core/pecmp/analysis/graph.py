@@ -72,7 +72,7 @@ class PathGraph:
     """Grows from each source that it is asked about."""
 
     def __init__(self, plan: Plan, rows: RepathRows, destination: str) -> None:
-        self._plan, self._rows, self.destination = plan, rows, destination
+        self.plan, self._rows, self.destination = plan, rows, destination
         last = Vertex(destination, plan.topology.nodes[destination].hash, Matrix(()), 0, {}, 1, 1)
         self.vertices = [last]
         self._by_name = {destination: last}
@@ -96,21 +96,21 @@ class PathGraph:
             if peer is None:
                 del path[name]
                 self._finish(name)
-            elif peer in path or self._plan.topology.nodes[peer].is_host:
+            elif peer in path or self.plan.topology.nodes[peer].is_host:
                 raise DeadEndError((*path, peer))
             else:
                 path[peer] = self._peers(peer, path)
         return self._by_name[source]
 
     def _peers(self, name: str, path: dict[str, Iterator[str]]) -> Iterator[str]:
-        route = self._plan.route(name, self.destination)
+        route = self.plan.route(name, self.destination)
         if route is None:
             raise DeadEndError((*path, name))
-        ports = self._plan.topology.ports[name]
+        ports = self.plan.topology.ports[name]
         return (ports[port].peer for port in self._rows.ports(route.matrix))
 
     def _finish(self, name: str) -> None:
-        topology, route = self._plan.topology, self._plan.route(name, self.destination)
+        topology, route = self.plan.topology, self.plan.route(name, self.destination)
         assert route is not None
         vertex = Vertex(name, topology.nodes[name].hash, route.matrix, len(self.vertices))
         ports = topology.ports[name]
@@ -132,6 +132,13 @@ class PathGraph:
 def path_graphs(
     plan: Plan, rows: RepathRows, classes: HostClasses
 ) -> Iterator[tuple[PathGraph, Iterator[str]]]:
-    """A graph toward one host of each class, with the sources that stand for all others."""
+    """A graph toward one host of each class, with the sources that stand for all others.
+
+    Sources that have routes of their own get a graph of their own.
+    """
     for own in classes.classes:
-        yield PathGraph(plan, rows, own.hosts[0]), classes.sources(own.hosts[0])
+        views: dict[int, list[str]] = {}
+        for source in classes.sources(own.hosts[0]):
+            views.setdefault(id(plan.seen_from(source)), []).append(source)
+        for sources in views.values():
+            yield PathGraph(plan.seen_from(sources[0]), rows, own.hosts[0]), iter(sources)

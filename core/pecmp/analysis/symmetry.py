@@ -27,12 +27,13 @@ class Symmetry:
     def holds(self, source: str, destination: str) -> bool:
         if (destination, source) in self._proved:
             return True
-        backs = cache(lambda node: self._exits_toward(node, source))
+        there, home = self._plan.seen_from(source), self._plan.seen_from(destination)
+        backs = cache(lambda node: self._exits_toward(home, node, source))
         pending: list[tuple[str, Unmatched]] = [(source, frozenset())]
         seen = {*pending, (destination, frozenset[int]())}
         while pending:
             node, unmatched = pending.pop()
-            exits = self._exits_toward(node, destination)
+            exits = self._exits_toward(there, node, destination)
             if node == destination or not exits:
                 return False
             for peer, peer_port, forth in exits.values():
@@ -46,8 +47,8 @@ class Symmetry:
         self._proved.add((source, destination))
         return True
 
-    def _exits_toward(self, node: str, end: str) -> Exits:
-        route = self._plan.route(node, end)
+    def _exits_toward(self, plan: Plan, node: str, end: str) -> Exits:
+        route = plan.route(node, end)
         if route is None:
             return {}
         if (node, id(route.matrix)) not in self._exits:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
+from itertools import product
 from typing import NamedTuple
 
 from pecmp import spans
@@ -12,10 +13,11 @@ from pecmp.builder import with_own_seed
 from pecmp.compiler import compile_fabric
 from pecmp.ecmp.groups import fitted_routing
 from pecmp.ecmp.shortest import shortest_routing
-from pecmp.plan import Plan
+from pecmp.plan import Plan, Route
 from pecmp.routing import NextHops, Routing
+from pecmp.te.flows import destinations_of, ends_at
 from pecmp.te.solution import Solution
-from pecmp.te.tables import destinations_of, routing_of, table_notes
+from pecmp.te.tables import routing_of, table_notes
 from pecmp.te_spec import Demand, TeSpec
 from pecmp.topology import Topology, WeightPolicy
 from pecmp.verify import PlanReport, verify
@@ -66,13 +68,16 @@ def implement(
             for s in topology.switches
         )
         topology = replace(topology, switches=tuple(switches))
-    spec = TeSpec((*solution.demands, *solution.unroutable), solution.settings)
+    stated = topology.policy.te
+    has_chosen = stated and (stated.by_source or stated.settings.spread)
+    by_source = stated.by_source if stated and has_chosen else bool(solution.settings.spread)
+    spec = TeSpec((*solution.demands, *solution.unroutable), solution.settings, by_source)
     topology = replace(topology, policy=replace(topology.policy, weights=WeightPolicy.TE, te=spec))
     shortest = shortest_routing(topology)
     fit = fitted_routing if reduction is Algorithm.OPTIMAL else None
     routing = routing_of(topology, solution, shortest, fit)
     plan = compile_fabric(topology, routing=routing, reduction=reduction)
-    plan = replace(plan, notes=(*table_notes(solution), *plan.notes))
+    plan = replace(plan, notes=(*table_notes(topology, solution), *plan.notes))
     return Implementation(plan, tuple(compare_loads(solution, plan, shortest)))
 
 
@@ -102,12 +107,20 @@ def compare_loads(solution: Solution, plan: Plan, shortest: Routing) -> list[Cab
 def ordinary_routing(plan: Plan) -> Routing:
     """Row 0 of every matrix: where unmarked packets go."""
 
-    def next_hops(destinations: spans.Spans, slots: Counter[int]) -> NextHops:
+    def next_hops(route: Route, sources: spans.Spans = ()) -> NextHops:
+        slots = Counter(route.matrix.rows[0])
         ports = tuple(sorted(slots))
-        return NextHops(destinations, ports, tuple(slots[port] for port in ports))
+        return NextHops(route.destinations, ports, tuple(slots[port] for port in ports), sources)
 
     return {
-        node: tuple(next_hops(r.destinations, Counter(r.matrix.rows[0])) for r in routes)
+        node: (
+            *map(next_hops, routes),
+            *(
+                next_hops(r, own.sources)
+                for own in plan.by_source
+                for r in own.routes.get(node, ())
+            ),
+        )
         for node, routes in plan.routes.items()
     }
 
@@ -116,21 +129,27 @@ def port_loads(
     topology: Topology, routing: Routing, demands: Iterable[Demand]
 ) -> Mapping[tuple[str, int], float]:
     """Bit/s leaving by node and port index."""
-    entering: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    index = topology.destination_index
+    special = {entry.sources for entries in routing.values() for entry in entries}
+    sources_of = spans.SpanMap((sources, sources) for sources in special)
+    entering: dict[tuple[spans.Spans, str], dict[str, float]] = defaultdict(
+        lambda: defaultdict(float)
+    )
     for src, dst, rate in demands:
+        origins = [sources_of.get(index[name]) or () for name in ends_at(topology, src)] or [()]
         hosts = destinations_of(topology, dst)
-        for host in hosts:
-            entering[host][src] += rate / len(hosts)
-    wanted = spans.to_bits(spans.of(topology.destination_index[name] for name in entering))
-    toward: dict[int, dict[str, NextHops]] = defaultdict(dict)
+        for (sources, count), host in product(Counter(origins).items(), hosts):
+            entering[sources, host][src] += rate * (count / len(origins)) / len(hosts)
+    wanted = spans.to_bits(spans.of(index[name] for _, name in entering))
+    toward: dict[tuple[spans.Spans, int], dict[str, NextHops]] = defaultdict(dict)
     for node, entries in routing.items():
         for entry in entries:
-            for index in spans.indexes(spans.from_bits(spans.to_bits(entry.destinations) & wanted)):
-                toward[index][node] = entry
+            for end in spans.indexes(spans.from_bits(spans.to_bits(entry.destinations) & wanted)):
+                toward[entry.sources, end][node] = entry
 
     loads: dict[tuple[str, int], float] = defaultdict(float)
-    for destination, waiting in entering.items():
-        hops = toward[topology.destination_index[destination]]
+    for (sources, destination), waiting in entering.items():
+        hops = toward[(), index[destination]] | toward[sources, index[destination]]
         hops.pop(destination, None)
         peers = {node: [topology.ports[node][p].peer for p in hops[node].ports] for node in hops}
         for node in reversed(list(TopologicalSorter(peers).static_order())):

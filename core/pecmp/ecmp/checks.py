@@ -8,7 +8,7 @@ from operator import attrgetter
 
 from pecmp.analysis.classes import HostClasses
 from pecmp.analysis.findings import Fault
-from pecmp.analysis.graph import RepathRows, Vertex
+from pecmp.analysis.graph import PathGraph, RepathRows, Vertex
 from pecmp.hashing import HashFunction
 from pecmp.names import natural_key
 from pecmp.plan import Plan
@@ -36,6 +36,8 @@ class Distances:
         self._hops: Mapping[str, int] = {}
 
     def aim_at(self, destination: str) -> None:
+        if destination == self._destination:
+            return
         hops, queue = {destination: 0}, [destination]
         for node in queue:
             for _, peer in self._switch_ports[node]:
@@ -136,8 +138,9 @@ class HopCheck:
         self._seen: set[tuple[str, int]] = set()
         self._splits: dict[str, tuple[dict[int | None, int], set[int]]] = {}
 
-    def aim_at(self, destination: str) -> None:
-        self._destination, self._seen, self._splits = destination, set(), {}
+    def aim_at(self, graph: PathGraph) -> None:
+        self._plan, self._destination = graph.plan, graph.destination
+        self._seen, self._splits = set(), {}
 
     def problem(self, source: str) -> str | None:
         pending: list[tuple[tuple[str, ...], int]] = [((source,), self._all)]
@@ -193,8 +196,8 @@ class SinglePoints:
     Those of an examined pair are those of every equivalent pair, with its racks put in.
     """
 
-    def __init__(self, topology: Topology, classes: HostClasses) -> None:
-        self._topology, self._classes = topology, classes
+    def __init__(self, plan: Plan, classes: HostClasses) -> None:
+        self._topology, self._classes, self._shared = plan.topology, classes, not plan.by_source
         self._found: set[tuple[str, ...]] = set()
         self._spread: set[tuple[str, tuple[str, ...]]] = set()
 
@@ -206,7 +209,7 @@ class SinglePoints:
                 self._add((vertex.name, vertex.merge.name), source.name, destination)
             if vertex.merge.merge is not None:
                 self._add((vertex.merge.name,), source.name, destination)
-            if not self._topology.hosts:
+            if not self._topology.hosts and self._shared:
                 break  # every switch is a source, so the later merge points get their own turn
 
     def faults(self) -> tuple[Fault, ...]:

@@ -4,7 +4,7 @@ shortest paths -> weights -> groups that fit -> rotated rows or lanes -> (+ hop 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,8 +19,8 @@ from pecmp.ecmp.lanes import LaneMaker, Lanes
 from pecmp.ecmp.offset_rows import OffsetRows, rotated_rows, successors_of
 from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
-from pecmp.plan import Plan, Route
-from pecmp.routing import Routing
+from pecmp.plan import Plan, Route, SourceRoutes
+from pecmp.routing import NextHops, Routing
 from pecmp.selectors import SelectorField, Selectors, assign_codes, bank_size, check_room
 from pecmp.spans import Span, Spans
 from pecmp.table import Group, Matrix
@@ -30,6 +30,10 @@ from pecmp.wording import listing
 
 _OVERFLOWS_SHOWN = 10
 _PATHS_DO_NOT_FIT = "flows may move: rows that keep their paths do not fit the tables"
+_STAYS_BY_DESTINATION = (
+    "the running tables go by destination, and so do these; to have them go by source, apply"
+    " `weights: equal` first"
+)
 _TWO_LANES = OffsetScheme.RANKED, OffsetScheme.SUBSETS
 
 
@@ -37,7 +41,10 @@ def compile_ecmp(
     topology: Topology, previous: Plan | None, routing: Routing | None, reduction: Algorithm
 ) -> Plan:
     _refuse_hashed_selector(topology)
-    plan = _Compilation(topology, routing, reduction).plan(previous)
+    staying = _staying_by_destination(topology, previous) if previous else None
+    plan = _Compilation(staying or topology, routing, reduction).plan(previous)
+    if staying:
+        plan = replace(plan, notes=(_STAYS_BY_DESTINATION, *plan.notes))
     if problems := overflows(plan):
         more = len(problems) - _OVERFLOWS_SHOWN
         shown = problems[:_OVERFLOWS_SHOWN] + [f"and {more} more"] * (more > 0)
@@ -68,6 +75,8 @@ class _Compilation:
         self._fitter = GroupFitter(topology, self._hops, reduction)
         routing = routing or weighted_routing(topology, shortest, self._notes.append)
         self._groups = self._fitter.groups(routing)
+        self._notes += self._fitter.notes()
+        self._by_source = routing if any(h.sources for own in routing.values() for h in own) else {}
 
     def plan(self, previous: Plan | None) -> Plan:
         scheme = self._policy.offsets
@@ -116,7 +125,7 @@ class _Compilation:
         offsets = rotated_rows(self._topology, self._groups, scheme, self._room)
         plan = self._assemble(offsets)
         notes: list[str] = []
-        if previous:
+        if previous and not self._by_source:
             plan = self._keep_paths(previous, offsets, plan, notes) or plan
         if self._policy.offset:
             notes += _lopsided_notes(self._groups)
@@ -181,7 +190,18 @@ class _Compilation:
         return LaneMaker(self._topology, self._groups, whole._lanes().colourings)
 
     def _assemble(self, offsets: OffsetRows) -> Plan:
-        return _assemble(self._topology, offsets, self._hops)
+        return _assemble(self._topology, offsets, self._hops, self._by_source)
+
+
+def _staying_by_destination(topology: Topology, previous: Plan) -> Topology | None:
+    """Seldom can the switches go from the one kind of detour to the other without a loop."""
+    before, spec = previous.topology.policy, topology.policy.te
+    runs = before.te if before.weights is WeightPolicy.TE else None
+    if not (runs and runs.settings.spread and not runs.by_source and spec and spec.by_source):
+        return None
+    if topology.policy.weights is not WeightPolicy.TE:
+        return None
+    return replace(topology, policy=replace(topology.policy, te=replace(spec, by_source=False)))
 
 
 def _undrained(topology: Topology) -> Topology:
@@ -230,11 +250,13 @@ def _lopsided_notes(groups: Groups) -> Iterator[str]:
         )
 
 
-def _assemble(topology: Topology, offsets: OffsetRows, hops: HopRows) -> Plan:
+def _assemble(topology: Topology, offsets: OffsetRows, hops: HopRows, by_source: Routing) -> Plan:
     """Joins offset rows and hop rows into matrices, sharing all that is identical.
 
     `hops` follows the shortest paths with nothing drained. A switch that a drain has taken off
     every path keeps those routes, for the packets still on their way to it and for probes.
+
+    `by_source` is empty, or names the sources of each entry of `offsets`.
     """
     check_room(topology.selector, offsets.count - 1, hops.count)
     selectors = Selectors(
@@ -246,15 +268,29 @@ def _assemble(topology: Topology, offsets: OffsetRows, hops: HopRows) -> Plan:
         offsets.lanes,
     )
     matrices = _Matrices(offsets.count, hops.count)
-    routes: dict[str, tuple[Route, ...]] = {}
+    routes: dict[Spans, dict[str, tuple[Route, ...]]] = defaultdict(dict)
     for node in topology.nodes:
-        merged: dict[int, tuple[Matrix, list[Span]]] = {}
-        for destinations, rows, choice in _pieces(offsets.by_node[node], hops, node):
-            matrix = matrices.get(rows, choice)
-            merged.setdefault(id(matrix), (matrix, []))[1].extend(destinations)
-        own = (Route(spans.merge(pieces), matrix) for matrix, pieces in merged.values())
-        routes[node] = tuple(sorted(own, key=lambda route: route.destinations))
-    return Plan(topology, selectors, routes)
+        for sources, entries in _by_sources(offsets.by_node[node], by_source.get(node)).items():
+            merged: dict[int, tuple[Matrix, list[Span]]] = {}
+            for destinations, rows, choice in _pieces(entries, hops, node):
+                if rows or not sources:
+                    matrix = matrices.get(rows, choice)
+                    merged.setdefault(id(matrix), (matrix, []))[1].extend(destinations)
+            own = (Route(spans.merge(pieces), matrix) for matrix, pieces in merged.values())
+            routes[sources][node] = tuple(sorted(own, key=lambda route: route.destinations))
+    others = tuple(SourceRoutes(sources, routes[sources]) for sources in sorted(routes) if sources)
+    return Plan(topology, selectors, routes[()], by_source=others)
+
+
+def _by_sources(
+    entries: Sequence[tuple[Spans, Rows]], wanted: Sequence[NextHops] | None
+) -> Mapping[Spans, Sequence[tuple[Spans, Rows]]]:
+    if not wanted:
+        return {(): entries}
+    split: dict[Spans, list[tuple[Spans, Rows]]] = {(): []}
+    for hops, entry in zip(wanted, entries, strict=True):
+        split.setdefault(hops.sources, []).append(entry)
+    return split
 
 
 def _pieces(

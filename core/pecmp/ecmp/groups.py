@@ -1,7 +1,8 @@
 """Applies the weight policy, and turns its weights into groups that fit each table."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ Rows = tuple[Group, ...]
 Note = Callable[[str], None]
 
 _GOOD_ENOUGH = 1.002  # without it, fractional weights would fill any table
+_SPREAD_KEPT = 1.02
 _UNLIMITED_GROUP_SLOTS = 512
 
 
@@ -91,7 +93,13 @@ def fitted_routing(topology: Topology, routing: Routing) -> Routing:
     """`routing` with the whole weights that the tables would get."""
     hops = HopRows(topology, shortest_routing(topology, use_drained=True))
     groups = GroupFitter(topology, hops, Algorithm.OPTIMAL).groups(routing)
-    return {n: tuple(NextHops(to, m.ports, m.weights) for to, m in groups[n]) for n in groups}
+    return {
+        node: tuple(
+            wanted.with_slots(members.ports, members.weights)
+            for wanted, (_, members) in zip(routing[node], own, strict=True)
+        )
+        for node, own in groups.items()
+    }
 
 
 class GroupFitter:
@@ -102,9 +110,18 @@ class GroupFitter:
         self._shared: dict[Members, Members] = {}
         self._reductions: dict[object, Reduction] = {}
         self.oversubscription: dict[str, float] = {}
+        self._over_spread = _SPREAD_KEPT, ""  # the worst excess, and its switch
 
     def groups(self, routing: Routing) -> Groups:
         return {node: self._fit(node, routes) for node, routes in routing.items()}
+
+    def notes(self) -> Iterator[str]:
+        excess, switch = self._over_spread
+        if switch:
+            yield (
+                f"rounding gives a next hop of {switch} {excess:.2f} times the share that the"
+                " spread allows it; a larger table would do better"
+            )
 
     def _fit(self, node: str, routes: Sequence[NextHops]) -> list[tuple[Spans, Members]]:
         choices = [hops for hops in routes if len(hops.ports) > 1]
@@ -115,6 +132,8 @@ class GroupFitter:
             weights = reduction.groups
             if reduction.worst > 1:
                 self.oversubscription[node] = reduction.worst
+            excess = max(map(NextHops.over_limits, choices, weights))
+            self._over_spread = max(self._over_spread, (excess, node))
         fitted = iter(weights)
         slots = ((hops, next(fitted) if len(hops.ports) > 1 else (1,)) for hops in routes)
         return [(hops.destinations, self._members(node, hops, own, cap)) for hops, own in slots]
@@ -156,6 +175,8 @@ class GroupFitter:
         limits = self._topology.nodes[node].table
         choices = self._hops.choices(node) if self._hops.count else []
         taken = len({port for _, own in choices if len(own.ports) > 1 for port in own.ports})
+        if choices and self._topology.policy.weights is WeightPolicy.TE:
+            taken = len(self._topology.ports[node])  # a detour makes a group of a lone hop too
         groups, members = (
             None if limit is None else max(1, limit // len(BANKS) - taken)
             for limit in (limits.groups, limits.members)
@@ -167,11 +188,13 @@ class GroupFitter:
     ) -> Reduction:
         wanted = [hops.weights or (1,) * len(hops.ports) for hops in choices]
         ports = [hops.ports for hops in choices]
-        key = tuple(wanted), tuple(ports), members, groups, copies
+        fewest = tuple(hops.fewest_ports for hops in choices)
+        key = tuple(wanted), tuple(ports), fewest, members, groups, copies
         if key not in self._reductions:
             engineered = self._topology.policy.weights is WeightPolicy.TE
             roomy = max(_UNLIMITED_GROUP_SLOTS, *map(len, ports))
-            self._reductions[key] = reduce_groups(
+            reduce = partial(
+                reduce_groups,
                 wanted,
                 members,
                 algorithm=self._algorithm,
@@ -183,4 +206,8 @@ class GroupFitter:
                 max_groups=groups,
                 target=_GOOD_ENOUGH,
             )
+            try:
+                self._reductions[key] = reduce(min_ports=fewest)
+            except TableTooSmallError:  # the spread gives way, and `notes` says so
+                self._reductions[key] = reduce()
         return self._reductions[key]

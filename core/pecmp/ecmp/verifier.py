@@ -46,7 +46,7 @@ class _Proof:
         self._rows, self._classes = RepathRows(plan), HostClasses(plan)
         self._escape, self._symmetry = EscapeSearch(self._rows), Symmetry(plan, self._rows)
         self._shares = checks.ShareCheck(self._rows)
-        self._single_points = checks.SinglePoints(plan.topology, self._classes)
+        self._single_points = checks.SinglePoints(plan, self._classes)
         self._in_service = self._cabled = checks.Distances(plan.topology, use_drained=False)
         if plan.selectors.hops and plan.topology.has_drains:
             self._cabled = checks.Distances(plan.topology, use_drained=True)
@@ -82,7 +82,7 @@ class _Proof:
         destination = graph.destination
         for distances in {self._in_service, self._cabled}:
             distances.aim_at(destination)
-        self._hops.aim_at(destination)
+        self._hops.aim_at(graph)
         for source in sources:
             if not self._in_service.next_ports(source):
                 self._warn(Check.REACH, f"no path joins {source} and {destination}")
@@ -193,6 +193,8 @@ class _Proof:
         """Lanes that meet fail the plan where its hosts count on their staying apart."""
         if any(finding.check is Check.REACH for finding in self._failures.values()):
             return
+        if self._plan.by_source:
+            self._fail(Check.SELECTORS, "lanes cannot be proved where routes go by source")
         if set(self._plan.selectors.lanes) != set(self._rows.reachable):
             self._fail(Check.SELECTORS, "the lanes are not the rows that connections start on")
         for meeting in LaneProof(self._plan, self._rows).meetings(self._classes):

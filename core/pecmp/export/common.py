@@ -8,6 +8,7 @@ from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable
+from pecmp.te_spec import BY_DESTINATION
 from pecmp.verify import verify
 
 
@@ -39,6 +40,9 @@ def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:
     if not kind_of(topology).hop_by_hop:
         cause = "a fabric with a schedule forwards by time slice, which fixed routes cannot do"
         raise ExportError(cause, remedy="run it with pecmp switchemu")
+    if plan.by_source:
+        cause = "the plan routes by source as well as destination, which this export cannot express"
+        raise ExportError(cause, remedy=BY_DESTINATION)
     names = list(dict.fromkeys(switches)) or [switch.name for switch in topology.switches]
     for name in names:
         if topology.node(name).is_host:

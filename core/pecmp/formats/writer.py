@@ -127,7 +127,10 @@ def _changes(wanted: Any, other: Any) -> dict[str, Any]:
 def _plain(value: Any, was: Any = None) -> Any:
     if isinstance(value, TeSpec):
         demands = [_OneLine(src=src, dst=dst, demand=rate) for src, dst, rate in value.demands]
-        return {**_changes(value.settings, Settings()), "demands": demands}
+        stated = _changes(value.settings, Settings())
+        if value.by_source != bool(value.settings.spread):
+            stated["by_source"] = value.by_source
+        return {**stated, "demands": demands}
     if is_dataclass(value):
         return _changes(value, was)
     if isinstance(value, Enum):

@@ -15,6 +15,7 @@ from pecmp.plan import Plan
 from pecmp.prefixes import clashes
 from pecmp.selectors import BANKS
 from pecmp.spans import Spans
+from pecmp.te_spec import BY_DESTINATION
 from pecmp.topology import renumbering
 
 Hops = list[tuple[Spans, frozenset[str]]]  # row 0's next hops, by destinations
@@ -26,13 +27,12 @@ def verify_rollout(old: Plan, new: Plan) -> RolloutReport:
     problems = [*_code_clashes(old, new), *_overflows(old, new), *_moved_prefixes(old, new)]
     waves: Sequence[Sequence[str]] = [[switch.name for switch in new.topology.switches]]
     if kind_of(old).hop_by_hop and kind_of(new).hop_by_hop:
-        mixture = _Mixture(old, new)
-        waves, stuck = mixture.order()
+        waves, stuck = _Ordering(old, new).order()
         if stuck:
             problems.append(
                 f"in no order can {', '.join(stuck[:8])} change over without a moment in which"
                 " unmarked packets loop or are lost; make the change in smaller steps, and drain a"
-                " link before removing it"
+                " link before removing it" + (f"; or {BY_DESTINATION}" if new.by_source else "")
             )
     return RolloutReport(
         checks=(Check.ROLLOUT,),
@@ -71,25 +71,22 @@ def _overflows(old: Plan, new: Plan) -> Iterator[str]:
                 yield f"while both plans are live, {switch.name} {shortfall}"
 
 
-class _Mixture:
-    """Row 0 of both plans, cut down to the destinations for which some next hop changes."""
+class _Ordering:
+    """One order must suit every source, whatever routes it has of its own."""
 
     def __init__(self, old: Plan, new: Plan) -> None:
         self._topology = new.topology
-        renumber = renumbering(old.topology, new.topology)
-        before = {n: [(renumber(own), p) for own, p in _hops(old, n)] for n in old.routes}
-        after = {node: _hops(new, node) for node in new.routes}
-        common = spans.to_bits(renumber(((0, len(old.topology.destinations)),)))
-        self._changed, self._affected = [], 0
-        for node in after:
-            if node in before and before[node] != after[node]:
-                pieces = spans.overlay(before[node], after[node])
-                differing = spans.to_bits(spans.merge(s for d, a, b in pieces if a != b for s in d))
-                self._affected |= differing & common
-                if differing & common and not new.topology.nodes[node].is_host:
-                    self._changed.append(node)
-        self._before = {node: self._masks(hops) for node, hops in before.items()}
-        self._after = {node: self._masks(hops) for node, hops in after.items()}
+        views: dict[tuple[int, int], list[str]] = {}
+        for name in new.topology.destination_index:
+            if name in old.topology.destination_index:
+                views.setdefault((id(old.seen_from(name)), id(new.seen_from(name))), []).append(
+                    name
+                )
+        self._mixtures = [
+            _Mixture(old.seen_from(own[0]), new.seen_from(own[0]), own) for own in views.values()
+        ]
+        changed = {node for mixture in self._mixtures for node in mixture.changed}
+        self._changed = [node for node in new.routes if node in changed]
 
     def order(self) -> tuple[list[list[str]], list[str]]:
         """The waves, and the switches that fit in none."""
@@ -108,14 +105,35 @@ class _Mixture:
         return [first, *waves[1:]], waiting
 
     def _grow(self, wave: list[str], candidates: list[str], done: set[str]) -> list[str]:
-        if self._delivers(done, {*wave, *candidates}):
+        if all(mixture.delivers(done, {*wave, *candidates}) for mixture in self._mixtures):
             return wave + candidates
         if len(candidates) == 1:
             return wave
         half = len(candidates) // 2
         return self._grow(self._grow(wave, candidates[:half], done), candidates[half:], done)
 
-    def _delivers(self, done: Collection[str], changing: Collection[str]) -> bool:
+
+class _Mixture:
+    """Row 0 of both plans, cut down to the destinations for which some next hop changes."""
+
+    def __init__(self, old: Plan, new: Plan, sources: Sequence[str]) -> None:
+        self._topology, self._sources = new.topology, sources
+        renumber = renumbering(old.topology, new.topology)
+        before = {n: [(renumber(own), p) for own, p in _hops(old, n)] for n in old.routes}
+        after = {node: _hops(new, node) for node in new.routes}
+        common = spans.to_bits(renumber(((0, len(old.topology.destinations)),)))
+        self.changed, self._affected = [], 0
+        for node in after:
+            if node in before and before[node] != after[node]:
+                pieces = spans.overlay(before[node], after[node])
+                differing = spans.to_bits(spans.merge(s for d, a, b in pieces if a != b for s in d))
+                self._affected |= differing & common
+                if differing & common and not new.topology.nodes[node].is_host:
+                    self.changed.append(node)
+        self._before = {node: self._masks(hops) for node, hops in before.items()}
+        self._after = {node: self._masks(hops) for node, hops in after.items()}
+
+    def delivers(self, done: Collection[str], changing: Collection[str]) -> bool:
         """Finds, as a least fixed point, the destinations that all ways from each node reach."""
         index, nodes = self._topology.destination_index, self._topology.nodes
         tables = {
@@ -134,8 +152,9 @@ class _Mixture:
                 if more := _reach(tables[switch], reached) & ~reached[switch]:
                     reached[switch] |= more
                     growing = True
-        sources = (source for source in index if source in self._before)
-        return not any(self._owed(s) & ~reached[s] & ~_reach(tables[s], reached) for s in sources)
+        return not any(
+            self._owed(s) & ~reached[s] & ~_reach(tables[s], reached) for s in self._sources
+        )
 
     def _tables(self, node: str, done: bool, changing: bool) -> list[Masks]:
         """What the node may be using. Hosts change over at any time, and new switches first."""

@@ -33,7 +33,7 @@ def reduce_groups(
     *,
     algorithm: Algorithm | str = Algorithm.OPTIMAL,
     prune: bool = True,
-    min_ports: int = 1,
+    min_ports: int | Sequence[int] = 1,
     share: bool = True,
     ports: Sequence[Sequence[Hashable]] | None = None,
     volumes: Sequence[float] | None = None,
@@ -45,7 +45,8 @@ def reduce_groups(
 ) -> Reduction:
     """Integer weights for every group, in at most `table_size` entries (None is unlimited).
 
-    prune: whether a port may lose all its weight; a group still keeps `min_ports` of them.
+    prune: whether a port may lose all its weight; a group still keeps `min_ports` of them,
+        which is one number for all or one for each.
     share: whether groups that end with the same weights on the same ports are installed once.
     ports: the port of each weight. By default, a weight's position is its port.
     volumes: each group's traffic; busy groups then get more entries.
@@ -61,12 +62,12 @@ def reduce_groups(
     algorithm = Algorithm(algorithm)
     counts = {
         "the table size": table_size,
-        "the least number of ports": min_ports,
         "the largest group size": max_group_size,
         "the largest number of groups": max_groups,
     }
     _check_limits(counts, target, time_limit)
-    _check_groups(groups, ports, volumes, copies)
+    fewest = min_ports if isinstance(min_ports, Sequence) else [min_ports] * len(groups)
+    _check_groups(groups, ports, volumes, copies, fewest)
     default_size = MAX_GROUP_SLOTS if table_size is None else MAX_GROUP_SIZE
     max_size = min(max_group_size or default_size, MAX_GROUP_SIZE)
 
@@ -79,7 +80,7 @@ def reduce_groups(
         # WCMP, IGR and DMIR take the sum of a group's weights as its traffic.
         volume = 1 if algorithm is Algorithm.OPTIMAL else sum(map(float, weights))
         volume = max(float(volume if volumes is None else volumes[index]), SMALLEST)
-        min_size = min(min_ports, len(exact)) if prune else len(exact)
+        min_size = min(fewest[index], len(exact)) if prune else len(exact)
         if min_size > max_size:
             cause = f"group {index + 1} must keep {min_size} ports, but a group holds {max_size}"
             raise TableTooSmallError(cause, remedy="allow larger groups or more pruning")
@@ -265,14 +266,17 @@ def _check_groups(
     ports: Sequence[Sequence[Hashable]] | None,
     volumes: Sequence[float] | None,
     copies: Sequence[int] | None,
+    min_ports: Sequence[int],
 ) -> None:
-    for name, values in (("ports", ports), ("volumes", volumes), ("copies", copies)):
+    given = {"ports": ports, "volumes": volumes, "copies": copies, "min_ports": min_ports}
+    for name, values in given.items():
         if values is not None and len(values) != len(groups):
             cause = f"there are {len(groups)} groups but {name} for {len(values)}"
             raise InputError.of(cause, "give one for each group")
     problems: list[Problem] = []
     for index, weights in enumerate(groups):
         number = index + 1
+        _require_count("the least number of ports", min_ports[index])
         problems += group_problems(number, weights)
         if volumes is not None:
             problems += volume_problems(number, volumes[index])

@@ -16,7 +16,7 @@ from pecmp import te
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric
-from pecmp.te.tables import destinations_of
+from pecmp.te.flows import destinations_of
 from pecmp.topology import Policy, Topology, WeightPolicy
 from pecmp.units import format_quantity
 from pecmp_lab.experiments.result import Bars, FabricView, Headline, Options, Result, Table

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 from pyroute2 import AsyncIPRoute
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
 
+from pecmp.errors import InputError
 from pecmp.packet import Address, Prefix
 from pecmp.plan import Plan
+from pecmp.te_spec import BY_DESTINATION
 from pecmp.topology import Node, Topology
 from pecmp_lab.processes.node import FAMILIES
 from pecmp_lab.registry import LabRecord
@@ -46,6 +48,9 @@ def kernel_routes(plan: Plan, name: str, record: LabRecord) -> Iterator[KernelRo
         for everything in _DEFAULTS:
             yield KernelRoute(everything, dict.fromkeys(range(len(ports)), 1))
     elif record.datapath == "kernel" and not record.routing:
+        if plan.by_source:
+            cause = "the plan routes by source as well as destination, and plain kernel ECMP cannot"
+            raise InputError.of(cause, f"use the bpf datapath, or {BY_DESTINATION}")
         for route in plan.table(name).routes:
             for prefix in route.prefixes:
                 yield KernelRoute(prefix, Counter(route.matrix.rows[0]))

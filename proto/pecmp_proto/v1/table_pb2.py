@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from pecmp_proto.v1 import rotor_pb2 as pecmp__proto_dot_v1_dot_rotor__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1apecmp_proto/v1/table.proto\x12\x08pecmp.v1\x1a\x1apecmp_proto/v1/rotor.proto\"\xac\x02\n\tNodeTable\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04ipv4\x18\x02 \x01(\x0c\x12\x0c\n\x04ipv6\x18\x03 \x01(\x0c\x12 \n\x04hash\x18\x04 \x01(\x0b\x32\x12.pecmp.v1.HashSpec\x12&\n\tselectors\x18\x05 \x01(\x0b\x32\x13.pecmp.v1.Selectors\x12\x1d\n\x05ports\x18\x06 \x03(\x0b\x32\x0e.pecmp.v1.Port\x12\x1f\n\x06routes\x18\x07 \x03(\x0b\x32\x0f.pecmp.v1.Route\x12\r\n\x05\x61ging\x18\x08 \x03(\x04\x12#\n\x05rotor\x18\t \x01(\x0b\x32\x14.pecmp.v1.RotorTable\x12\"\n\x08prefixes\x18\n \x03(\x0b\x32\x10.pecmp.v1.Prefix\x12\x13\n\x0bpath_health\x18\x0b \x01(\x08\"Q\n\x08HashSpec\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x0c\n\x04seed\x18\x02 \x01(\r\x12\x11\n\tsymmetric\x18\x03 \x01(\x08\x12\x12\n\nflow_label\x18\x04 \x01(\x08\"\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\r\"\x91\x01\n\tSelectors\x12\r\n\x05\x66ield\x18\x01 \x01(\t\x12 \n\x05\x63odes\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12%\n\nsuccessors\x18\x03 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12\r\n\x05start\x18\x04 \x03(\r\x12\x0e\n\x06spares\x18\x05 \x01(\r\x12\r\n\x05lanes\x18\x06 \x03(\r\"s\n\x04Port\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04peer\x18\x02 \x01(\t\x12\x11\n\tpeer_ipv4\x18\x03 \x01(\x0c\x12\x11\n\tpeer_ipv6\x18\x04 \x01(\x0c\x12\x0b\n\x03mtu\x18\x05 \x01(\r\x12\x12\n\x05speed\x18\x06 \x01(\x04H\x00\x88\x01\x01\x42\x08\n\x06_speed\")\n\x06Prefix\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\x0c\x12\x0e\n\x06length\x18\x02 \x01(\r\"o\n\x05Route\x12\"\n\x08prefixes\x18\x01 \x03(\x0b\x32\x10.pecmp.v1.Prefix\x12\x1f\n\x04rows\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12\x0e\n\x06row_of\x18\x03 \x03(\r\x12\x11\n\tsymmetric\x18\x04 \x01(\x08\"\x99\x01\n\x0bTableUpdate\x12\x0e\n\x06\x63ookie\x18\x01 \x01(\x06\x12\x18\n\x0b\x62\x61se_cookie\x18\x02 \x01(\x06H\x00\x88\x01\x01\x12$\n\x07\x63hanges\x18\x03 \x01(\x0b\x32\x13.pecmp.v1.NodeTable\x12\x13\n\x0bkept_fields\x18\x04 \x03(\t\x12\x15\n\rroute_sources\x18\x05 \x03(\x11\x42\x0e\n\x0c_base_cookieb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1apecmp_proto/v1/table.proto\x12\x08pecmp.v1\x1a\x1apecmp_proto/v1/rotor.proto\"\xd6\x02\n\tNodeTable\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04ipv4\x18\x02 \x01(\x0c\x12\x0c\n\x04ipv6\x18\x03 \x01(\x0c\x12 \n\x04hash\x18\x04 \x01(\x0b\x32\x12.pecmp.v1.HashSpec\x12&\n\tselectors\x18\x05 \x01(\x0b\x32\x13.pecmp.v1.Selectors\x12\x1d\n\x05ports\x18\x06 \x03(\x0b\x32\x0e.pecmp.v1.Port\x12\x1f\n\x06routes\x18\x07 \x03(\x0b\x32\x0f.pecmp.v1.Route\x12\r\n\x05\x61ging\x18\x08 \x03(\x04\x12#\n\x05rotor\x18\t \x01(\x0b\x32\x14.pecmp.v1.RotorTable\x12\"\n\x08prefixes\x18\n \x03(\x0b\x32\x10.pecmp.v1.Prefix\x12\x13\n\x0bpath_health\x18\x0b \x01(\x08\x12(\n\tby_source\x18\x0c \x03(\x0b\x32\x15.pecmp.v1.SourceTable\"Q\n\x08HashSpec\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x0c\n\x04seed\x18\x02 \x01(\r\x12\x11\n\tsymmetric\x18\x03 \x01(\x08\x12\x12\n\nflow_label\x18\x04 \x01(\x08\"\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\r\"\x91\x01\n\tSelectors\x12\r\n\x05\x66ield\x18\x01 \x01(\t\x12 \n\x05\x63odes\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12%\n\nsuccessors\x18\x03 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12\r\n\x05start\x18\x04 \x03(\r\x12\x0e\n\x06spares\x18\x05 \x01(\r\x12\r\n\x05lanes\x18\x06 \x03(\r\"s\n\x04Port\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04peer\x18\x02 \x01(\t\x12\x11\n\tpeer_ipv4\x18\x03 \x01(\x0c\x12\x11\n\tpeer_ipv6\x18\x04 \x01(\x0c\x12\x0b\n\x03mtu\x18\x05 \x01(\r\x12\x12\n\x05speed\x18\x06 \x01(\x04H\x00\x88\x01\x01\x42\x08\n\x06_speed\")\n\x06Prefix\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\x0c\x12\x0e\n\x06length\x18\x02 \x01(\r\"o\n\x05Route\x12\"\n\x08prefixes\x18\x01 \x03(\x0b\x32\x10.pecmp.v1.Prefix\x12\x1f\n\x04rows\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Numbers\x12\x0e\n\x06row_of\x18\x03 \x03(\r\x12\x11\n\tsymmetric\x18\x04 \x01(\x08\"R\n\x0bSourceTable\x12\"\n\x08prefixes\x18\x01 \x03(\x0b\x32\x10.pecmp.v1.Prefix\x12\x1f\n\x06routes\x18\x02 \x03(\x0b\x32\x0f.pecmp.v1.Route\"\x99\x01\n\x0bTableUpdate\x12\x0e\n\x06\x63ookie\x18\x01 \x01(\x06\x12\x18\n\x0b\x62\x61se_cookie\x18\x02 \x01(\x06H\x00\x88\x01\x01\x12$\n\x07\x63hanges\x18\x03 \x01(\x0b\x32\x13.pecmp.v1.NodeTable\x12\x13\n\x0bkept_fields\x18\x04 \x03(\t\x12\x15\n\rroute_sources\x18\x05 \x03(\x11\x42\x0e\n\x0c_base_cookieb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,19 +33,21 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pecmp_proto.v1.table_pb2', 
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_NODETABLE']._serialized_start=69
-  _globals['_NODETABLE']._serialized_end=369
-  _globals['_HASHSPEC']._serialized_start=371
-  _globals['_HASHSPEC']._serialized_end=452
-  _globals['_NUMBERS']._serialized_start=454
-  _globals['_NUMBERS']._serialized_end=479
-  _globals['_SELECTORS']._serialized_start=482
-  _globals['_SELECTORS']._serialized_end=627
-  _globals['_PORT']._serialized_start=629
-  _globals['_PORT']._serialized_end=744
-  _globals['_PREFIX']._serialized_start=746
-  _globals['_PREFIX']._serialized_end=787
-  _globals['_ROUTE']._serialized_start=789
-  _globals['_ROUTE']._serialized_end=900
-  _globals['_TABLEUPDATE']._serialized_start=903
-  _globals['_TABLEUPDATE']._serialized_end=1056
+  _globals['_NODETABLE']._serialized_end=411
+  _globals['_HASHSPEC']._serialized_start=413
+  _globals['_HASHSPEC']._serialized_end=494
+  _globals['_NUMBERS']._serialized_start=496
+  _globals['_NUMBERS']._serialized_end=521
+  _globals['_SELECTORS']._serialized_start=524
+  _globals['_SELECTORS']._serialized_end=669
+  _globals['_PORT']._serialized_start=671
+  _globals['_PORT']._serialized_end=786
+  _globals['_PREFIX']._serialized_start=788
+  _globals['_PREFIX']._serialized_end=829
+  _globals['_ROUTE']._serialized_start=831
+  _globals['_ROUTE']._serialized_end=942
+  _globals['_SOURCETABLE']._serialized_start=944
+  _globals['_SOURCETABLE']._serialized_end=1026
+  _globals['_TABLEUPDATE']._serialized_start=1029
+  _globals['_TABLEUPDATE']._serialized_end=1182
 # @@protoc_insertion_point(module_scope)

@@ -34,6 +34,7 @@ class NodeTable(_message.Message):
     ROTOR_FIELD_NUMBER: _builtins.int
     PREFIXES_FIELD_NUMBER: _builtins.int
     PATH_HEALTH_FIELD_NUMBER: _builtins.int
+    BY_SOURCE_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     ipv4: _builtins.bytes
     ipv6: _builtins.bytes
@@ -57,6 +58,8 @@ class NodeTable(_message.Message):
     def prefixes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prefix]:
         """a host's own, beside its two addresses"""
 
+    @_builtins.property
+    def by_source(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceTable]: ...
     def __init__(
         self,
         *,
@@ -71,10 +74,11 @@ class NodeTable(_message.Message):
         rotor: _rotor_pb2.RotorTable | None = ...,
         prefixes: _abc.Iterable[Global___Prefix] | None = ...,
         path_health: _builtins.bool = ...,
+        by_source: _abc.Iterable[Global___SourceTable] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "rotor", b"rotor", "selectors", b"selectors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "path_health", b"path_health", "ports", b"ports", "prefixes", b"prefixes", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aging", b"aging", "by_source", b"by_source", "hash", b"hash", "ipv4", b"ipv4", "ipv6", b"ipv6", "node", b"node", "path_health", b"path_health", "ports", b"ports", "prefixes", b"prefixes", "rotor", b"rotor", "routes", b"routes", "selectors", b"selectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -267,6 +271,32 @@ class Route(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Route: _TypeAlias = Route  # noqa: Y015
+
+@_typing.final
+class SourceTable(_message.Message):
+    """Routes for packets from `prefixes` alone. What they do not match takes the node's own."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PREFIXES_FIELD_NUMBER: _builtins.int
+    ROUTES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def prefixes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prefix]: ...
+    @_builtins.property
+    def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Route]: ...
+    def __init__(
+        self,
+        *,
+        prefixes: _abc.Iterable[Global___Prefix] | None = ...,
+        routes: _abc.Iterable[Global___Route] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["prefixes", b"prefixes", "routes", b"routes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceTable: _TypeAlias = SourceTable  # noqa: Y015
 
 @_typing.final
 class TableUpdate(_message.Message):

@@ -17,7 +17,7 @@ from pecmp_runtime.netlink import Netlink
 from pecmp_switchemu.bpf import OBJECT, structs
 from pecmp_switchemu.bpf.image import encode
 from pecmp_switchemu.bpf.slow_path import SlowPath
-from pecmp_switchemu.bpf.structs import CELL, LAYOUT, MAX_PORTS, NO_BANK
+from pecmp_switchemu.bpf.structs import CELL, LAYOUT, LAYOUT_BY_SOURCE, MAX_PORTS, NO_BANK
 from pecmp_switchemu.datapath import Counters, Drop
 from pecmp_switchemu.frames import source_mac
 from pecmp_switchemu.ports import Port, QueueModel
@@ -117,6 +117,7 @@ class BpfDatapath:
             self._cells[header.base * CELL : (header.base + header.size) * CELL] = image.cells
             self._state.banks[bank] = header
             self._state.banks[bank].staged = True
+            self._mark_layout()
         self.slow_path.write(bank, label, table)
 
     def activate(self, bank: int) -> None:
@@ -125,6 +126,7 @@ class BpfDatapath:
 
     def clear(self, bank: int) -> None:
         self._state.banks[bank].staged = False
+        self._mark_layout()
         self.slow_path.clear(bank)
 
     def counters(self) -> Counters:
@@ -145,6 +147,11 @@ class BpfDatapath:
 
     async def close(self) -> None:
         await self.slow_path.close()
+
+    def _mark_layout(self) -> None:
+        """A release that would skip the routes by source must not adopt them."""
+        by_source = any(bank.staged and bank.sources for bank in self._state.banks)
+        self._state.layout = LAYOUT_BY_SOURCE if by_source else LAYOUT
 
     def _load(self, maps: Mapping[str, bpf.Map]) -> None:
         loaded = bpf.load(OBJECT, reuse=maps)
@@ -201,7 +208,7 @@ def _is_our_layout(maps: dict[str, bpf.Map]) -> bool:
     state = maps.get("state")
     if state is None or state.value_size != sizeof(structs.State):
         return False
-    return bool(structs.State.from_buffer_copy(state.memory()).layout == LAYOUT)
+    return structs.State.from_buffer_copy(state.memory()).layout in (LAYOUT, LAYOUT_BY_SOURCE)
 
 
 def _shared_maps(maps: Mapping[str, bpf.Map]) -> dict[str, bpf.Map]:

@@ -6,16 +6,18 @@ bit, slows as routes are added, and needs a system call for each prefix.
 
 import struct
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from pecmp.packet import Prefix
 from pecmp.selectors import SelectorField
-from pecmp.table import Group, Matrix, NodeTable
+from pecmp.table import Group, Matrix, NodeTable, TableRoute
 from pecmp_switchemu.bpf import structs
 from pecmp_switchemu.bpf.structs import CELL, TRIE_NODE
 
 _NODE = struct.Struct("=IIQQ")
 _ROW = struct.Struct("=IHH")
+_PAIR = struct.Struct("=II")
 _KEY_BITS = 128
 _LOW_HALF = (1 << 64) - 1
 
@@ -32,14 +34,11 @@ class Image:
 def encode(table: NodeTable, bank: int, port_slots: Sequence[int]) -> Image:
     """`port_slots` says where each of the table's ports is in `state.ports`."""
     cells = _Cells(port_slots)
-    blocks: dict[int, list[Block]] = {4: [], 6: []}
-    for route in table.routes:
-        matrix = cells.matrix(route.matrix)
-        for prefix in route.prefixes:
-            first = int(prefix.network_address) << _KEY_BITS - prefix.max_prefixlen
-            blocks[prefix.version].append((first, prefix.prefixlen, matrix))
-
-    header = structs.Bank(ipv4_routes=cells.trie(blocks[4]), ipv6_routes=cells.trie(blocks[6]))
+    header = structs.Bank()
+    header.ipv4_routes, header.ipv6_routes = cells.routes(table.routes)
+    if table.by_source:
+        sources = ((own.prefixes, cells.pair(cells.routes(own.routes))) for own in table.by_source)
+        header.sources = cells.pair(cells.tries(sources))
     header.ipv4[:], header.ipv6[:] = table.ipv4.packed, table.ipv6.packed
     header.hash[:] = table.hash.pack()
     codes = [(code, selector) for selector, code in enumerate(table.selectors.codes[bank]) if code]
@@ -60,6 +59,21 @@ class _Cells:
         self._slot_of_port = bytes(port_slots).ljust(256, b"\0")
         self._rows: dict[Group, bytes] = {}
         self._matrices: dict[Matrix, int] = {}
+
+    def routes(self, routes: Iterable[TableRoute]) -> tuple[int, int]:
+        return self.tries((route.prefixes, self.matrix(route.matrix)) for route in routes)
+
+    def tries(self, values: Iterable[tuple[Sequence[Prefix], int]]) -> tuple[int, int]:
+        """The roots for IPv4 and for IPv6."""
+        blocks: dict[int, list[Block]] = {4: [], 6: []}
+        for prefixes, value in values:
+            for prefix in prefixes:
+                first = int(prefix.network_address) << _KEY_BITS - prefix.max_prefixlen
+                blocks[prefix.version].append((first, prefix.prefixlen, value))
+        return self.trie(blocks[4]), self.trie(blocks[6])
+
+    def pair(self, roots: tuple[int, int]) -> int:
+        return self._append(_PAIR.pack(*roots))
 
     def matrix(self, matrix: Matrix) -> int:
         if (first := self._matrices.get(matrix)) is None:

@@ -84,11 +84,26 @@ INLINE __u64 join(const __be32 *words)
 	return (__u64)bpf_ntohl(words[0]) << 32 | bpf_ntohl(words[1]);
 }
 
-/* The matrix of the longest matching prefix, or 0. */
+/* The value of an address in whichever trie of the cell `roots` is for its family. */
+INLINE __u32 match_address(const struct bank *bank, __u32 roots, const __be32 *address, bool ipv6)
+{
+	__u64 both = cell(bank->base + roots);
+
+	return longest_match(bank->base, ipv6 ? both >> 32 : both, join(address), join(address + 2));
+}
+
+/* The matrix of the longest matching prefix, among the source's own routes first; or 0. */
 INLINE __u32 find_matrix(const struct bank *bank, const struct flow *flow)
 {
 	__u32 root = flow->ipv6 ? bank->ipv6_routes : bank->ipv4_routes;
 
+	if (unlikely(bank->sources)) {
+		__u32 own = match_address(bank, bank->sources, flow->src, flow->ipv6);
+		__u32 matrix = own ? match_address(bank, own, flow->dst, flow->ipv6) : 0;
+
+		if (matrix)
+			return matrix;
+	}
 	return longest_match(bank->base, root, join(flow->dst), join(flow->dst + 2));
 }
 

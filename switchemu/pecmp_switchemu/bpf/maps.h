@@ -40,6 +40,7 @@ struct bank {
 	__u32 flow_labels;              /* and of selectors; 0 if DSCP carries them */
 	__u8 selector_of_dscp[64];
 	__u8 source_mac[ETH_ALEN];
+	__u32 sources; /* 0, or a cell of two roots, IPv4's and IPv6's; each value is another such */
 	__u64 version, cookie;
 };
 

@@ -5,6 +5,7 @@ from ctypes import Structure, c_char, c_uint8, c_uint32, c_uint64
 from pecmp_switchemu.datapath import COUNTED_ROWS
 
 LAYOUT = 1  # raise it at any change here or in image.py; other layouts are not adopted
+LAYOUT_BY_SOURCE = LAYOUT | 1 << 16  # while `Bank.sources`, once padding, is in use
 MAX_PORTS = 256
 NO_BANK = 2
 TRIE_NODE = 1 << 31
@@ -20,6 +21,7 @@ class Bank(Structure):
         *((name, c_uint32) for name in ("ipv4_routes", "ipv6_routes", "flow_labels")),
         ("selector_of_dscp", c_uint8 * 64),
         ("source_mac", c_uint8 * 6),
+        ("sources", c_uint32),
         ("version", c_uint64),
         ("cookie", c_uint64),
     )

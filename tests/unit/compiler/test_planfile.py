@@ -43,7 +43,7 @@ def test_a_plan_saved_again_by_an_editor_reads_the_same(plan, tmp_path, encoding
     ("old", "new", "message"),
     [
         ('"tor3"', '"tor9"', "edited or damaged"),
-        ('"version":2', '"version":3', "plan format 3.*upgrade pecmp"),
+        ('"version":2', '"version":4', "plan format 4.*upgrade pecmp"),
         ("pecmp-plan", "other", "not a pecmp plan"),
         ('"topology":', "\n\ntopology", "p.json:3: is not JSON"),
         ('"topology":', '"topology":' + "[" * 100_000, "nested too deeply"),

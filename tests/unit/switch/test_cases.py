@@ -19,6 +19,7 @@ from scapy.layers.inet6 import (
 from pecmp.forwarding import forward_by_table
 from pecmp.hashing import HashFunction, HashSpec
 from pecmp.packet import Packet
+from pecmp.table import SourceTable
 from pecmp_switchemu.datapath import Drop
 from pecmp_switchemu.frames import forwarding_version
 from tests.unit.switch import rig
@@ -187,6 +188,29 @@ def test_every_hash(bench, function, symmetric):
         case = Forwarded(header / TCP(sport=n * 999, dport=80), ports=(n * 999, 80))
         [(port, _)] = bench.send(frame(case.packet))
         assert port == forward_by_table(table, flow_of(case)).port.name
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize(
+    ("src", "dst", "dscp", "port"),
+    [
+        (SENDER, NEAR, 0, "up0"),  # though the ordinary route has the longer prefix
+        (SENDER, NEAR, 1, "up2"),
+        (SENDER, NARROW, 0, "narrow"),
+        (NARROW, NEAR, 0, "down"),
+        (NOWHERE, NEAR, 0, "up3"),
+    ],
+)
+def test_a_sources_own_routes_come_first(bench, version, src, dst, dscp, port):
+    def own(sources, matrix):
+        return SourceTable(sources.prefixes, (rig.route(matrix, "10.1.0.0/16", "fd00:1::/32"),))
+
+    rows = rig.Matrix(((0,), (2,)), (0, 1))
+    table = replace(TABLE, by_source=(own(TABLE.routes[3], rows), own(TABLE.routes[4], 4)))
+    bench.install(table)
+    case = Forwarded(ip(version, dst, dscp, src=src) / TCP(**PORTS))
+    [(taken, _)] = bench.send(frame(case.packet))
+    assert taken == port == forward_by_table(table, flow_of(case)).port.name
 
 
 @pytest.mark.parametrize("label", [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 699, 700, 701, 0xFFFFE, 0xFFFFF])

@@ -16,7 +16,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 
 from pecmp.errors import PecmpError
-from pecmp.table import Matrix, TableRoute
+from pecmp.table import Matrix, SourceTable, TableRoute
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_switchemu.bpf import datapath as bpf_datapath
@@ -262,6 +262,18 @@ async def test_forwarding_outlives_the_daemon_and_the_next_adopts_it(network):
         await switch.stage(0, ONE, TABLE)
         network.inject(ttl=1)
         assert (await network.receive())[0] == "down"
+
+
+async def test_routes_by_source_are_adopted_only_by_a_release_that_knows_them(network, monkeypatch):
+    everyone = tuple(prefix for route in TABLE.routes for prefix in route.prefixes)
+    table = replace(TABLE, by_source=(SourceTable(everyone, all_to(2).routes),))
+    async with network.running("bpf") as switch:
+        await switch.stage(1, TWO, table)
+    async with open_switch("s1", network.inside):
+        assert await network.forwarded(dscp=60) == ("up2", 2)
+    monkeypatch.setattr(bpf_datapath, "LAYOUT_BY_SOURCE", bpf_datapath.LAYOUT)
+    async with open_switch("s1", network.inside) as switch:
+        assert switch.state() == DeviceState()
 
 
 async def test_another_layout_is_not_adopted(network, monkeypatch):

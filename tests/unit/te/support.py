@@ -1,5 +1,6 @@
 """Small fabrics, and linear programs that share no code with the solvers."""
 
+from dataclasses import replace
 from itertools import combinations, pairwise, permutations
 
 import numpy as np
@@ -8,8 +9,10 @@ from scipy.optimize import linprog
 
 from pecmp import te
 from pecmp.builder import LinkSpec, NodeSpec, build_topology
+from pecmp.topology import Policy, WeightPolicy
 
 G = 10**9
+MESH = [(a, b, 10) for a, b in combinations("abcd", 2)] + [(f"h{s}", s, None) for s in "abcd"]
 
 
 def fabric(links, isolated=(), **options):
@@ -26,6 +29,17 @@ def demands(*rows):
 
 def solve(topology, wanted, **settings):
     return te.solve(topology, wanted, te.Settings(**settings), te.Runner(workers=0))
+
+
+def engineered(topology, wanted, by_source=False, **options):
+    spec = te.TeSpec(tuple(wanted), te.Settings(**options), by_source)
+    return replace(topology, policy=Policy(weights=WeightPolicy.TE, te=spec))
+
+
+def shares(plan, node, destination):
+    row, ports = plan.route(node, destination).matrix.rows[0], plan.topology.ports[node]
+    peers = [ports[port].peer for port in row]
+    return {peer: peers.count(peer) / len(peers) for peer in peers}
 
 
 def ring_with_chords(size, seed=0):

@@ -1,5 +1,5 @@
 from dataclasses import replace
-from itertools import combinations, permutations
+from itertools import permutations
 
 import networkx as nx
 import pytest
@@ -12,24 +12,12 @@ from pecmp.compiler import compile_fabric
 from pecmp.compiler.implementation import ordinary_routing, port_loads
 from pecmp.errors import CompileError
 from pecmp.formats.uneven import SpineFree
+from pecmp.te import flows as merging
 from pecmp.te import tables
-from pecmp.topology import Policy, TableLimits, WeightPolicy
+from pecmp.topology import TableLimits
 from pecmp.verify import verify, verify_rollout
 from pecmp.weights import Algorithm
-from tests.unit.te.support import G, cases, demands, fabric, solve
-
-MESH = [(a, b, 10) for a, b in combinations("abcd", 2)] + [(f"h{s}", s, None) for s in "abcd"]
-
-
-def engineered(topology, wanted, **options):
-    spec = te.TeSpec(tuple(wanted), te.Settings(**options))
-    return replace(topology, policy=Policy(weights=WeightPolicy.TE, te=spec))
-
-
-def shares(plan, node, destination):
-    row, ports = plan.route(node, destination).matrix.rows[0], plan.topology.ports[node]
-    peers = [ports[port].peer for port in row]
-    return {peer: peers.count(peer) / len(peers) for peer in peers}
+from tests.unit.te.support import MESH, G, cases, demands, engineered, fabric, shares, solve
 
 
 def test_paths_that_would_loop_by_destination_do_not():
@@ -40,7 +28,7 @@ def test_paths_that_would_loop_by_destination_do_not():
         nx.add_path(merged, path.nodes)
     assert not nx.is_directed_acyclic_graph(merged)
 
-    tables = te.implement(topology, solution)
+    tables = te.implement(engineered(topology, wanted, spread=1), solution)
     assert tables.report.ok
     assert shares(tables.plan, "a", "hd") == {"b": 2 / 9, "c": 3 / 9, "d": 4 / 9}
     assert shares(tables.plan, "b", "hd") == {"c": 1 / 5, "d": 4 / 5}
@@ -63,7 +51,7 @@ def test_switches_of_one_tier_hash_apart_so_that_transit_is_not_polarised():
 
 def test_longer_cycles_are_cancelled_too():
     flows = {"a": {"b": 3, "z": 1}, "b": {"c": 2, "z": 1}, "c": {"a": 1, "z": 1}}
-    tables._cancel_cycles(flows)
+    merging._cancel_cycles(flows)
     assert flows == {"a": {"b": 2, "z": 1}, "b": {"c": 1, "z": 1}, "c": {"z": 1}}
 
 
@@ -140,6 +128,7 @@ def test_rebalancing_keeps_the_worst_link_near_the_solution_in_small_tables():
     mass = dict(zip(topology.nodes, [3, 9, 1, 2, 14, 6, 1, 4, 11], strict=True))
     wanted = [te.Demand(a, b, mass[a] * mass[b] * 20 * G) for a, b in permutations(mass, 2)]
     solution = solve(topology, wanted, paths="transit", spread=0.5)
+    topology = engineered(topology, wanted, spread=0.5)
 
     def excess(**options):
         return te.implement(topology, solution, **options).max_utilisation / solution.value

@@ -182,12 +182,13 @@ def _read_te(document: Document, section: schema.TeSection, fabric: ParsedFabric
     """`policy.te`. Call this once the fabric has its nodes."""
     options = section.given()
     options.pop("demands", None)
+    by_source = options.pop("by_source", bool(section.spread))
     if isinstance(section.demands, str):
         demands = _demands_from_file(section.demands, document, fabric)
     else:
         demands = _inline_demands(section.demands, document, fabric)
     try:
-        return TeSpec(demands, Settings(**options))
+        return TeSpec(demands, Settings(**options), by_source)
     except InputError as error:
         fabric.problems.include(error, document.line(*_TE))
         return None

@@ -111,10 +111,12 @@ class DemandSection(Section):
 
 
 class TeSection(Section):
-    """Traffic engineering. All keys but `demands` are the options of `pecmp te solve`."""
+    """Traffic engineering. The keys from `objective` on are the options of `pecmp te solve`."""
 
     demands: SkipValidation[str | list[DemandSection]]
     """A file, relative to this one, or a list."""
+    by_source: bool | None = None
+    """Match on the source too, so that each keeps its split. By default, if there is a spread."""
     objective: AnyCase[Objective] | None = None
     solver: AnyCase[Solver] | None = None
     paths: AnyCase[PathKind] | None = None
