@@ -63,6 +63,8 @@ class LinkSpec:
     mtu: int = DEFAULT_MTU
     weight: float | None = None
     routed: bool = True
+    delay: int = 0
+    jitter: int = 0
 
 
 def build_topology(
@@ -162,7 +164,7 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
     def order(link: LinkSpec) -> tuple[Any, ...]:
         ports = link.a_port or "", link.b_port or ""
         settings = link.speed or 0, link.mtu, link.weight or 0, not link.routed
-        return rank[link.a], rank[link.b], *ports, *settings
+        return rank[link.a], rank[link.b], *ports, *settings, link.delay, link.jitter
 
     ordered = sorted(map(oriented, links), key=order)
     taken: dict[str, set[str | None]] = defaultdict(set)
@@ -182,7 +184,12 @@ def _name_ports(links: Iterable[LinkSpec], rank: Mapping[str, int]) -> Iterator[
         for number, link in enumerate(parallel, start=1):
             a_port = link.a_port or free_port(a, b, number)
             b_port = link.b_port or free_port(b, a, number)
-            yield Link(a, b, a_port, b_port, link.speed, link.mtu, link.weight, routed=link.routed)
+            yield Link(
+                *(a, b, a_port, b_port, link.speed, link.mtu, link.weight),
+                routed=link.routed,
+                delay=link.delay,
+                jitter=link.jitter,
+            )
 
 
 def _tiers(specs: Mapping[str, NodeSpec], peers: Mapping[str, list[str]]) -> dict[str, int]:

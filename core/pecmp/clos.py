@@ -28,6 +28,8 @@ class Clos:
     leaf_speed: int | None = None  # from a ToR to a leaf
     spine_speed: int | None = None  # from a leaf to a spine
     mtu: int = DEFAULT_MTU
+    delay: int = 0  # of every link, in nanoseconds
+    jitter: int = 0
 
     def size(self) -> tuple[int, int]:
         """The numbers of nodes and links, without making them."""
@@ -52,7 +54,9 @@ class Clos:
             return nodes[name].name  # one string per node, however many links name it
 
         def join(a: str, b: str, speed: int | None) -> None:
-            links.append(LinkSpec(a, b, None, None, speed, self.mtu))
+            links.append(
+                LinkSpec(a, b, speed=speed, mtu=self.mtu, delay=self.delay, jitter=self.jitter)
+            )
 
         for rack, side in product(range(self.pods * self.racks_per_pod), sides):
             tor = node(f"tor{rack + 1}{side}", 1)

@@ -42,7 +42,7 @@ def _version(topology: Topology, selectors: Selectors | None = None) -> int:
     policy = topology.policy
     newer = (
         any(host.prefixes for host in topology.hosts),
-        not all(link.routed for link in topology.links),
+        any(link.delay or not link.routed for link in topology.links),
         policy.offsets is OffsetScheme.LANES or policy.max_lanes != MAX_LANES,
         policy.path_health,
         selectors and selectors.lanes,

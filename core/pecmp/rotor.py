@@ -26,7 +26,6 @@ MAX_SLICES = 1024
 MAX_GROUPS = 2**25  # 1,024 ToRs with 32 uplinks
 MAX_PATHS = 64  # of KSP, and of latency relaxation
 MAX_TIES = 1024
-MAX_SLICE_NS = 10 * 10**9
 MIN_ALPHA, MAX_ALPHA = 1e-3, 1e6
 MIN_EMULATED_SLICE_NS = 10**6
 MAX_EMULATED_CIRCUITS = 8192  # of one ToR in a cycle, so that its report fits in a beacon

@@ -19,6 +19,7 @@ from pecmp.spans import SpanMap, Spans
 from pecmp.te_spec import TeSpec
 
 DEFAULT_MTU = 1500
+MAX_DELAY, MAX_JITTER = 10 * 10**9, 10**9  # nanoseconds
 MAX_LANES = 18  # what it takes to load a full mesh of three by three switches evenly
 
 
@@ -96,6 +97,8 @@ class Link:
     weight: float | None = None  # for `weights: explicit`
     drained: bool = False
     routed: bool = True  # False for a cable that carries no routes, such as an MLAG peer link
+    delay: int = 0  # nanoseconds, each way; only a lab uses it
+    jitter: int = 0  # nanoseconds by which a frame's delay may be longer or shorter
 
 
 class Port(NamedTuple):

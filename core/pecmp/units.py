@@ -127,6 +127,12 @@ def parse_duration(text: str) -> float:
     return float(digits + exponent) * _SECONDS[unit.casefold()]  # folds both mus
 
 
+def exact_duration(nanoseconds: int) -> str:
+    """In the largest unit that leaves a whole number."""
+    units = (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1))
+    return next(f"{nanoseconds // size}{unit}" for unit, size in units if nanoseconds % size == 0)
+
+
 def parse_share(text: str) -> float:
     number = text.strip().removesuffix("%")
     try:

@@ -18,7 +18,7 @@ from pecmp.formats.native.schema import FORMAT_VERSION
 from pecmp.hashing import HashSpec
 from pecmp.te_spec import Demand, Settings, TeSpec
 from pecmp.topology import Link, Node, Topology
-from pecmp.units import exact_rate
+from pecmp.units import exact_duration, exact_rate
 
 _ROUNDS = 3  # an address that is stated can move the automatic ones
 
@@ -111,6 +111,7 @@ class _Draft:
         stated = _changes(link, Link(link.a, link.b, link.a_port, link.b_port))
         if link.speed:
             stated["speed"] = exact_rate(link.speed)
+        stated |= {key: exact_duration(stated[key]) for key in ("delay", "jitter") if key in stated}
         if (link.a, link.b) in self._with_ports:
             stated = {"ports": (link.a_port, link.b_port), **stated}
         return _OneLine(ends=(link.a, link.b), **stated) if stated else (link.a, link.b)

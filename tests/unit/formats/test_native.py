@@ -6,9 +6,11 @@ import jsonschema
 import pytest
 import yaml
 
+from pecmp import planfile
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.formats.native.schema import FabricFile, PolicySection, json_schema
+from pecmp.formats.writer import fabric_file
 from pecmp.hashing import HashFunction, HashSpec
 from pecmp.topology import Policy, SelectorSpec, TableLimits
 from tests.support import FABRICS, ROOT, pecmp
@@ -223,3 +225,22 @@ def test_weights_that_the_policy_does_not_use_are_noted():
     text = "switches: [a, b]\nlinks: [{ends: [a, b], weight: 3}]\n"
     assert "ignored the links' weights" in parse_fabric(text).notes[0]
     assert not parse_fabric(text + "policy: {weights: explicit}").notes
+
+
+def test_delay_and_jitter_are_read_written_and_stored():
+    text = "hosts: [a, b]\nswitches: [s]\nlinks: [[a, s], {ends: [s, b], %s}]"
+    topology = parse_fabric(text % "delay: 1.5ms, jitter: 200us").topology
+    assert [(x.delay, x.jitter) for x in topology.links] == [(0, 0), (1_500_000, 200_000)]
+    assert "delay: 1500us, jitter: 200us" in fabric_file(topology)
+    assert planfile.loads_topology(planfile.dumps_topology(topology)) == topology
+    assert "delay" not in planfile.dumps_topology(parse_fabric(text % "delay: 0").topology)
+    assert {x.delay for x in parse_fabric("clos: {delay: 2ms}").topology.links} == {2_000_000}
+    for keys, cause in [
+        ("delay: 5", "is not a duration"),
+        ("delay: -1ms", "is not a duration"),
+        ("delay: 11s", "is too long"),
+        ("jitter: 1ms", "jitter is too large"),
+        ("delay: 5s, jitter: 2s", "jitter is too large"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            parse_fabric(text % keys)

@@ -4,7 +4,7 @@ A validator raises BadValue.
 """
 
 from ipaddress import IPv4Address, IPv6Address, ip_interface, ip_network
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -21,7 +21,8 @@ from pecmp.errors import BadValue
 from pecmp.formats.parsed import MAX_MTU, MAX_TIER, MIN_MTU
 from pecmp.formats.problems import quote
 from pecmp.packet import Prefix
-from pecmp.units import MAX_SPEED, parse_rate, parse_speed
+from pecmp.topology import MAX_DELAY, MAX_JITTER
+from pecmp.units import MAX_SPEED, parse_duration, parse_rate, parse_speed
 
 MAX_SETTINGS = 10_000
 
@@ -76,6 +77,16 @@ def _rate(value: Any) -> Any:
     return parse_rate(value) if isinstance(value, str) else value
 
 
+def _nanoseconds(value: Any) -> int:
+    try:
+        nanoseconds = 0 if value in (0, "0") else round(parse_duration(str(value)[:80]) * 1e9)
+    except ValueError:
+        raise BadValue(f"{quote(value)} is not a duration", "write one such as 20ms") from None
+    if nanoseconds > MAX_DELAY:
+        raise BadValue(f"{quote(value)} is too long", "give at most 10s")
+    return nanoseconds
+
+
 def _hexadecimal(value: Any) -> Any:
     try:
         return int(value, 16) if isinstance(value, str) and value[:2].lower() == "0x" else value
@@ -120,6 +131,9 @@ Rate = Annotated[
     BeforeValidator(_rate),
     WithJsonSchema({"type": ["string", "number"]}),
 ]
+Nanoseconds = Annotated[
+    int, BeforeValidator(_nanoseconds), WithJsonSchema({"type": "string", "examples": ["20ms"]})
+]
 Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
 Mtu = Annotated[int, Field(ge=MIN_MTU, le=MAX_MTU)]
 Tier = Annotated[int, Field(ge=1, le=MAX_TIER)]
@@ -132,3 +146,18 @@ RoutedPrefix = Annotated[
     PlainValidator(_prefix),
     WithJsonSchema({"type": "string", "examples": ["10.244.1.0/24", "2001:db8::53"]}),
 ]
+
+
+class Delayed(Section):
+    """The keys of a section whose links may take time to cross."""
+
+    delay: Nanoseconds = Field(default="0s", validate_default=True)
+    """The time that a frame takes to cross a link of a lab, each way."""
+    jitter: Nanoseconds = Field(default="0s", validate_default=True)
+    """How much longer or shorter that time may be. Frames keep their order."""
+
+    @model_validator(mode="after")
+    def _jitter_fits_the_delay(self) -> Self:
+        if self.jitter > min(self.delay, MAX_JITTER):
+            raise BadValue("jitter is too large", "give at most the delay, and at most 1s")
+        return self

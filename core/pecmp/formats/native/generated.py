@@ -8,9 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
-    WithJsonSchema,
     field_validator,
     model_validator,
 )
@@ -19,19 +17,18 @@ from pecmp import rotor
 from pecmp.builder import LinkSpec, NodeSpec
 from pecmp.clos import Clos, Homing
 from pecmp.errors import BadValue
-from pecmp.formats.native.fields import Count, Mtu, Section, Seed, Speed
+from pecmp.formats.native.fields import Count, Delayed, Mtu, Nanoseconds, Section, Seed, Speed
 from pecmp.formats.problems import quote
 from pecmp.formats.schedules import ScheduleKind, generate, read_schedule, slices_needed
 from pecmp.formats.uneven import SpineFree, Striped, Striping
 from pecmp.formats.yaml_document import AnyCase
 from pecmp.rotor import PathPolicy, RotorRouting, RotorSpec
 from pecmp.topology import DEFAULT_MTU
-from pecmp.units import parse_duration
 
 CountFromZero = Annotated[int, Field(ge=0, le=1_000_000_000)]
 
 
-class ClosSection(Section):
+class ClosSection(Delayed):
     """A Clos fabric of two or three tiers. Leaf i of every pod joins spine plane i."""
 
     pods: Count = 1
@@ -78,6 +75,8 @@ class ClosSection(Section):
             self.leaf_speed or self.speed,
             self.spine_speed or self.speed,
             self.mtu,
+            self.delay,
+            self.jitter,
         )
 
 
@@ -117,25 +116,10 @@ class SpineFreeSection(Section):
         return SpineFree(**self.given())
 
 
-def _nanoseconds(value: Any) -> int:
-    try:
-        nanoseconds = round(parse_duration(str(value)[:80]) * 1e9)
-    except ValueError:
-        raise BadValue(f"{quote(value)} is not a duration", "write one such as 20ms") from None
-    if nanoseconds > rotor.MAX_SLICE_NS:
-        raise BadValue(f"{quote(value)} is too long", "give at most 10s")
-    return nanoseconds
-
-
 def _path(value: str) -> str:
     if not value or not value.isprintable():
         raise BadValue(f"{quote(value)} is not a path", "name a schedule file")
     return value
-
-
-Nanoseconds = Annotated[
-    int, BeforeValidator(_nanoseconds), WithJsonSchema({"type": "string", "examples": ["20ms"]})
-]
 
 
 class RotorNetwork(NamedTuple):

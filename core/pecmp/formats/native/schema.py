@@ -10,6 +10,7 @@ from pecmp.formats.native import generated
 from pecmp.formats.native.fields import (
     Bounded,
     Count,
+    Delayed,
     Dscp,
     Ipv4,
     Ipv6,
@@ -80,7 +81,7 @@ class SwitchSection(TierSection, NodeSection):
     """By default, the distance from the nearest host."""
 
 
-class LinkSection(Section):
+class LinkSection(Delayed):
     """A full-duplex link, or several parallel ones."""
 
     ends: Annotated[list[Name], Field(min_length=2, max_length=2)]
@@ -98,7 +99,8 @@ class LinkSection(Section):
 
     def spec(self) -> LinkSpec:
         (a, b), (a_port, b_port) = self.ends, self.ports or (None, None)
-        return LinkSpec(a, b, a_port, b_port, self.speed, self.mtu, self.weight, self.routed)
+        settings = self.speed, self.mtu, self.weight, self.routed, self.delay, self.jitter
+        return LinkSpec(a, b, a_port, b_port, *settings)
 
 
 class DemandSection(Section):
