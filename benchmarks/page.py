@@ -17,7 +17,8 @@ PARTS = {
     "Failover": ("recovery", "healing"),
     "Cost on hosts and switches": ("agent", "datapath", "switch"),
     "Load balancing": ("balance", "wcmp"),
-    "Large fabrics": ("compiler", "lanes", "rollout", "reduce", "lab"),
+    "Large fabrics": ("compiler", "lanes", "rollout", "reduce"),
+    "The lab": ("lab", "delay"),
     "Traffic engineering": ("te", "te_models", "te_networks", "te_kdl", "te_overload", "te_tables"),
     "Rotor networks": ("ucmp_flows", "ucmp"),
 }

@@ -11,7 +11,7 @@ from pecmp.errors import PecmpError
 from pecmp.plan import Plan
 from pecmp_lab import doctor
 from pecmp_lab.faults import Fault
-from pecmp_lab.faults.injection import ActiveFault, Injector
+from pecmp_lab.faults.injection import ActiveFault, Injector, no_such_fault
 from pecmp_lab.observing.capture import Capture
 from pecmp_lab.observing.recorder import PathRecorder
 from pecmp_lab.processes.daemons import Daemon
@@ -101,7 +101,21 @@ class Lab:
 
     async def heal(self, fault: ActiveFault | int | None = None) -> list[Fault]:
         """Ends one fault, or all, and returns what it ended."""
-        return await self._injector.heal(fault.number if isinstance(fault, ActiveFault) else fault)
+        if not isinstance(fault, ActiveFault):
+            return await self._injector.heal(fault)
+        healed = await self._injector.heal_if_in_force(fault)
+        if not healed and not fault.fault.duration:
+            raise no_such_fault(fault.number)
+        return healed
+
+    @asynccontextmanager
+    async def during(self, fault: Fault) -> AsyncIterator[ActiveFault]:
+        """A fault for the length of a block."""
+        active = await self.inject(fault)
+        try:
+            yield active
+        finally:
+            await self._injector.heal_if_in_force(active)
 
     @property
     def faults(self) -> dict[int, Fault]:
@@ -170,6 +184,7 @@ class Lab:
 
     async def _start(self, options: LabOptions) -> None:
         await startup.wire(self.record, self._first_plan, options)
+        await self._injector.shape_links()
         self.daemons = startup.define_daemons(self.record, self.topology, options)
         await startup.start_daemons(self.daemons.values())
         await startup.wait_converged(self.record, self.topology, options)

@@ -186,12 +186,14 @@ class Netlink:
         return found
 
     def token_buckets(self) -> dict[int, TokenBucket]:
-        """Root TBF qdiscs, by interface index."""
-        found = {}
+        """TBF qdiscs at the root or under a root netem, by interface index."""
+        found, netems = {}, set()
         for message in self._dump(_GETQDISC, _TCMSG):
             index, _, parent, _ = _TCMSG.unpack_from(message)
             fields = attributes(message[_TCMSG.size :], _TCA_KIND, _TCA_OPTIONS)
-            if parent == _TC_H_ROOT and fields[_TCA_KIND] == b"tbf\0":
+            if parent == _TC_H_ROOT and fields[_TCA_KIND] == b"netem\0":
+                netems.add(index)  # a root comes before its children
+            elif fields[_TCA_KIND] == b"tbf\0" and (parent == _TC_H_ROOT or index in netems):
                 options = attributes(fields[_TCA_OPTIONS], _TCA_TBF_PARMS, _TCA_TBF_RATE64)
                 rate, limit, ticks = _TBF_QOPT.unpack_from(options[_TCA_TBF_PARMS])
                 if _TCA_TBF_RATE64 in options:

@@ -1,12 +1,15 @@
 """Each kind of fault does what it says, and heals."""
 
 import asyncio
+import itertools
+import socket
 import time
 
 import pytest
 
 from pecmp.errors import InputError
-from pecmp_lab import Blackhole, Down, Flap, Lab, Loss, Rate
+from pecmp.formats import parse_fabric
+from pecmp_lab import Blackhole, Delay, Down, Flap, Lab, Loss, Partition, Rate
 from pecmp_lab.setup.routes import route_socket
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Bulk, Datagrams, RequestResponse
@@ -20,14 +23,14 @@ async def lab(shared_lab):
     return await shared_lab(FABRICS / "leaf-spine.yaml", datapath="kernel")
 
 
-async def send(lab, fault=None, source="h1", target="h2", limit=1, **options):
+async def send(lab, fault=None, source="h1", target="h2", limit=1, count=FLOWS, **options):
     """Flows whose every datagram has either arrived or been dropped by `fault`."""
 
     def dropped():
         victims = fault.victims() if fault else {}
         return sum(seen.packets for flow in load.flows for seen in victims.get(flow.packet, ()))
 
-    async with Datagrams(lab[source], lab[target], FLOWS, limit=limit, **options) as load:
+    async with Datagrams(lab[source], lab[target], count, limit=limit, **options) as load:
         await load.finish()
         await until(lambda: load.lost <= dropped(), "every datagram to arrive or be dropped")
     return load.flows
@@ -165,3 +168,84 @@ async def test_kernel_routing_is_plain_ecmp_which_a_timeout_does_not_re_path(lab
             await until(lambda: stuck() and stuck() == active.victims().keys(), "two timeouts")
     paths = seen.paths()
     assert {paths[flow] for flow in stuck()} == {("h1", "tor1", "leaf1", "tor2")}
+
+
+FOUR_HOSTS = parse_fabric("""
+clos: {hosts_per_rack: 2}
+hosts: {h1: {prefixes: [10.99.0.0/24]}}
+""").topology
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize(
+    ("fault", "cut"),
+    [
+        (Partition("h1", "h2"), "12"),
+        (Partition(["h1", "h3"], "h4", both_ways=True), "14 41 34 43"),
+        (Partition(["h1", "h3"]), "12 21 14 41 32 23 34 43"),
+    ],
+    ids=str,
+)
+async def test_a_partition_cuts_just_those_pairs(shared_lab, fault, cut, version):
+    lab = await shared_lab(FOUR_HOSTS, datapath="kernel")
+    active = await lab.inject(fault)
+    lost = set()
+    for a, b in itertools.permutations("1234", 2):
+        [flow] = await send(lab, active, f"h{a}", f"h{b}", count=1, version=version)
+        lost |= {a + b} if flow.lost else set()
+    assert lost == set(cut.split())
+
+
+async def test_a_partition_covers_a_hosts_prefixes(shared_lab):
+    lab = await shared_lab(FOUR_HOSTS, datapath="kernel")
+    active = await lab.inject(Partition("h3", "h1"))
+    lab["h3"].socket(type=socket.SOCK_DGRAM).sendto(b"", ("10.99.0.7", 9))
+    await until(active.victims, "the datagram to be dropped")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Blackhole("tor1", duration=0.2),
+        Flap("tor1", duration=0.2),
+        Delay("h1", delay=0.01, duration=0.2),
+    ],
+    ids=str,
+)
+async def test_a_fault_with_a_duration_heals_itself(lab, fault):
+    active = await lab.inject(fault)
+    await until(lambda: not lab.faults, "the fault to end")
+    assert time.monotonic() >= active.time + 0.2
+    await lab.wait_for_traffic()
+    assert not Lab.attach(lab.name).daemons
+    later = await lab.inject(Loss("leaf1"))
+    assert (later.number, await lab.heal(active)) == (active.number, [])
+    assert lab.faults == {later.number: later.fault}
+
+
+async def test_a_fault_healed_early_does_not_expire_later(lab):
+    await lab.inject(Blackhole("tor1", duration=600))
+    keeper = Lab.attach(lab.name).daemons["blackhole-1"]
+    await lab.heal()
+    assert keeper.pid is None
+
+
+async def test_a_block_heals_its_own_fault_however_it_ends(lab):
+    async def fail():
+        async with lab.during(Blackhole("leaf1")) as active:
+            assert lab.faults[active.number] == active.fault
+            raise KeyError("in the block")
+
+    other = await lab.inject(Loss("leaf2"))
+    with pytest.raises(KeyError, match="in the block"):
+        await fail()
+    assert lab.faults == {other.number: other.fault}
+    async with lab.during(Blackhole("leaf1")):
+        await lab.heal()
+
+
+@pytest.mark.needs("tc")
+async def test_rate_never_makes_a_link_faster(start_lab):
+    lab = await start_lab(parse_fabric("clos: {speed: 10M}").topology, datapath="none")
+    await asyncio.gather(*(lab.inject(Rate("h1", speed=speed)) for speed in (1e8, 1e9)))
+    assert "rate 10Mbit" in (await lab["h1"].run("tc", "qdisc")).stdout

@@ -26,5 +26,10 @@ def test_packet_by_packet(kernel, compiled):
     assert passes_in_guest(kernel, compiled, *(f"tests/unit/{name}" for name in tests))
 
 
+def test_delay_by_netem(kernel, compiled):
+    tests = "tests/kernels/guest_netem.py", "tests/integration/test_lab_delay.py"
+    assert passes_in_guest(kernel, compiled, *tests)
+
+
 def test_make_demo_under_debian_12s_kernel(compiled):
     assert run_in_guest(fetch_kernel("6.1"), ["make", "demo"], cwd=ROOT) == 0

@@ -1,1 +1,1 @@
-"""The programs that drop and record packets at a port. `flow_records.py` reads what they saw."""
+"""The programs that drop, delay and record packets. `flow_records.py` reads what they saw."""

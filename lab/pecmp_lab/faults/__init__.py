@@ -1,6 +1,9 @@
-"""Breaks a lab. `kinds.py` describes each fault, and `injection.py` puts it in and takes it out."""
+"""Breaks a lab. `kinds.py` describes each fault, and `injection.py` puts it in and takes it out.
 
-from pecmp_lab.faults.kinds import Blackhole, Down, Fault, Flap, Loss, Rate
+`dropping.py` has the silent faults, and `keeper.py` the process behind one that flaps or expires.
+"""
+
+from pecmp_lab.faults.kinds import Blackhole, Delay, Down, Fault, Flap, Loss, Partition, Rate
 from pecmp_lab.setup.ports import End
 
-__all__ = ["Blackhole", "Down", "End", "Fault", "Flap", "Loss", "Rate"]
+__all__ = ["Blackhole", "Delay", "Down", "End", "Fault", "Flap", "Loss", "Partition", "Rate"]

@@ -3,35 +3,32 @@
 Each is first written to the lab's folder, so any process can heal it, even if half injected.
 """
 
-import asyncio
-import itertools
+import fcntl
 import json
-import struct
-import sys
 import time
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.packet import Packet
 from pecmp.plan import Plan
-from pecmp_lab.bpf.flow_records import PROGRAMS, FlowRecord, flow_of, read_flow_records
-from pecmp_lab.faults.kinds import Blackhole, Down, Drop, Fault, Flap, Loss, Rate, fault_from_json
+from pecmp_lab.bpf.flow_records import FlowRecord, flow_of, read_flow_records
+from pecmp_lab.faults.dropping import arm, load_dropper
+from pecmp_lab.faults.kinds import Down, Drop, Fault, Flap, Slowing, fault_from_json
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord, locked, write_json
-from pecmp_lab.setup.ports import End, interface_indexes
+from pecmp_lab.setup.ports import End, indexed_ends, interface_indexes
 from pecmp_lab.setup.routes import install_routes, route_socket
-from pecmp_lab.setup.wiring import shape
+from pecmp_lab.setup.shaping import Shape, Shaper
+from pecmp_lab.waiting import until
 from pecmp_runtime import bpf
 from pecmp_runtime.netns import entered
 
 MAX_FAULTS = 90
 _PRIORITY_BEFORE_FIRST = 9  # after the path recorders, and all before the datapath at 100
-_RULE = struct.Struct("QQII")
-_ALL = 2**32
-_SEED = 0xBAD_AC1  # unlike any switch's, or the flows hit would follow the paths
+_KEEPER = "pecmp_lab.faults.keeper"
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class ActiveFault:
     _dropper: bpf.Object | None = field(default=None, repr=False)
 
     def victims(self) -> dict[Packet, list[FlowRecord]]:
-        """What a black hole or loss has dropped, by flow, in order. Still valid after healing."""
+        """What a silent fault has dropped, by flow, in order. Still valid after healing."""
         if self._dropper is None:
             raise PecmpError(f"{self.fault.kind} does not record its victims")
         flows: dict[Packet, list[FlowRecord]] = {}
@@ -64,42 +61,57 @@ class Injector:
         self._record, self._plan, self._topology = record, plan, plan.topology
         self._indexes = interface_indexes(plan.topology)
         self._folder = record.folder / "faults"
-        self._flappers: dict[int, Daemon] = {}
+        self._shaper = Shaper(record, plan.topology)
+        self._keepers: dict[str, Daemon] = {}
 
     def in_force(self) -> dict[int, Fault]:
         return faults_in_force(self._record)
 
+    def began(self, number: int) -> float | None:
+        """By time.monotonic. It tells a fault from a later one with its number."""
+        with suppress(FileNotFoundError):
+            return float(self._began_file(number).read_text())
+        return None
+
+    async def shape_links(self) -> None:
+        """Gives a new lab's links their speeds and delays."""
+        ends = indexed_ends(self._topology).values()
+        await self._shaper.reshape(dict.fromkeys(ends, Shape()), self._shapes(ends, ()))
+
     async def inject(self, fault: Fault) -> ActiveFault:
         ends = fault.ends(self._topology)
-        number = self._register(fault)
+        async with self._alone():
+            number = self._register(fault)
         try:
-            if isinstance(fault, Drop):
-                return self._start_dropping(number, fault, ends)
-            began = time.monotonic()
-            if isinstance(fault, Flap):
-                await self._start_flapping(number)
-            else:
-                await self._update_ports(fault)
-            return ActiveFault(number, fault, began)
+            if fault.duration or isinstance(fault, Flap):  # first, since it is slow to start
+                await self._start_keeper(number, fault)
+            async with self._alone():
+                if self.in_force().get(number) != fault:
+                    raise PecmpError(f"{fault} was healed before it began")
+                active = await self._apply(number, fault, ends)
+                write_json(self._began_file(number), active.time)
+            return active
         except BaseException:
-            await self.heal(number)
+            await self._end(lambda one, found: (one, found) == (number, fault))
             raise
 
     async def heal(self, number: int | None = None) -> list[Fault]:
-        faults = self.in_force()
-        if number is not None:
-            if number not in faults:
-                raise InputError.of(f"there is no fault {number}", "see `pecmp lab inspect`")
-            faults = {number: faults[number]}
-        for one, fault in faults.items():
-            if isinstance(fault, Flap):
-                self._flappers.pop(one, Daemon(self._record, f"flap-{one}")).forget()
-            if isinstance(fault, Drop):
-                self._stop_dropping(one, fault.ends(self._topology))
-            else:
-                await self._update_ports(fault, without=one)
-            (self._folder / f"{one}.json").unlink(missing_ok=True)
-        return list(faults.values())
+        healed = await self._end(lambda one, _: number in (None, one))
+        if number is not None and not healed:
+            raise no_such_fault(number)
+        return healed
+
+    async def heal_if_in_force(self, active: ActiveFault) -> list[Fault]:
+        return await self._end(
+            lambda one, _: one == active.number and self.began(one) == active.time
+        )
+
+    async def expire(self, number: int) -> None:
+        """`heal`, for the fault's own keeper."""
+        async with self._alone():
+            fault = self.in_force()[number]
+            await self._undo(number, fault)
+            self._keeper(number, fault).remove_files()
 
     async def set_carrier(
         self, ends: Collection[End], up: bool, without: int | None = None
@@ -116,74 +128,106 @@ class Injector:
                 await install_routes(self._record, self._plan, node, self._indexes)
 
     def reap(self) -> None:
-        while self._flappers:
-            self._flappers.popitem()[1].reap()
+        self._shaper.reap()
+        while self._keepers:
+            self._keepers.popitem()[1].reap()
+
+    @asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
+        """Faults overlap, so only one process or task at a time may change them."""
+        if not self._record.namespaces.exists():
+            raise PecmpError(f"lab {self._record.name} is down")
+        self._folder.mkdir(exist_ok=True)
+        with ExitStack() as held:
+
+            def taken() -> bool:
+                with suppress(BlockingIOError):
+                    held.enter_context(locked(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB))
+                    return True
+                return False
+
+            await until(taken, "another change of faults to finish")
+            yield
 
     def _register(self, fault: Fault) -> int:
-        self._folder.mkdir(exist_ok=True)
-        with locked(self._folder):
-            free = set(range(1, MAX_FAULTS + 1)) - self.in_force().keys()
-            if not free:
-                raise PecmpError(f"a lab can have {MAX_FAULTS} faults at once", remedy="heal some")
-            write_json(self._folder / f"{min(free)}.json", fault.as_json())
+        free = set(range(1, MAX_FAULTS + 1)) - self.in_force().keys()
+        if not free:
+            raise PecmpError(f"a lab can have {MAX_FAULTS} faults at once", remedy="heal some")
+        self._began_file(min(free)).unlink(missing_ok=True)
+        write_json(self._folder / f"{min(free)}.json", fault.as_json())
         return min(free)
 
-    async def _update_ports(self, fault: Fault, without: int | None = None) -> None:
-        """Gives the fault's ports the state that the faults in force call for, as they overlap."""
-        ends = fault.ends(self._topology)
+    async def _apply(self, number: int, fault: Fault, ends: list[End]) -> ActiveFault:
+        if isinstance(fault, Drop):
+            dropper = load_dropper(fault, self._topology)
+            for end in ends:
+                with entered(self._record.netns(end.node)):
+                    bpf.tc.attach(dropper.programs["pecmp_drop"], *self._filter(number, end))
+            began = time.monotonic()
+            arm(dropper, fault)
+            return ActiveFault(number, fault, began, dropper)
         if isinstance(fault, Down):
-            await self.set_carrier(ends, True, without)
-            return
-        limits = [f for n, f in self.in_force().items() if n != without and isinstance(f, Rate)]
-        for end in ends:
-            speeds = (limit.speed for limit in limits if end in limit.ends(self._topology))
-            speed = min(speeds, default=end.link.speed)
-            async with route_socket(self._record.netns(end.node)) as netlink:
-                await shape(netlink, self._indexes[end.node, end.port], end.link, speed)
+            began = time.monotonic()
+            await self.set_carrier(ends, False)
+            return ActiveFault(number, fault, began)
+        await self._shaper.reshape(*self._without_and_with(number, fault))
+        return ActiveFault(number, fault, time.monotonic())
 
-    def _start_dropping(self, number: int, fault: Drop, ends: list[End]) -> ActiveFault:
-        dropper = bpf.load(PROGRAMS / "drop.bpf.o")
-        for end in ends:
-            with entered(self._record.netns(end.node)):
-                bpf.tc.attach(dropper.programs["pecmp_drop"], *self._filter(number, end))
-        packets = fault.probability if isinstance(fault, Loss) else 1
-        flows, port = (fault.share, fault.port) if isinstance(fault, Blackhole) else (1, None)
-        rule = _RULE.pack(round(packets * _ALL), round(flows * _ALL), _SEED, port or 0)
-        began = time.monotonic()
-        dropper.maps["rules"].update(bytes(4), rule)
-        return ActiveFault(number, fault, began, dropper)
+    async def _end(self, chosen: Callable[[int, Fault], bool]) -> list[Fault]:
+        if not self.in_force():
+            return []
+        async with self._alone():
+            faults = {n: fault for n, fault in self.in_force().items() if chosen(n, fault)}
+            for number, fault in faults.items():
+                self._keeper(number, fault).forget()
+                await self._undo(number, fault)
+        return list(faults.values())
 
-    def _stop_dropping(self, number: int, ends: list[End]) -> None:
-        for end in ends:
-            with entered(self._record.netns(end.node)):
-                bpf.tc.detach(*self._filter(number, end))
+    async def _undo(self, number: int, fault: Fault) -> None:
+        ends = fault.ends(self._topology)
+        if isinstance(fault, Drop):
+            for end in ends:
+                with entered(self._record.netns(end.node)):
+                    bpf.tc.detach(*self._filter(number, end))
+        elif isinstance(fault, Down):
+            await self.set_carrier(ends, True, without=number)
+        else:
+            healthy, faulty = self._without_and_with(number, fault)
+            await self._shaper.reshape(faulty, healthy)
+        (self._folder / f"{number}.json").unlink()
+        self._began_file(number).unlink(missing_ok=True)
+
+    def _without_and_with(
+        self, number: int, fault: Fault
+    ) -> tuple[dict[End, Shape], dict[End, Shape]]:
+        """The shapes of the fault's ports, given all other faults that have begun."""
+        others = [f for n, f in self.in_force().items() if n != number and self.began(n)]
+        ends = fault.ends(self._topology)
+        return self._shapes(ends, others), self._shapes(ends, [*others, fault])
+
+    def _shapes(self, ends: Iterable[End], faults: Iterable[Fault]) -> dict[End, Shape]:
+        shapes = {end: Shape.of(end.link) for end in ends}
+        for fault in faults:
+            if isinstance(fault, Slowing):
+                for end in shapes.keys() & fault.ends(self._topology):
+                    shapes[end] = fault.slowed(shapes[end])
+        return shapes
 
     def _filter(self, number: int, end: End) -> tuple[int, bpf.tc.Direction, int]:
         return self._indexes[end.node, end.port], bpf.tc.INGRESS, _PRIORITY_BEFORE_FIRST + number
 
-    async def _start_flapping(self, number: int) -> None:
-        command = *PYTHON, __name__, self._record.folder, number, READY_FILE
-        self._flappers[number] = Daemon.define(self._record, f"flap-{number}", command)
-        await self._flappers[number].start()
+    def _began_file(self, number: int) -> Path:
+        return self._folder / f"{number}.began"
+
+    def _keeper(self, number: int, fault: Fault) -> Daemon:
+        name = f"{fault.kind}-{number}"
+        return self._keepers.setdefault(name, Daemon(self._record, name))
+
+    async def _start_keeper(self, number: int, fault: Fault) -> None:
+        keeper = self._keeper(number, fault)
+        keeper.set_command([*PYTHON, _KEEPER, self._record.folder, number, READY_FILE])
+        await keeper.restart()  # the last one with this name may still be leaving
 
 
-async def _flap(folder: Path, number: int, ready_file: Path) -> None:
-    """The process behind a `flap` fault."""
-    record = LabRecord.load(folder)
-    assert record is not None
-    plan = record.first_plan()
-    injector = Injector(record, plan)
-    fault = injector.in_force()[number]
-    assert isinstance(fault, Flap)
-    ends = fault.ends(plan.topology)
-    await injector.set_carrier(ends, False)
-    write_json(ready_file, {})
-    due = time.monotonic()
-    for up in itertools.cycle((True, False)):
-        due = max(due + fault.period / 2, time.monotonic())
-        await asyncio.sleep(due - time.monotonic())
-        await injector.set_carrier(ends, up)
-
-
-if __name__ == "__main__":
-    asyncio.run(_flap(Path(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])))
+def no_such_fault(number: int) -> InputError:
+    return InputError.of(f"there is no fault {number}", "see `pecmp lab inspect`")

@@ -1,14 +1,18 @@
 """The faults that a lab can have, and which ends of which links each one touches."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
 from pecmp.errors import InputError
-from pecmp.topology import Port, Topology
-from pecmp.units import format_rate
+from pecmp.topology import MAX_DELAY, MAX_JITTER, Port, Topology
+from pecmp.units import format_quantity, format_rate
+from pecmp_lab.delay.schedule import Latency
 from pecmp_lab.setup.ports import MAX_SPEED, End
+from pecmp_lab.setup.shaping import Shape
 
 MIN_SPEED = 8_000
+MAX_DURATION = 7 * 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -20,16 +24,20 @@ class Fault:
     _: KW_ONLY
     both_ways: bool = False  # with `toward`: also what the neighbour sends back
     link: int | None = None  # with `toward`: one of several parallel links, from 1
+    duration: float | None = None  # seconds, after which it heals by itself
 
     def __post_init__(self) -> None:
         if self.toward is None and (self.both_ways or self.link is not None):
             raise InputError.of("the fault names no neighbour", "add one with --toward")
+        if self.duration is not None and not 0.001 <= self.duration <= MAX_DURATION:
+            raise InputError.of(f"a fault cannot last {self.duration:g} s", "give 1ms to 168h")
 
     def __str__(self) -> str:
         arrow = "↔" if self.both_ways or isinstance(self, Down | Flap) else "→"
-        place = self.node if self.toward is None else f"{self.node} {arrow} {self.toward}"
+        place = f" {arrow} ".join(",".join(_names(s)) for s in (self.node, self.toward) if s)
         member = "" if self.link is None else f" link {self.link}"
-        return f"{self.kind} {place}{member}{self._details()}"
+        lasting = f", for {format_quantity(self.duration, 's')}" if self.duration else ""
+        return f"{self.kind} {place}{member}{self._details()}{lasting}"
 
     @property
     def kind(self) -> str:
@@ -104,6 +112,46 @@ class Loss(Drop):
 
 
 @dataclass(frozen=True)
+class Partition(Drop):
+    """Drops what some hosts send to others, by address, whichever way it travels.
+
+    Without `toward`, it cuts them off from all other hosts, in both directions.
+    """
+
+    node: str | Sequence[str]  # type: ignore[assignment]
+    toward: str | Sequence[str] | None = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        for side in ("node", "toward"):
+            if (given := getattr(self, side)) is not None:
+                if not (names := _names(given)):
+                    raise InputError.of("a side of the partition is empty", "name a host")
+                object.__setattr__(self, side, names if len(names) > 1 else names[0])
+        super().__post_init__()
+        if self.link is not None:
+            raise InputError.of("a partition is not tied to a link", "leave --link out")
+
+    def sides(self, topology: Topology) -> tuple[Sequence[str], Sequence[str]]:
+        """The senders and the receivers."""
+        senders = _names(self.node)
+        rest = [host.name for host in topology.hosts if host.name not in senders]
+        receivers = rest if self.toward is None else _names(self.toward)
+        for name in (*senders, *receivers):
+            if not topology.node(name).is_host:
+                raise InputError.of(f"{name} is a switch", "partition hosts, or use a black hole")
+        if both := sorted(set(senders) & set(receivers)):
+            raise InputError.of(f"{both[0]} is on both sides", "take it out of one")
+        if not receivers:
+            raise InputError.of("no host is left for the other side", "name fewer")
+        return senders, receivers
+
+    def ends(self, topology: Topology) -> list[End]:
+        senders, receivers = self.sides(topology)
+        deaf = [*receivers, *(senders if self.both_ways or self.toward is None else ())]
+        return [End(host, port.name, port.link) for host in deaf for port in topology.ports[host]]
+
+
+@dataclass(frozen=True)
 class Down(Fault):
     """Takes the carrier away, in both directions."""
 
@@ -128,8 +176,20 @@ class Flap(Down):
         return f", every {self.period:g} s"
 
 
+@dataclass(frozen=True)
+class Slowing(Fault):
+    """Changes the shape of the sending end."""
+
+    def ends(self, topology: Topology) -> list[End]:
+        own = self._own_ends(topology)
+        return own + [end.far for end in own] if self.both_ways else own
+
+    def slowed(self, shape: Shape) -> Shape:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True, kw_only=True)
-class Rate(Fault):
+class Rate(Slowing):
     """Slows what the node sends, and leaves the fabric's idea of the speed as it was."""
 
     speed: float  # bit/s
@@ -140,19 +200,53 @@ class Rate(Fault):
             remedy = f"give {format_rate(MIN_SPEED)} to {format_rate(MAX_SPEED)}"
             raise InputError.of(f"cannot shape a link to {self.speed:g} bit/s", remedy)
 
-    def ends(self, topology: Topology) -> list[End]:
-        own = self._own_ends(topology)
-        return own + [end.far for end in own] if self.both_ways else own
+    def slowed(self, shape: Shape) -> Shape:
+        return shape._replace(speed=min(self.speed, shape.speed or self.speed))
 
     def _details(self) -> str:
         return f", {format_rate(self.speed)}bit/s"
 
 
-KINDS: dict[str, type[Fault]] = {k.__name__.lower(): k for k in (Blackhole, Loss, Down, Flap, Rate)}
+@dataclass(frozen=True, kw_only=True)
+class Delay(Slowing):
+    """Delays what the node sends, on top of the link's own delay."""
+
+    delay: float  # seconds
+    jitter: float = 0.0  # how much longer or shorter a frame's delay may be
+    reorder: bool = False  # whether jitter lets frames overtake each other
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1e-6 <= self.delay <= MAX_DELAY / 1e9:
+            raise InputError.of(f"cannot delay a link by {self.delay:g} s", "give 1us to 10s")
+        if not 0 <= self.jitter <= min(self.delay, MAX_JITTER / 1e9):
+            remedy = "give at most the delay, and at most 1s"
+            raise InputError.of(f"the jitter cannot be {self.jitter:g} s", remedy)
+        if self.reorder and not self.jitter:
+            raise InputError.of("only jitter can reorder frames", "add --jitter")
+
+    def slowed(self, shape: Shape) -> Shape:
+        delay, jitter, reorder = shape.latency
+        delay, jitter = delay + round(self.delay * 1e9), jitter + round(self.jitter * 1e9)
+        latency = Latency(delay, min(jitter, MAX_JITTER), reorder or self.reorder)
+        return shape._replace(latency=latency)
+
+    def _details(self) -> str:
+        jitter = f" ± {format_quantity(self.jitter, 's')}" if self.jitter else ""
+        return f", {format_quantity(self.delay, 's')}{jitter}{', reordering' * self.reorder}"
+
+
+KINDS: dict[str, type[Fault]] = {
+    kind.__name__.lower(): kind for kind in (Blackhole, Loss, Partition, Down, Flap, Rate, Delay)
+}
 
 
 def fault_from_json(fields: dict[str, Any]) -> Fault:
     return KINDS[fields["kind"]](**{key: fields[key] for key in fields.keys() - {"kind"}})
+
+
+def _names(nodes: str | Sequence[str]) -> tuple[str, ...]:
+    return (nodes,) if isinstance(nodes, str) else tuple(dict.fromkeys(nodes))
 
 
 def _check_fraction(what: str, value: float) -> None:

@@ -11,6 +11,7 @@ from os import PathLike
 from typing import BinaryIO, Self
 
 from pecmp.errors import InputError
+from pecmp_lab.delay.line import TAP
 from pecmp_lab.processes.node import Node
 from pecmp_runtime.netns import entered
 
@@ -98,6 +99,8 @@ class Capture:
                 if error.errno == errno.ENETDOWN:  # reported once, when a fault downs the port
                     continue
                 raise
+            if port == TAP:
+                continue
             seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
             return Frame(seconds * 10**9 + nanoseconds, port, kind == socket.PACKET_OUTGOING, data)
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Self
+from typing import Any, Self
 
 from pecmp.errors import PecmpError
 from pecmp_lab.helpers import helper_command
@@ -23,22 +23,25 @@ READY_FILE = "{ready-file}"
 class Daemon:
     """All its state is in the lab's folder and cgroup, so any process can control it."""
 
-    def __init__(self, record: LabRecord, name: str) -> None:
+    def __init__(self, record: LabRecord, name: str, group: str = "daemons") -> None:
         self.name = name
-        folder = record.folder / "daemons"
+        folder = record.folder / group
         self._command_file = folder / f"{name}.json"
         self._ready_file = folder / f"{name}.ready"
         self.log_file = folder / f"{name}.log"
-        self._cgroup = record.cgroup / "daemons" / name
+        self._cgroup = record.cgroup / group / name
         self._child: subprocess.Popen[bytes] | None = None
 
     @classmethod
     def define(cls, record: LabRecord, name: str, command: Sequence[object]) -> Self:
         daemon = cls(record, name)
-        daemon._cgroup.mkdir(parents=True, exist_ok=True)
-        daemon._command_file.parent.mkdir(exist_ok=True)
-        write_json(daemon._command_file, list(map(str, command)))
+        daemon.set_command(command)
         return daemon
+
+    @classmethod
+    def hidden(cls, record: LabRecord, name: str) -> Self:
+        """One that stands in for hardware, and so is not among those that users stop and start."""
+        return cls(record, name, "hardware")
 
     @classmethod
     def all_of(cls, record: LabRecord) -> dict[str, Self]:
@@ -48,6 +51,11 @@ class Daemon:
     @property
     def command(self) -> list[str]:
         return list(json.loads(self._command_file.read_text()))
+
+    def set_command(self, command: Sequence[object]) -> None:
+        self._cgroup.mkdir(parents=True, exist_ok=True)
+        self._command_file.parent.mkdir(exist_ok=True)
+        write_json(self._command_file, list(map(str, command)))
 
     @property
     def pid(self) -> int | None:
@@ -61,10 +69,14 @@ class Daemon:
     @property
     def metrics_url(self) -> str | None:
         """Where it serves metrics. The port changes at each start."""
+        return self.announcement.get("metrics")
+
+    @property
+    def announcement(self) -> dict[str, Any]:
+        """What it wrote to its ready file, if it still runs."""
         with suppress(FileNotFoundError):
-            url: str | None = json.loads(self._ready_file.read_text()).get("metrics")
-            return url if self.pid else None
-        return None
+            return dict(json.loads(self._ready_file.read_text())) if self.pid else {}
+        return {}
 
     async def start(self) -> None:
         """Returns once it serves."""
@@ -90,7 +102,7 @@ class Daemon:
 
     async def stop(self) -> None:
         """Asks it to end, with SIGTERM, and waits."""
-        cgroups.send_signal(self._cgroup, signal.SIGTERM)
+        self.send_signal(signal.SIGTERM)
         await until(lambda: self.pid is None, f"{self.name} to stop")
         self.reap()
 
@@ -105,10 +117,13 @@ class Daemon:
         await self.start()
 
     def pause(self) -> None:
-        cgroups.send_signal(self._cgroup, signal.SIGSTOP)
+        self.send_signal(signal.SIGSTOP)
 
     def resume(self) -> None:
-        cgroups.send_signal(self._cgroup, signal.SIGCONT)
+        self.send_signal(signal.SIGCONT)
+
+    def send_signal(self, number: int) -> None:
+        cgroups.send_signal(self._cgroup, number)
 
     def check_alive(self) -> None:
         if self._child and (code := self._child.poll()) is not None:
@@ -125,5 +140,8 @@ class Daemon:
         """Kills it and removes it from the lab."""
         cgroups.remove(self._cgroup)
         self.reap()
+        self.remove_files()
+
+    def remove_files(self) -> None:
         for file in (self._command_file, self._ready_file, self.log_file):
             file.unlink(missing_ok=True)

@@ -1,33 +1,28 @@
-"""Builds the fabric: a namespace per node, a veth pair per link, addresses and shapers."""
+"""Builds the fabric: a namespace per node, a veth pair per link, addresses and routes."""
 
 import array
 import asyncio
 import fcntl
 import socket
 import struct
-from contextlib import suppress
 from pathlib import Path
 
-from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2 import AsyncIPRoute
 from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST
-from pyroute2.netlink.rtnl import RTM_NEWLINK, TC_H_ROOT
+from pyroute2.netlink.rtnl import RTM_NEWLINK
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, IFA_F_NOPREFIXROUTE
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from pecmp.names import slug
 from pecmp.plan import Plan
-from pecmp.topology import Link, Node, Topology
+from pecmp.topology import Node, Topology
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.setup import namespaces
 from pecmp_lab.setup.options import LabOptions
-from pecmp_lab.setup.ports import MAX_SPEED, End, interface_indexes
+from pecmp_lab.setup.ports import End, interface_indexes
 from pecmp_lab.setup.routes import install_routes, route_socket
 from pecmp_runtime.netns import entered
 
-QUEUE_SECONDS = 0.02
-_BURST_SECONDS = 0.001
-_MIN_QUEUE_FRAMES = 64
-_ETHERNET_HEADER = 14
 _LOOPBACK = 1
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
@@ -76,31 +71,11 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
                 # BGP's links have only link-local ones.
                 if not options.routing or node.is_host or topology.nodes[port.peer].is_host:
                     await _add_ipv6(netlink, index, node)
-                if port.link.speed:
-                    await shape(netlink, index, port.link, port.link.speed)
         wired.add(node.name)
         if options.datapath == "scapy":
             _turn_offloads_off(netns, [port.name for port in ports])
     for name in topology.nodes:
         await install_routes(record, plan, name, indexes)
-
-
-async def shape(netlink: AsyncIPRoute, index: int, link: Link, speed: float | None) -> None:
-    """Limits what leaves a port. A speed beyond the shaper's range is beyond a veth's too."""
-    if speed is None or speed > MAX_SPEED:
-        with suppress(NetlinkError):  # it had no shaper
-            await netlink.tc("del", index=index, handle=0, parent=TC_H_ROOT)
-        return
-    frame, bytes_per_second = link.mtu + _ETHERNET_HEADER, speed / 8
-    await netlink.tc(
-        "replace",
-        "tbf",
-        index,
-        0x10000,
-        rate=f"{round(speed)}bit",
-        burst=max(2 * frame, round(bytes_per_second * _BURST_SECONDS)),
-        limit=max(_MIN_QUEUE_FRAMES * frame, round(bytes_per_second * QUEUE_SECONDS)),
-    )
 
 
 async def _add_cable(

@@ -80,7 +80,9 @@ class Attachment:
             if placed is None:  # a program can be on a hook only once, so moving up leaves a gap
                 self._detach(ifindex, [one for one in ours if not one.filter])
             if not is_current:
-                tcx.attach(program, ifindex, self._direction, placed)
+                # A lab's delay line must stay ahead, to lead the frames that it returns past us.
+                last = not any(one.is_stranger and not one.filter for one in occupants)
+                tcx.attach(program, ifindex, self._direction, placed, last=last)
             self._detach(ifindex, filters := [one for one in ours if one.filter])
         return bool(filters) or not is_current
 

@@ -24,10 +24,15 @@ def available() -> bool:
 
 
 def attach(
-    program: Program, ifindex: int, direction: Direction, replace: Program | None = None
+    program: Program,
+    ifindex: int,
+    direction: Direction,
+    replace: Program | None = None,
+    *,
+    last: bool = False,
 ) -> None:
-    """Ahead of all others, or between two packets in the place of `replace`."""
-    options = AttachOptions(flags=_BEFORE)
+    """Ahead of all others or `last`, or between two packets in the place of `replace`."""
+    options = AttachOptions(flags=0 if last else _BEFORE)
     if replace:
         options = AttachOptions(flags=_REPLACE, replace_prog_fd=replace.fd)
     result = libbpf().bpf_prog_attach_opts(program.fd, ifindex, _HOOKS[direction], byref(options))

@@ -10,7 +10,7 @@ import pytest
 from pecmp.errors import InputError, PecmpError
 from pecmp.formats import load_fabric
 from pecmp.packet import Packet
-from pecmp_lab import Blackhole, Down, Flap, Loss, Rate, doctor, registry
+from pecmp_lab import Blackhole, Delay, Down, Flap, Loss, Partition, Rate, doctor, registry
 from pecmp_lab.faults.kinds import fault_from_json
 from pecmp_lab.processes import cgroups
 from pecmp_lab.setup.teardown import remove_lab
@@ -40,6 +40,13 @@ def labs(tmp_path, monkeypatch):
         (lambda: Loss("leaf1", probability=math.nan), "nan is not a probability"),
         (lambda: Flap("leaf1", period=0), "cannot flap every 0 s"),
         (lambda: Rate("leaf1", speed=10), "cannot shape a link to 10 bit/s"),
+        (lambda: Down("leaf1", duration=0), "cannot last 0 s"),
+        (lambda: Delay("leaf1", delay=11), "cannot delay a link by 11 s"),
+        (lambda: Delay("leaf1", delay=0.1, jitter=0.2), "jitter cannot be 0.2 s"),
+        (lambda: Delay("leaf1", delay=0.1, reorder=True), "only jitter can reorder"),
+        (lambda: Partition("h1", "leaf1"), "leaf1 is a switch"),
+        (lambda: Partition(["h1", "h2"], "h2"), "h2 is on both sides"),
+        (lambda: Partition("h1", []), "a side of the partition is empty"),
     ],
 )
 def test_a_fault_that_cannot_be_is_refused(make, cause):
@@ -55,6 +62,8 @@ def test_a_fault_that_cannot_be_is_refused(make, cause):
         (Down("a", "b", link=2), "down a ↔ b link 2"),
         (Flap("a"), "flap a, every 1 s"),
         (Rate("a", speed=1e7), "rate a, 10Mbit/s"),
+        (Delay("a", delay=0.005, jitter=0.001, duration=2), "delay a, 5 ms ± 1 ms, for 2 s"),
+        (Partition(["a", "b"], "c"), "partition a,b → c"),
     ],
 )
 def test_a_fault_describes_itself_and_survives_storage(fault, text):
