@@ -7,7 +7,8 @@
  *   sockets.h   (cgroup, sockops)     sets a new connection's timers; re-paths on ECN
  *
  * They share the state in maps.h, and take their decisions from policy.h. A socket's first row
- * follows from its addresses and ports, so it has no state until it meets trouble.
+ * follows from its addresses and ports, so it has no state until it meets trouble, and until then
+ * most of its packets get no more than a glance (glance.h).
  */
 #include "egress.h"
 #include "ingress.h"

@@ -1,6 +1,7 @@
 /* Chooses each packet's selector, writes its code point, and picks the NIC. */
 #pragma once
 
+#include "glance.h"
 #include "handshake.h"
 #include "marking.h"
 #include "nic.h"
@@ -32,6 +33,11 @@ INLINE enum purpose purpose_of(const struct bpf_tcp_sock *tcp, const struct sett
 	return unlikely(set->loss_probe) && is_loss_probe(tcp, packet) ? TAIL_PROBE : OTHER;
 }
 
+INLINE bool is_trouble(enum purpose purpose)
+{
+	return purpose != OTHER && purpose != FIRST_IN_FLIGHT;
+}
+
 INLINE bool is_translated(const struct bpf_sock *sk, const struct tuple *tuple)
 {
 	__u32 differ = (sk->src_port ^ tuple->local_port) |
@@ -47,12 +53,6 @@ INLINE bool is_translated(const struct bpf_sock *sk, const struct tuple *tuple)
 	return differ;
 }
 
-/* TCP has just read the clock for the packet, and reading it again is dear. */
-INLINE __u64 time_of(const struct __sk_buff *skb)
-{
-	return skb->tstamp ?: bpf_ktime_get_ns();
-}
-
 /* Whether a socket that has no state needs some from this packet on. */
 INLINE bool calls_for_state(struct __sk_buff *skb, const struct settings *set,
 			    const struct bank *bank, const struct egress_packet *packet,
@@ -62,12 +62,10 @@ INLINE bool calls_for_state(struct __sk_buff *skb, const struct settings *set,
 	bool wanted = bank->aging_count && (tcp || packet->flow.protocol == IPPROTO_UDP);
 
 	if (tcp) {
-		enum purpose purpose = purpose_of(tcp, set, packet, 0);
-
-		if (purpose != OTHER && purpose != FIRST_IN_FLIGHT)
+		if (is_trouble(purpose_of(tcp, set, packet, 0)))
 			wanted = true;
 		else if (packet->length && bpf_skb_under_cgroup(skb, &scope_cgroup, 0))
-			note_send(&packet->tuple, tcp->snd_una, time_of(skb));
+			note_send(skb, &packet->tuple, tcp->snd_una);
 		wanted |= now && now->has_rules;
 	}
 	return unlikely(wanted) && !packet->off_limits && covers(skb, set, packet);
@@ -200,18 +198,45 @@ INLINE void mark(struct __sk_buff *skb, const struct settings *set, const struct
 		mark_by_minisock(skb, bank, packet);
 }
 
+/* Whether the packet is a socket's that has no state, needs none, and leaves it as it is. */
+INLINE bool leaves_untouched(struct __sk_buff *skb, const bool ipv6, const struct settings *set,
+			     const struct bank *bank)
+{
+	const struct live *now = ONLY(live);
+	struct bpf_sock *sk = skb->sk;
+	struct glance seen;
+
+	if (unlikely(!sk || !now || now->has_rules || bank->port_count > 1 || bank->aging_count ||
+		     skb->ingress_ifindex || !glance_at(skb, ETH_HLEN, ipv6, bank, &seen) ||
+		     is_translated(sk, &seen.tuple)))
+		return false;
+	const struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
+	struct egress_packet packet = {.seq = seen.seq, .length = seen.length, .flags = seen.flags};
+
+	if (unlikely(!tcp || is_trouble(purpose_of(tcp, set, &packet, 0)) ||
+		     bpf_sk_storage_get(&connections, sk, NULL, 0) ||
+		     (now->has_options && bpf_sk_storage_get(&options_by_socket, sk, NULL, 0))))
+		return false;
+	if (seen.length) /* no row depends on the note here, so any cgroup will do */
+		note_send(skb, &seen.tuple, tcp->snd_una);
+	return true;
+}
+
 SEC("tc")
 int pecmp_egress(struct __sk_buff *skb)
 {
 	const struct settings *set = ONLY(settings);
 	const struct bank *bank = active_bank();
-	struct egress_packet packet = {};
 
 	if (unlikely(skb->tc_index == REDIRECTED)) {
 		skb->tc_index = 0;
 		return NEXT_FILTER;
 	}
-	if (!set || !bank || !parse_egress(skb, &packet))
+	if (!set || !bank || likely(BY_FAMILY(leaves_untouched, skb, set, bank)))
+		return NEXT_FILTER;
+	struct egress_packet packet = {};
+
+	if (!parse_egress(skb, &packet))
 		return NEXT_FILTER;
 	if (unlikely(skb->priority == TEST_PRIORITY)) {
 		write_code(skb, &packet.flow, bank->flow_labels, bank->codes[1]);

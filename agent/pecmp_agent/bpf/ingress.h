@@ -1,6 +1,7 @@
 /* Sees each segment just before its socket does, and never drops one. */
 #pragma once
 
+#include "glance.h"
 #include "handshake.h"
 
 #define DELIVER 1
@@ -129,6 +130,11 @@ INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 	react(connection, bank, window, segment);
 }
 
+INLINE bool is_duplicate(__u32 seq, __u32 length, __u32 rcv_nxt)
+{
+	return length && !before(rcv_nxt, seq + length);
+}
+
 /* Whether a connection without state would do more than stay on its first row. */
 INLINE bool needs_state(const struct bank *bank, const struct tuple *tuple,
 			const struct ingress_packet *packet, __u32 rcv_nxt)
@@ -137,9 +143,25 @@ INLINE bool needs_state(const struct bank *bank, const struct tuple *tuple,
 
 	if (!segment->length && segment->seq != rcv_nxt - 1)
 		return false;
-	bool duplicate = segment->length && !before(rcv_nxt, segment->seq + segment->length);
+	return (is_duplicate(segment->seq, segment->length, rcv_nxt) ||
+		is_other_row(bank, tuple, packet->code)) &&
+	       is_eligible(bank, tuple);
+}
 
-	return (duplicate || is_other_row(bank, tuple, packet->code)) && is_eligible(bank, tuple);
+/* Whether the segment is for a socket that has no state, and gives it no cause to have any. */
+INLINE bool arrives_as_expected(struct __sk_buff *skb, const bool ipv6, const struct bank *bank,
+				struct bpf_sock *sk)
+{
+	struct glance seen;
+
+	if (unlikely(!glance_at(skb, 0, ipv6, bank, &seen) || !(seen.flags & TCP_ACK) ||
+		     bpf_sk_storage_get(&connections, sk, NULL, 0)))
+		return false;
+	if (!seen.length || sk->state == BPF_TCP_SYN_SENT)
+		return true;
+	const struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
+
+	return !tcp || !is_duplicate(seen.seq, seen.length, tcp->rcv_nxt);
 }
 
 SEC("cgroup_skb/ingress")
@@ -147,10 +169,13 @@ int pecmp_ingress(struct __sk_buff *skb)
 {
 	const struct bank *bank = active_bank();
 	struct bpf_sock *sk = skb->sk;
+
+	if (!bank || !sk || likely(BY_FAMILY(arrives_as_expected, skb, bank, sk)))
+		return DELIVER;
 	struct ingress_packet packet = {};
 	struct tuple tuple;
 
-	if (!bank || !sk || !(sk = bpf_sk_fullsock(sk)) ||
+	if (!(sk = bpf_sk_fullsock(sk)) ||
 	    !parse_ingress(skb, 0, bank->flow_labels, &packet, &tuple) || packet.flags & TCP_RST)
 		return DELIVER;
 	__u32 state = sk->state;

@@ -8,23 +8,33 @@
 
 #include "table.h"
 
+/*
+ * The low half picks the slot. Linux gives successive connections to a peer neighbouring ports, and
+ * so they get neighbouring slots, which are likely to be in the CPU's caches.
+ */
 INLINE __u32 owner_of(const struct tuple *tuple)
 {
-	__u32 addresses = tuple->remote[0] ^ tuple->remote[3] ^ tuple->remote[1];
+	__u32 peer = avalanche(tuple->remote[0] ^ tuple->remote[3] ^ tuple->remote[1]);
 
-	return avalanche(addresses * 0x9e3779b1 + (tuple->local_port << 16 | tuple->remote_port));
+	return peer + (tuple->local_port << 16) + tuple->local_port + tuple->remote_port;
 }
 
 #define SLOT_OF(map, owner) bpf_map_lookup_elem(&map, &(__u32){(owner) % RECENT_SLOTS})
 
+/* TCP has just read the clock for the packet, and reading it again is dear. */
+INLINE __u64 time_of(const struct __sk_buff *skb)
+{
+	return skb->tstamp ?: bpf_ktime_get_ns();
+}
+
 /* So that a stall is timed from its start, although it is noticed only at a timeout. */
-INLINE void note_send(const struct tuple *tuple, __u32 snd_una, __u64 now)
+INLINE void note_send(struct __sk_buff *skb, const struct tuple *tuple, __u32 snd_una)
 {
 	__u32 owner = owner_of(tuple);
 	struct recent_send *slot = SLOT_OF(recent_sends, owner);
 
 	if (slot && (slot->owner != owner || slot->snd_una != snd_una))
-		*slot = (struct recent_send){owner, snd_una, now};
+		*slot = (struct recent_send){owner, snd_una, time_of(skb)};
 }
 
 /* When the socket began to wait for an ACK, or 0 if that is not known. */

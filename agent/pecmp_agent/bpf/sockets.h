@@ -98,7 +98,8 @@ INLINE void on_open(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct 
 {
 	struct tuple tuple;
 
-	if (active) /* a socket whose connect() failed may try again */
+	/* A socket whose connect() failed may try again. */
+	if (active && unlikely(bpf_sk_storage_get(&connections, sk, NULL, 0)))
 		bpf_sk_storage_delete(&connections, sk);
 	if (!is_ours(ops, set, bank, &tuple))
 		return;
@@ -159,16 +160,26 @@ INLINE void on_round_trip(struct bpf_sock_ops *ops, struct bpf_sock *sk, const s
 	on_round(ops, sk, connection, bank);
 }
 
+/* TCP makes a dozen calls for each connection. */
+INLINE bool is_wanted(const struct settings *set, __u32 op)
+{
+	return op == BPF_SOCK_OPS_TCP_CONNECT_CB || op == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB ||
+	       op == BPF_SOCK_OPS_TIMEOUT_INIT || set->balance || set->mptcp;
+}
+
 SEC("sockops")
 int pecmp_sockets(struct bpf_sock_ops *ops)
 {
 	const struct settings *set = ONLY(settings);
+	__u32 op = ops->op;
+
+	if (!set || !is_wanted(set, op))
+		return 1;
 	const struct bank *bank = active_bank();
 	struct bpf_sock *sk = ops->sk; /* none for a request that a listener has received */
-	__u32 op = ops->op;
 	struct tuple tuple;
 
-	if (!set || !bank)
+	if (!bank)
 		return 1;
 	if (op == BPF_SOCK_OPS_NEEDS_ECN && set->balance && is_ours(ops, set, bank, &tuple))
 		ops->reply = 1;

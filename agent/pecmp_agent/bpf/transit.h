@@ -19,10 +19,6 @@ static const struct transit blank_transit;
 /* `key` is on the stack. */
 COLD struct transit *new_transit(const struct bank *bank, const struct tuple *key)
 {
-	__u32 *used = ONLY(transits_used);
-
-	if (used && !*used)
-		*used = true;
 	bpf_map_update_elem(&transits, key, &blank_transit, BPF_ANY);
 	struct transit *transit = bpf_map_lookup_elem(&transits, key);
 
@@ -94,7 +90,10 @@ GLOBAL int mark_in_transit(struct __sk_buff *skb, const struct settings *set,
 		return false;
 	__u64 now = bpf_ktime_get_ns();
 	enum purpose purpose = read_segment(transit, packet, now);
+	__u32 *used = ONLY(transits_used);
 
+	if (used && !*used)
+		*used = true;
 	on_tcp_send(&transit->connection, bank, packet, purpose, transit->window.snd_una, now);
 	finish_marking(skb, bank, packet, &transit->connection);
 	return true;
@@ -130,22 +129,33 @@ GLOBAL int on_arrival(struct transit *transit, const struct bank *bank,
 	return 0;
 }
 
+/* On a host that has never sent for such a connection, only a selector can begin one. */
+INLINE bool concerns_no_transit(struct __sk_buff *skb, const bool ipv6, const struct bank *bank)
+{
+	const __u32 *used = ONLY(transits_used);
+	struct glance unused;
+
+	return used && !*used && glance_at(skb, ETH_HLEN, ipv6, bank, &unused);
+}
+
 SEC("tc")
 int pecmp_transit(struct __sk_buff *skb)
 {
 	const struct bank *bank = active_bank();
+
+	if (!bank || likely(BY_FAMILY(concerns_no_transit, skb, bank)))
+		return NEXT_FILTER;
 	struct ingress_packet packet = {};
 	struct tuple tuple;
 
-	if (!bank)
-		return NEXT_FILTER;
 	/* Some drivers leave all but the Ethernet header in a page. */
 	if (unlikely(!frame_at(skb, 0, SHORTEST_HEADERS)))
 		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
 	if (!parse_ingress(skb, ETH_HLEN, bank->flow_labels, &packet, &tuple))
 		return NEXT_FILTER;
 	const __u32 *used = ONLY(transits_used);
-	struct transit *transit = used && *used ? bpf_map_lookup_elem(&transits, &tuple) : NULL;
+	bool may_be_known = (used && *used) || is_other_row(bank, &tuple, packet.code);
+	struct transit *transit = may_be_known ? bpf_map_lookup_elem(&transits, &tuple) : NULL;
 	__u32 seq = packet.segment.seq;
 
 	if (packet.flags & TCP_RST) {
