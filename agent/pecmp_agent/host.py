@@ -1,7 +1,7 @@
 """One host's agent: the Device that the controller drives."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import replace
 from pathlib import Path
@@ -77,6 +77,9 @@ class BpfHost(Host):
 
     def state(self) -> DeviceState:
         return self.datapath.state()
+
+    def spare(self, reserved_dscp: Collection[int]) -> None:
+        self.datapath.note_reserved(reserved_dscp)
 
     def census(self) -> Census:
         return Census(self.datapath.maps, self.datapath.programs.namespace)

@@ -1,6 +1,6 @@
 """What the controller drives on a node: a switch's datapath or a host's marker."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -48,6 +48,14 @@ class Device(Protocol):
 
     async def free(self, bank: int) -> None:
         """Empties the bank that is not active. Its code points become ordinary traffic."""
+
+
+@runtime_checkable
+class Marker(Protocol):
+    """A host that writes selectors into its packets."""
+
+    def spare(self, reserved_dscp: Collection[int]) -> None:
+        """Names all the values that the fabric reserves, before each step toward a goal."""
 
 
 class Interface(Protocol):

@@ -206,6 +206,24 @@ async def test_a_dscp_that_is_a_code_point_steers_nothing(start_lab):
     assert plan.selectors.decode(way.packet)
 
 
+async def test_overriding_spares_what_the_fabric_reserves(start_lab):
+    lab = await start_lab(leaf_spine("selector: {reserved: [4]}\n"), **calm("--override-dscp"))
+
+    async def sent_and_protected(dscp):
+        client = lab["h1"].socket()
+        client.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+        with lab.record_paths() as seen:
+            await (await connect(lab, client=client)).echo()
+        ways = (way for ways in seen.journeys().values() for way in ways)
+        return max(way.packet.dscp for way in ways), info(lab, client).protected
+
+    assert [await sent_and_protected(dscp) for dscp in (4, 2)] == [(4, False), (0, True)]
+    await lab.daemons["controller"].stop()  # the next daemon learns them from the kernel
+    await lab.daemons["agent"].stop()
+    await lab.add_daemon("agent", lab.daemons.pop("agent").command)
+    assert [await sent_and_protected(dscp) for dscp in (4, 2)] == [(4, False), (0, True)]
+
+
 @pytest.mark.needs("ssh", "sshd", "unshare")
 async def test_overriding_protects_ssh_and_spares_a_class_of_service(start_lab, tmp_path):
     lab = await start_lab(LEAF_SPINE, **calm("--override-dscp"))

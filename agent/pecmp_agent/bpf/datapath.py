@@ -3,7 +3,7 @@
 import os
 import socket
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import reduce
 from operator import or_
@@ -44,6 +44,7 @@ class Datapath:
             cgroup=os.fsencode(programs.cgroup),
             generation=earlier.generation % 255 + 1,
             selector_dscp=earlier.selector_dscp,
+            reserved_dscp=earlier.reserved_dscp,
         )
         self.note_host_timers()
         self.replace("routes", structs.SCOPE, encoding.encode_scope(settings.prefixes))
@@ -116,6 +117,9 @@ class Datapath:
 
     def note_code_points(self, tables: list[NodeTable]) -> None:
         self._update_settings(selector_dscp=reduce(or_, map(encoding.selector_dscp, tables), 0))
+
+    def note_reserved(self, dscp: Collection[int]) -> None:
+        self._update_settings(reserved_dscp=sum(1 << one for one in range(64) if one in dscp))
 
     def set_health(self, *, impaired: bool, marks_erased: bool) -> None:
         self._update_settings(impaired=impaired, marks_erased=marks_erased)

@@ -177,8 +177,10 @@ INLINE void judge_field(const struct settings *set, const struct bank *bank,
 		packet->off_limits = !flow->ipv6;
 		packet->stamp = code && decode(code) > 0;
 	} else if (unlikely(code)) {
+		__u64 overridden = set->overridden_dscp & ~set->reserved_dscp;
+
 		packet->stamp = set->selector_dscp >> code & 1 || decode(code) > 0;
-		packet->off_limits = !packet->stamp && !(set->overridden_dscp >> code & 1);
+		packet->off_limits = !packet->stamp && !(overridden >> code & 1);
 	}
 }
 

@@ -38,6 +38,7 @@ struct settings {
 	__u32 rules_digest;
 	__u64 overridden_dscp; /* a bit for each value that may give way to a selector */
 	__u64 selector_dscp;   /* and for each code point, even of a bank that is empty now */
+	__u64 reserved_dscp;   /* and for each that the fabric reserves, which never gives way */
 	__u8 generation;       /* differs from the previous daemon's, and is never 0 */
 	bool loss_probe;
 	bool balance;

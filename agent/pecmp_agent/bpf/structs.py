@@ -61,7 +61,7 @@ class Settings(Structure):
         ("netns_cookie", c_uint64),
         *_fields(c_uint32, "layout min_rto_us ack_delay_us syn_timeout_jiffies extra_syn_retries"),
         *_fields(c_uint32, "host_min_rto_us jiffy_us rules_digest"),
-        *_fields(c_uint64, "overridden_dscp selector_dscp"),
+        *_fields(c_uint64, "overridden_dscp selector_dscp reserved_dscp"),
         ("generation", c_uint8),
         *_fields(c_bool, "loss_probe balance mptcp some_prefixes impaired marks_erased"),
         ("ports", c_uint8 * (65536 // 8)),

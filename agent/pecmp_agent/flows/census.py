@@ -135,7 +135,8 @@ class Census:
         return None
 
     def _marking(self, found: TcpSocket, state: structs.Connection | None) -> Marking:
-        writable = self._settings.selector_dscp | self._settings.overridden_dscp | 1
+        settings = self._settings
+        writable = settings.selector_dscp | settings.overridden_dscp & ~settings.reserved_dscp | 1
         if self._bank and not self._bank.flow_labels and not writable >> found.dscp & 1:
             return Marking.APPLICATION
         return Marking(state.marking) if state else Marking.ROW

@@ -61,6 +61,11 @@ class ServerSession:
         for cookie in sources.keys() - self._cookies:
             table = sources[cookie].table(self.node)
             directive.tables.append(make_update(table, base.table(self.node) if base else None))
+        if self.is_host:
+            specs = (
+                versions[label.version].plan.topology.selector for label in goal.banks if label
+            )
+            directive.reserved_dscp.extend(sorted({one for s in specs for one in s.reserved}))
         active = active_label(goal)
         if active and not (self.told and active_label(self.told) == active):
             memo = versions[active.version].memo

@@ -249,6 +249,7 @@ class Directive(_message.Message):
     TABLES_FIELD_NUMBER: _builtins.int
     TAKE_OVER_FIELD_NUMBER: _builtins.int
     MEMO_FIELD_NUMBER: _builtins.int
+    RESERVED_DSCP_FIELD_NUMBER: _builtins.int
     election_id: _builtins.int
     """a node refuses one below the highest that it has obeyed"""
     sequence: _builtins.int
@@ -265,6 +266,12 @@ class Directive(_message.Message):
     def memo(self) -> Global___Memo:
         """of the goal's active version, if that is news"""
 
+    @_builtins.property
+    def reserved_dscp(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For a host: the DSCP values that the goal's versions reserve. They are no part of its table,
+        whose cookie must be the same under every release.
+        """
+
     def __init__(
         self,
         *,
@@ -274,10 +281,11 @@ class Directive(_message.Message):
         tables: _abc.Iterable[_table_pb2.TableUpdate] | None = ...,
         take_over: _builtins.bool = ...,
         memo: Global___Memo | None = ...,
+        reserved_dscp: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["goal", b"goal", "memo", b"memo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["election_id", b"election_id", "goal", b"goal", "memo", b"memo", "sequence", b"sequence", "tables", b"tables", "take_over", b"take_over"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["election_id", b"election_id", "goal", b"goal", "memo", b"memo", "reserved_dscp", b"reserved_dscp", "sequence", b"sequence", "tables", b"tables", "take_over", b"take_over"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

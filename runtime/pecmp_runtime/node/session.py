@@ -18,7 +18,7 @@ from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
 from pecmp_runtime import renewal
-from pecmp_runtime.device import Device, DeviceState, Wired, active_label
+from pecmp_runtime.device import Device, DeviceState, Marker, Wired, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
@@ -228,6 +228,8 @@ class NodeSession:
         report = pb.Report(sequence=message.sequence)
         try:
             for step in self._follower.steps(directive, self._device.state()):
+                if isinstance(self._device, Marker):
+                    self._device.spare(message.reserved_dscp)
                 await self._perform(step)
         except Exception as error:
             expected = isinstance(error, PecmpError)
