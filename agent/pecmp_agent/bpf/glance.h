@@ -16,7 +16,7 @@ struct glance {
 	__u8 flags;
 };
 
-/* Whether it is TCP without a selector, on a fabric where connections start without one. */
+/* Whether it is TCP with a blank selector field, on a fabric where connections start so. */
 INLINE bool glance_at(const struct __sk_buff *skb, const __u32 start, const bool ipv6,
 		      const struct bank *bank, struct glance *seen)
 {
@@ -42,7 +42,7 @@ INLINE bool glance_at(const struct __sk_buff *skb, const __u32 start, const bool
 
 		__builtin_memcpy(seen->tuple.local, ip->src, sizeof(ip->src));
 		__builtin_memcpy(seen->tuple.remote, ip->dst, sizeof(ip->dst));
-		return ip->next_header == IPPROTO_TCP && !may_be_code_point(code);
+		return ip->next_header == IPPROTO_TCP && !code;
 	}
 	const struct ipv4_header *ip = header;
 

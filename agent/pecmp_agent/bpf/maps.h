@@ -11,7 +11,6 @@
 #define MAX_PORTS 16
 #define MAX_SLOTS 254
 #define MAX_HOPS 256
-#define MAX_CODES (1 << 15) /* of both banks, and every code point is below it */
 #define RECOVERY_BUCKETS 16 /* up to 1 ms, 2 ms, 4 ms and so on; the last has no bound */
 #define RECENT_SLOTS (1 << 15)
 #define LOCKS 256
@@ -273,7 +272,7 @@ MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 MAP(live, ARRAY, __u32, struct live, 1, 0);
 MAP(banks, ARRAY, __u32, struct bank, 2, 0);
 MAP(routes, LPM_TRIE, struct prefix, struct route, 1 << 20, BPF_F_NO_PREALLOC);
-MAP(selectors, HASH, struct code_key, __u32, MAX_CODES, BPF_F_NO_PREALLOC);
+MAP(selectors, HASH, struct code_key, __u32, 1 << 15, BPF_F_NO_PREALLOC);
 MAP(groups, HASH, struct group_key, struct group, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(steering, HASH, struct steering_key, struct steering, 1 << 15, BPF_F_NO_PREALLOC);
 MAP(stored_steerings, HASH, __u32, char[2048], 4096, BPF_F_NO_PREALLOC); /* for the next daemon */

@@ -45,17 +45,11 @@ INLINE bool in_scope(const struct settings *set, const struct tuple *tuple)
 	return !set->some_prefixes || find_route(SCOPE, tuple, &unused);
 }
 
-/* Most of Linux's random flow labels are too great. */
-INLINE bool may_be_code_point(__u32 code)
-{
-	return code && code < MAX_CODES;
-}
-
 /* The selector that a code point stands for in either bank, or -1. */
 GLOBAL int decode(__u32 code)
 {
-	if (!may_be_code_point(code))
-		return code ? -1 : 0;
+	if (!code)
+		return 0;
 	const __u32 *selector = bpf_map_lookup_elem(&selectors, &(struct code_key){0, code})
 		?: bpf_map_lookup_elem(&selectors, &(struct code_key){1, code});
 
