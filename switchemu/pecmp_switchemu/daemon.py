@@ -4,16 +4,17 @@ import asyncio
 import resource
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pecmp.errors import InputError
 from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.identity import Role
 from pecmp_runtime.node.session import connected
+from pecmp_switchemu.datapath import LinuxOptions
 from pecmp_switchemu.metrics import SwitchCollector
 from pecmp_switchemu.ports import DEFAULT_ECN_THRESHOLD
-from pecmp_switchemu.switch import Switch, open_switch
+from pecmp_switchemu.switch import Switch, detach_switch, open_switch
 
 __all__ = ["SwitchOptions", "serve"]
 
@@ -25,6 +26,7 @@ class SwitchOptions:
     netns: str | None = None  # a template with {node}
     datapath: str = "bpf"
     ecn_threshold: float = DEFAULT_ECN_THRESHOLD  # seconds of queue
+    linux: LinuxOptions = field(default_factory=LinuxOptions)
 
     def __post_init__(self) -> None:
         if len(set(self.nodes)) > 1 and "{node}" not in (self.netns or ""):
@@ -33,6 +35,9 @@ class SwitchOptions:
                 "give --netns a template, such as /run/netns/{node}",
             )
 
+    def namespace(self, node: str) -> str | None:
+        return expand(self.netns, node) if self.netns else None
+
 
 async def serve(options: SwitchOptions, daemon: Daemon) -> None:
     _allow_many_descriptors()
@@ -40,8 +45,8 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
     try:
         switches: dict[str, Switch] = {}
         for node, stack in stacks.items():
-            namespace = expand(options.netns, node) if options.netns else None
-            opening = open_switch(node, namespace, options.datapath, options.ecn_threshold)
+            settings = options.datapath, options.ecn_threshold, options.linux
+            opening = open_switch(node, options.namespace(node), *settings)
             switches[node] = await stack.enter_async_context(opening)
         daemon.registry.register(SwitchCollector(list(switches.values()), options.datapath))
         async with (
@@ -55,6 +60,11 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
     finally:
         # Together, because the kernel takes an RCU grace period to close a packet socket.
         await asyncio.gather(*(stack.aclose() for stack in stacks.values()))
+
+
+async def detach(options: SwitchOptions) -> None:
+    for node in options.nodes:
+        await detach_switch(node, options.namespace(node), options.linux)
 
 
 def _allow_many_descriptors() -> None:

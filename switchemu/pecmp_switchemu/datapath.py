@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from pathlib import Path
 from typing import Protocol, Self
 
 from pecmp.errors import PecmpError
@@ -13,6 +14,20 @@ from pecmp_switchemu.ports import Port
 
 # Selectors from here up share one counter. Only flow labels reach so far.
 COUNTED_ROWS = 64
+
+
+class Routing(StrEnum):
+    """Who decides, on a Linux router, where packets may go."""
+
+    AUTO = "auto"  # OWN, until a routing daemon's route shows in the main table
+    FOLLOW = "follow"  # the main table does; pecmp steers only marked packets, among its next hops
+    OWN = "own"  # the plan does, for unmarked packets too
+
+
+@dataclass(frozen=True)
+class LinuxOptions:
+    routing: Routing = Routing.AUTO
+    state_dir: Path = Path("/run/pecmp-switchemu")
 
 
 class Drop(StrEnum):

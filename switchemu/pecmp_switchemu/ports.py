@@ -78,7 +78,9 @@ class PortWatcher:
         known: Iterable[Port],
         ecn_threshold: float,
         changed: Callable[[Mapping[str, Port]], None],
+        kernel_forwards: bool = False,
     ) -> None:
+        self._kernel_forwards = kernel_forwards
         self.ports: Mapping[str, Port] = {port.spec.name: port for port in known}
         self._specs = {name: port.spec for name, port in self.ports.items()}
         self._netlink = netlink
@@ -124,7 +126,7 @@ class PortWatcher:
             self._changed(ports)
             self.ports = ports
         for port in ports.values():
-            if port.carrier:
+            if port.carrier and not self._kernel_forwards:
                 self._solicit(port)
         self._refreshed.set()
         self.news.set()
@@ -139,6 +141,8 @@ class PortWatcher:
         if interface is None:
             return Port(spec)
         index, mtu = interface.index, min(spec.mtu, interface.mtu)
+        if self._kernel_forwards:  # it finds the peer, and runs the queue, by itself
+            return Port(spec, index, interface.carrier, mtu, peer_mac=b"")
         # The address stays when the kernel forgets it, and the latest news of either family wins.
         before = self.ports.get(spec.name)
         mac = before.peer_mac if before and before.ifindex == index else None

@@ -3,8 +3,16 @@
 import asyncio
 import errno
 import socket
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import (
+    AsyncExitStack,
+    ExitStack,
+    asynccontextmanager,
+    closing,
+    contextmanager,
+    suppress,
+)
+from typing import TYPE_CHECKING
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.selectors import BANKS
@@ -14,9 +22,12 @@ from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.netlink import Netlink
 from pecmp_switchemu.bpf.datapath import BpfDatapath, remove_program
-from pecmp_switchemu.datapath import Datapath
+from pecmp_switchemu.datapath import Datapath, LinuxOptions
 from pecmp_switchemu.ports import DEFAULT_ECN_THRESHOLD, Port, PortWatcher
 from pecmp_switchemu.reference.datapath import ScapyDatapath
+
+if TYPE_CHECKING:
+    from pecmp_switchemu.linux.datapath import LinuxDatapath
 
 __all__ = ["Switch", "open_switch"]
 
@@ -28,7 +39,12 @@ POLL_SECONDS = 5.0  # the kernel announces no change of a tcx hook
 
 class Switch:
     def __init__(
-        self, node: str, datapath: Datapath, netlink: Netlink, ecn_threshold: float
+        self,
+        node: str,
+        datapath: Datapath,
+        netlink: Netlink,
+        ecn_threshold: float,
+        kernel_forwards: bool = False,
     ) -> None:
         self.node = node
         self.datapath = datapath
@@ -36,7 +52,9 @@ class Switch:
         self.tables: list[NodeTable | None] = [None, None]
         self._report_carrier: Callable[[Iterable[str]], None] = lambda down: None
         adopted = datapath.adopted_ports()
-        self._watcher = PortWatcher(netlink, adopted, ecn_threshold, self._ports_changed)
+        self._watcher = PortWatcher(
+            netlink, adopted, ecn_threshold, self._ports_changed, kernel_forwards
+        )
         if adopted:
             self._watcher.refresh()
 
@@ -126,22 +144,53 @@ async def open_switch(
     namespace: str | None = None,
     datapath: str = "bpf",
     ecn_threshold: float = DEFAULT_ECN_THRESHOLD,
+    linux: LinuxOptions | None = None,
 ) -> AsyncIterator[Switch]:
     """Takes charge of the namespace's switch, with whatever an earlier process installed."""
-    if datapath not in ("bpf", "scapy"):
-        raise InputError.of(f"{datapath!r} is not a datapath", "use bpf or scapy")
+    if datapath not in ("bpf", "linux", "scapy"):
+        raise InputError.of(f"{datapath!r} is not a datapath", "use bpf, linux or scapy")
     async with AsyncExitStack() as stack:
-        with netns.entered(namespace):
-            stack.enter_context(_claim(node))
-            netlink = stack.enter_context(closing(Netlink()))
+        netlink = stack.enter_context(_in_charge(node, namespace))
+        if datapath != "bpf":
+            remove_program(namespace, netlink)  # or it would go on forwarding by an old table
         path: Datapath
         if datapath == "bpf":
             path = BpfDatapath(node, namespace, netlink)
+        elif datapath == "linux":
+            path = _linux_datapath(node, namespace, netlink, linux)
         else:
-            remove_program(namespace, netlink)  # or it would go on forwarding by an old table
             path = ScapyDatapath(node, namespace)
         stack.push_async_callback(path.close)
-        yield stack.enter_context(closing(Switch(node, path, netlink, ecn_threshold)))
+        switch = Switch(node, path, netlink, ecn_threshold, kernel_forwards=datapath == "linux")
+        yield stack.enter_context(closing(switch))
+
+
+async def detach_switch(node: str, namespace: str | None, linux: LinuxOptions) -> None:
+    """Removes what a stopped daemon has left in the kernel, whichever its datapath was."""
+    with _in_charge(node, namespace) as netlink:
+        remove_program(namespace, netlink)
+        path = _linux_datapath(node, namespace, netlink, linux)
+        try:
+            path.detach()
+        finally:
+            await path.close()
+
+
+def _linux_datapath(
+    node: str, namespace: str | None, netlink: Netlink, options: LinuxOptions | None
+) -> "LinuxDatapath":
+    from pecmp_switchemu.linux.datapath import LinuxDatapath  # pyroute2 is slow to import
+
+    return LinuxDatapath(node, namespace, netlink, options or LinuxOptions())
+
+
+@contextmanager
+def _in_charge(node: str, namespace: str | None) -> Iterator[Netlink]:
+    with ExitStack() as stack:
+        with netns.entered(namespace):
+            stack.enter_context(_claim(node))
+            netlink = stack.enter_context(closing(Netlink()))
+        yield netlink
 
 
 def _claim(node: str) -> socket.socket:

@@ -41,7 +41,10 @@ def prepare(record: LabRecord, topology: Topology) -> Iterator[tuple[str, list[o
         files = {
             "group": "root:x:0:\nfrrvty:x:0:root\n",
             "vtysh.conf": "no service integrated-vtysh-config\nusername root nopassword\n",
-            **{f"run/frr/{name}.conf": "frr defaults datacenter\n" for name in launch.SOCKETS},
+            # A lost carrier takes a member out of the kernel's nexthop group, and after a short
+            # flap FRR 8.4 does not put it back.
+            "run/frr/zebra.conf": "no zebra nexthop kernel enable\n",
+            "run/frr/bfdd.conf": "",
             "run/frr/bgpd.conf": "\n".join([*_bgp_config(topology, switch.name), ""]),
         }
         for part in ("run/frr", "programs", "bin"):

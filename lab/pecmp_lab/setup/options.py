@@ -9,15 +9,15 @@ from pecmp.errors import InputError
 from pecmp.rotor import check_emulable
 from pecmp.topology import Topology
 
-EMULATED = ("bpf", "scapy")
+EMULATED = ("bpf", "linux", "scapy")
 DATAPATHS = (*EMULATED, "kernel", "none")
-ROUTED = ("kernel",)  # those that work beside a routing protocol
+ROUTED = ("linux", "kernel")  # those that work beside a routing protocol
 
 
 @dataclass(frozen=True, kw_only=True)
 class LabOptions:
     # `kernel` is Linux's own multipath routing; `none` only lays the cables. Neither has daemons.
-    datapath: str | None = None  # by default bpf, and scapy for a rotor fabric
+    datapath: str | None = None  # by default bpf; linux with routing, scapy for a rotor fabric
     # Every host, no host, or the hosts named.
     agent: bool | Sequence[str] = True
     min_rto: float | None = None  # seconds; by default 5 ms, and 200 ms for a rotor fabric
@@ -45,7 +45,7 @@ class LabOptions:
         options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)
         if self.events is None:
             options = replace(options, events=topology.policy.auto_drain)
-        if rotor and options.datapath in ("bpf", "kernel"):
+        if rotor and options.datapath in ("bpf", "linux", "kernel"):
             cause = f"the {options.datapath} datapath cannot hold packets until their slice"
             raise InputError.of(cause, "use --datapath scapy")
         if topology.rotor and options.datapath == "scapy":

@@ -17,6 +17,7 @@ from pecmp.te_spec import BY_DESTINATION
 from pecmp.topology import Node, Topology
 from pecmp_lab.processes.node import FAMILIES
 from pecmp_lab.registry import LabRecord
+from pecmp_lab.setup.options import ROUTED
 from pecmp_runtime.netns import entered
 
 _ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
@@ -56,7 +57,8 @@ def kernel_routes(plan: Plan, name: str, record: LabRecord) -> Iterator[KernelRo
                 yield KernelRoute(prefix, Counter(route.matrix.rows[0]))
     else:
         # The kernel also sees what the Scapy datapath forwards, and must not report it unroutable.
-        yield from (KernelRoute(everything, {}) for everything in _DEFAULTS if not record.routing)
+        if record.datapath not in ROUTED:
+            yield from (KernelRoute(everything, {}) for everything in _DEFAULTS)
         # These let a switch answer its own hosts, and are what it announces by BGP.
         hosts: dict[str, dict[int, int]] = {}
         for position, port in enumerate(ports):

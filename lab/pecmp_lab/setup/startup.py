@@ -7,7 +7,7 @@ import socket
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from pecmp import planfile
 from pecmp.errors import InputError
 from pecmp.names import slug
 from pecmp.plan import Plan
-from pecmp.topology import Topology
+from pecmp.topology import OffsetScheme, Topology
 from pecmp_lab.frr import routers
 from pecmp_lab.processes import cgroups
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
@@ -35,7 +35,7 @@ _FLOWS_PER_PAIR = 8  # so that probes cross several of a pair's paths
 _FIRST_WAIT, _LONGEST_WAIT = 0.005, 0.2
 
 
-def plan_for(fabric: Fabric) -> Plan:
+def plan_for(fabric: Fabric, routing: str | None = None) -> Plan:
     """Compiles before anything is made, so that a bad fabric leaves nothing to clean up."""
     if isinstance(fabric, str | PathLike):
         from pecmp.formats import load_fabric
@@ -46,6 +46,9 @@ def plan_for(fabric: Fabric) -> Plan:
         return fabric
     from pecmp.compiler import compile_fabric
 
+    if routing and fabric.policy.offset and fabric.policy.offsets is OffsetScheme.AUTO:
+        # Rotated rows rely on the order of the main table's next hops, which is FRR's to choose.
+        fabric = replace(fabric, policy=replace(fabric.policy, offsets=OffsetScheme.LANES))
     return compile_fabric(fabric)
 
 
@@ -112,8 +115,12 @@ def standard_daemons(
 
     tls = ["--tls", record.tls] if record.tls else []
     placement = "--controller", record.controller, *tls, "--netns", record.namespaces / "{node}"
+    datapath = ["--datapath", options.datapath]
+    if options.datapath == "linux":
+        datapath += ["--state-dir", str(record.folder / "switchemu")]
+        datapath += ["--routing", "follow"] if options.routing else []
     for name, nodes in _processes("switchemu", [s.name for s in topology.switches], options):
-        yield pecmp("switchemu", name, *placement, *nodes, "--datapath", options.datapath)
+        yield pecmp("switchemu", name, *placement, *nodes, *datapath)
 
     scope = "--cgroup", record.node_cgroups / "{node}", "--min-rto", f"{options.min_rto}s"
     for name, nodes in _processes("agent", options.protected_hosts(topology), options):

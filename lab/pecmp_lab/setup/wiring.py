@@ -18,7 +18,7 @@ from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.setup import namespaces
-from pecmp_lab.setup.options import LabOptions
+from pecmp_lab.setup.options import ROUTED, LabOptions
 from pecmp_lab.setup.ports import End, interface_indexes
 from pecmp_lab.setup.routes import install_routes, route_socket
 from pecmp_runtime.netns import entered
@@ -121,7 +121,7 @@ def _hosts_file(topology: Topology) -> str:
 
 def _sysctls(node: Node, options: LabOptions) -> namespaces.Sysctls:
     """A new namespace may copy the machine's settings, so none is assumed."""
-    routes = options.datapath == "kernel" and not node.is_host
+    routes = options.datapath in ROUTED and not node.is_host
     values: dict[str, str | int] = {}
     for family, settings in _PORT_SYSCTLS.items():
         common = {"forwarding": int(routes), "ignore_routes_with_linkdown": 1}

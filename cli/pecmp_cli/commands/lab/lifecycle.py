@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 class Datapath(StrEnum):
     BPF = "bpf"
+    LINUX = "linux"
     SCAPY = "scapy"
     KERNEL = "kernel"
 
@@ -50,7 +51,7 @@ def up(
         Datapath | None,
         option(
             "--datapath",
-            "How switches forward. By default bpf, and scapy in a rotor network. "
+            "How switches forward. By default bpf; linux with --routing, scapy in a rotor network. "
             "kernel is Linux's own multipath routing, with no daemons.",
         ),
     ] = None,
