@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent
 
 def generate(target: Path) -> None:
     scripts = Path(sysconfig.get_path("scripts"))
-    sources = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("pecmp_proto/v1/*.proto"))
+    sources = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("pecmp_proto/*/*.proto"))
     services = [source for source in sources if "\nservice " in (ROOT / source).read_text()]
     for files, generators in (
         (sources, ("python", "mypy")),

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 DEFAULT_CONTROLLER = "unix:/run/pecmp/controller.sock"
+ADDRESSES = "unix:PATH or HOST:PORT, or several with commas, to follow their leader."
 
 Tls = Annotated[
     Path | None,
@@ -37,7 +38,7 @@ class ControllerOptions:
         str | None,
         option(
             "--controller ADDRESS",
-            "unix:PATH or HOST:PORT. By default $PECMP_CONTROLLER, the one running lab, or "
+            f"{ADDRESSES} By default $PECMP_CONTROLLER, the one running lab, or "
             f"{DEFAULT_CONTROLLER}.",
         ),
     ] = None

@@ -17,7 +17,7 @@ class HostPort:
         host, _, port = text.rpartition(":")
         bracketed = host.startswith("[") and host.endswith("]")
         port_ok = port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16
-        if not host or not port_ok or "/" in host or (":" in host and not bracketed):
+        if not host or not port_ok or {"/", ","} & set(host) or (":" in host and not bracketed):
             raise InputError.of(f"{text!r} is not an address", "write 127.0.0.1:7460 or [::1]:7460")
         return cls(host[1:-1] if bracketed else host, int(port))
 

@@ -1,9 +1,9 @@
 """A client for the controller's operator API."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Iterable
-from contextlib import aclosing, suppress
-from typing import Self
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
+from contextlib import aclosing, asynccontextmanager, suppress
+from typing import TYPE_CHECKING, Self
 
 from pecmp.errors import PecmpError
 from pecmp.plan import Plan
@@ -14,7 +14,11 @@ from pecmp_proto.v1.operator_pb2 import ChangeOptions, DrainTarget, Outcome, Sta
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
 from pecmp_proto.v1.probe_pb2 import Findings, ProbeRequest
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
-from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
+from pecmp_runtime.controllers import Controllers
+from pecmp_runtime.endpoint import Endpoint, Unreachable
+
+if TYPE_CHECKING:
+    from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceAsyncStub
 
 __all__ = [
     "ChangeOptions",
@@ -28,6 +32,7 @@ __all__ = [
 
 _READ_TIMEOUT = 30.0
 _RETRY_INTERVAL = 0.05
+_SEE_HISTORY = "`pecmp history` will say whether the change went live"
 
 
 class Operator:
@@ -39,14 +44,13 @@ class Operator:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._address = endpoint.address
-        self._channel = endpoint.channel("operator-*.pem", "viewer-*.pem")
-        self._stub = OperatorServiceStub(self._channel)
+        self._controllers = Controllers(endpoint, "operator-*.pem", "viewer-*.pem")
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._channel.close(None)
+        await self._controllers.aclose()
 
     async def apply(
         self, source: Topology | Plan, *, fresh: bool = False, options: ChangeOptions | None = None
@@ -58,8 +62,8 @@ class Operator:
             request.plan = pack(planfile.dumps(source))
         else:
             request.topology = pack(planfile.dumps_topology(source))
-        with explained(self._address):
-            return await self._stub.Apply(request)
+        async with self._service(_SEE_HISTORY) as stub:
+            return await stub.Apply(request)
 
     async def drain(
         self, node: str, toward: str | None = None, *, options: ChangeOptions | None = None
@@ -77,38 +81,38 @@ class Operator:
     ) -> Outcome:
         """Drains or undrains several things in one rollout."""
         request = pb.DrainRequest(targets=targets, undrain=not drained, options=options)
-        with explained(self._address):
-            return await self._stub.Drain(request)
+        async with self._service(_SEE_HISTORY) as stub:
+            return await stub.Drain(request)
 
     async def rollback(
         self, version: int | None = None, *, options: ChangeOptions | None = None
     ) -> Outcome:
-        with explained(self._address):
-            return await self._stub.Rollback(pb.RollbackRequest(version=version, options=options))
+        async with self._service(_SEE_HISTORY) as stub:
+            return await stub.Rollback(pb.RollbackRequest(version=version, options=options))
 
     async def evict(self, *hosts: str) -> Status:
-        with explained(self._address):
-            return await self._stub.Evict(pb.EvictRequest(hosts=hosts))
+        async with self._service(_SEE_HISTORY) as stub:
+            return await stub.Evict(pb.EvictRequest(hosts=hosts))
 
     async def probe(self, *hosts: str, rounds: int = 0, seconds: float = 0) -> Findings:
         """Probes the paths among `hosts`, or among all. Zero stands for the default."""
         request = ProbeRequest(hosts=hosts, rounds=rounds, seconds=seconds)
-        with explained(self._address):
-            return await ProbeServiceStub(self._channel).Probe(request)
+        async with self._controllers.leader() as channel:
+            return await ProbeServiceStub(channel).Probe(request)
 
     async def status(self) -> Status:
-        with explained(self._address):
-            return await self._stub.GetStatus(pb.GetStatusRequest(), timeout=_READ_TIMEOUT)
+        async with self._service() as stub:
+            return await stub.GetStatus(pb.GetStatusRequest(), timeout=_READ_TIMEOUT)
 
     async def watch(self) -> AsyncGenerator[Status, None]:
         """Yields the status now and after each change."""
-        call = self._stub.WatchStatus(pb.GetStatusRequest())
-        try:
-            with explained(self._address):
+        async with self._service() as stub:
+            call = stub.WatchStatus(pb.GetStatusRequest())
+            try:
                 async for status in call:
                     yield status
-        finally:
-            call.cancel()
+            finally:
+                call.cancel()
 
     async def follow(self) -> AsyncGenerator[Status | None, None]:
         """Like `watch`, but outlasts the controller: yields None when it is lost, and waits."""
@@ -126,16 +130,16 @@ class Operator:
 
     async def history(self, limit: int = 0) -> pb.History:
         request = pb.GetHistoryRequest(limit=limit)
-        with explained(self._address):
-            return await self._stub.GetHistory(request, timeout=_READ_TIMEOUT)
+        async with self._service() as stub:
+            return await stub.GetHistory(request, timeout=_READ_TIMEOUT)
 
     async def plan(self, version: int | None = None) -> Plan:
         """The live plan, or an earlier one."""
         from pecmp import planfile
 
-        with explained(self._address):
+        async with self._service() as stub:
             request = pb.GetPlanRequest(version=version)
-            answer = await self._stub.GetPlan(request, timeout=_READ_TIMEOUT)
+            answer = await stub.GetPlan(request, timeout=_READ_TIMEOUT)
         return planfile.loads(unpack(answer.plan), f"version {answer.version}")
 
     async def wait_converged(self, nodes: Collection[str] = (), timeout: float = 30.0) -> Status:
@@ -151,6 +155,13 @@ class Operator:
                     if status and not obstacle:
                         return status
         raise PecmpError(f"the fabric did not converge within {timeout:g} s: {obstacle}")
+
+    @asynccontextmanager
+    async def _service(
+        self, if_lost: str | None = None
+    ) -> AsyncIterator["OperatorServiceAsyncStub"]:
+        async with self._controllers.leader(if_lost) as channel:
+            yield OperatorServiceStub(channel)
 
 
 def _obstacle(status: Status, wanted: set[str]) -> str:

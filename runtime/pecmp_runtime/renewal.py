@@ -30,8 +30,9 @@ class Renewable(Generic[T]):
         self._value = load()
 
     @classmethod
-    def beside_authority(cls, file: Path, load: Callable[[], T]) -> "Renewable[T]":
-        return cls((file, file.with_name(AUTHORITY_FILE)), load)
+    def beside_authority(cls, file: Path | None, load: Callable[[], T]) -> "Renewable[T]":
+        """Without a file, it loads only once."""
+        return cls((file, file.with_name(AUTHORITY_FILE)) if file else (), load)
 
     def current(self) -> T:
         with self._lock:

@@ -7,7 +7,7 @@ from typer.main import get_command
 
 from pecmp_cli.main import build_app
 
-PROTO_FILES = ("node", "operator", "probe", "rotor", "table")
+PROTO_FILES = ("leader", "node", "operator", "probe", "rotor", "table")
 
 
 def commands(command=None, name="pecmp"):

@@ -417,6 +417,8 @@ class Status(_message.Message):
     AUTO_DRAINED_FIELD_NUMBER: _builtins.int
     FROZEN_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    LEADER_FIELD_NUMBER: _builtins.int
+    STANDBYS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """the live one; 0 before the first"""
     fabric: _builtins.str
@@ -426,6 +428,8 @@ class Status(_message.Message):
     election_id: _builtins.int
     converged: _builtins.bool
     """No rollout runs, and every expected node is in sync."""
+    leader: _builtins.str
+    """With a store in etcd: the controller that answers, and those that are ready to succeed it."""
     @_builtins.property
     def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___NodeStatus]: ...
     @_builtins.property
@@ -462,6 +466,8 @@ class Status(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """what will become a problem, such as a certificate's end"""
 
+    @_builtins.property
+    def standbys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -482,10 +488,12 @@ class Status(_message.Message):
         auto_drained: _abc.Iterable[_builtins.str] | None = ...,
         frozen: _abc.Iterable[_builtins.str] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        leader: _builtins.str = ...,
+        standbys: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "bank", b"bank", "staging_version", b"staging_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "frozen", b"frozen", "lagging", b"lagging", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bank", b"_bank", "_staging_version", b"_staging_version", "auto_drained", b"auto_drained", "bank", b"bank", "converged", b"converged", "drained", b"drained", "election_id", b"election_id", "fabric", b"fabric", "frozen", b"frozen", "lagging", b"lagging", "leader", b"leader", "links_down", b"links_down", "nodes", b"nodes", "phase", b"phase", "problems", b"problems", "staging_version", b"staging_version", "standbys", b"standbys", "strangers", b"strangers", "version", b"version", "waiting_for", b"waiting_for", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bank: _TypeAlias = _typing.Literal["bank"]  # noqa: Y015
     _WhichOneofArgType__bank: _TypeAlias = _typing.Literal["_bank", b"_bank"]  # noqa: Y015

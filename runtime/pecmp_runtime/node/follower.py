@@ -15,6 +15,8 @@ from pecmp.selectors import BANKS
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_runtime.device import BankLabel, DeviceState, active_label
 
+MAX_ELECTION_STEP = 2**20
+
 
 @dataclass(frozen=True, slots=True)
 class Directive:
@@ -103,7 +105,7 @@ class Follower:
 
 def election_step() -> int:
     """What a controller adds to the highest election id that it knows."""
-    return 1 + secrets.randbelow(2**20)
+    return 1 + secrets.randbelow(MAX_ELECTION_STEP)
 
 
 def replaced_by(error: str) -> int | None:

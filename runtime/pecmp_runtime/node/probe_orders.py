@@ -1,19 +1,17 @@
 """An agent's end of the call on which the controller orders probes."""
 
 import asyncio
-import random
 from collections.abc import Iterable, Mapping, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple, Protocol
 
-import grpc
-
 from pecmp.errors import PecmpError
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
+from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, reraise_if_stopping
 from pecmp_runtime.events import roll_call
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.node.session import FIRST_BACKOFF, MAX_BACKOFF, NodeSession, reraise_if_stopping
+from pecmp_runtime.node.session import NodeSession
 
 log = get_logger(__name__)
 
@@ -47,23 +45,24 @@ async def take_orders(session: NodeSession, prober: Prober) -> None:
     """Runs until it is cancelled. The node's session reports any trouble with the controller."""
     backoff = FIRST_BACKOFF
     while True:
-        call = ProbeServiceStub(session.channel).TakeOrders(wait_for_ready=True)
+        call = None
         try:
-            await call.write(pb.ProbeAnswer(node=session.node))
-            async for order in call:
-                await call.write(await _obey(order, prober, session.node))
-        except (grpc.aio.AioRpcError, asyncio.InvalidStateError) as error:
+            async with session.controllers.leader() as channel:
+                call = ProbeServiceStub(channel).TakeOrders(wait_for_ready=True)
+                await call.write(pb.ProbeAnswer(node=session.node))
+                async for order in call:
+                    await call.write(await _obey(order, prober, session.node))
+        except (PecmpError, asyncio.InvalidStateError) as error:
             log.debug("no probe orders", node=session.node, cause=str(error))
-        except asyncio.CancelledError:
-            pass  # the session has changed its channel, unless this task is stopping
         finally:
-            call.cancel()
+            if call is not None:
+                call.cancel()
             prober.forget()
         reraise_if_stopping()
         # `wait_for_ready` waits out an absent controller, so only a refusal needs a long pause.
-        absent = await call.code() is grpc.StatusCode.UNAVAILABLE
+        absent = call is not None and (await call.code()).name in ("UNAVAILABLE", "CANCELLED")
         backoff = FIRST_BACKOFF if absent else min(2 * backoff, MAX_BACKOFF)
-        await asyncio.sleep(backoff * random.uniform(0.5, 1))
+        await session.controllers.pause(backoff)
 
 
 async def _obey(order: pb.ProbeOrder, prober: Prober, node: str) -> pb.ProbeAnswer:

@@ -1,11 +1,9 @@
 """Connects a node's Device to the controller, and keeps it connected."""
 
 import asyncio
-import random
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 from typing import TypeAlias
 
@@ -17,9 +15,9 @@ from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
-from pecmp_runtime import renewal
+from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, Controllers, reraise_if_stopping
 from pecmp_runtime.device import Device, DeviceState, Marker, Wired, active_label
-from pecmp_runtime.endpoint import Endpoint, Unreachable, explained
+from pecmp_runtime.endpoint import Endpoint, Unreachable
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.node.follower import (
@@ -33,15 +31,11 @@ from pecmp_runtime.node.follower import (
     encode_state,
 )
 from pecmp_runtime.node.problems import bounded
-from pecmp_runtime.renewal import Renewable
 from pecmp_runtime.validation import validate_table
 
 log = get_logger(__name__)
 
-FIRST_BACKOFF = 0.05
-MAX_BACKOFF = 2.0
 _CALL_TIMEOUT = 30.0
-_CLOSE_GRACE = 1.0  # for the calls under way on a channel that is replaced
 _MAX_ERROR_LENGTH = 1000
 _Call: TypeAlias = "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]"
 _KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
@@ -64,20 +58,13 @@ async def connected(
     """Runs a session for each device while the block lasts. The controller need not be up yet."""
     async with AsyncExitStack() as stack:
         sessions: dict[str, NodeSession] = {}
-        renewals = []
         for node, device in devices.items():
             identity = Identity(role, node)
-            connect = partial(endpoint.channel, identity.file_name, patient=True)
-            if file := endpoint.credentials_file(identity.file_name):  # one identity a connection
-                channels = Renewable.beside_authority(file, connect)
-                channel = channels.current()
-                renewals.append((node, channels))
-            elif not sessions:
-                channel = connect()
-            sessions[node] = NodeSession(identity, device, channel, endpoint.address)
-            stack.push_async_callback(sessions[node].close)
+            if endpoint.tls or not sessions:  # a connection has one identity
+                controllers = Controllers(endpoint, identity.file_name, daemon=True)
+                stack.push_async_callback(controllers.aclose)
+            sessions[node] = NodeSession(identity, device, controllers)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
-        tasks += (asyncio.create_task(sessions[node].keep_up_with(own)) for node, own in renewals)
         try:
             yield sessions
         finally:
@@ -89,17 +76,12 @@ async def connected(
 class NodeSession:
     """Losing the controller changes nothing on the device."""
 
-    def __init__(
-        self, identity: Identity, device: Device, channel: grpc.aio.Channel, address: str
-    ) -> None:
+    def __init__(self, identity: Identity, device: Device, controllers: Controllers) -> None:
         self.node = identity.name
         self.connected = False  # and accepted: the controller has sent a directive
-        self.channel = channel
+        self.controllers = controllers
         self._kind = _KINDS[identity.role]
         self._device = device
-        self._address = address
-        self._stub = NodeServiceStub(channel)
-        self._call: _Call | None = None
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
         self._down: list[str] = []
@@ -137,8 +119,8 @@ class NodeSession:
             destination=destination,
             include_drained=include_drained,
         )
-        with explained(self._address):
-            answer = await self._stub.ListHopPaths(request, timeout=_CALL_TIMEOUT)
+        async with self.controllers.leader() as channel:
+            answer = await NodeServiceStub(channel).ListHopPaths(request, timeout=_CALL_TIMEOUT)
         paths = [
             HopPath(path.selector, tuple(path.nodes), tuple(path.ports), path.in_service)
             for path in answer.paths
@@ -146,28 +128,13 @@ class NodeSession:
         addresses = IPv4Address(answer.ipv4), IPv6Address(answer.ipv6)
         return HopPaths(answer.destination, *addresses, paths)
 
-    async def keep_up_with(self, channels: Renewable[grpc.aio.Channel]) -> None:
-        """Connects anew whenever there are new credentials, so that the controller sees them."""
-        while True:
-            await asyncio.sleep(renewal.INTERVAL)
-            if (channel := channels.current()) is not self.channel:
-                old, self.channel, self._stub = self.channel, channel, NodeServiceStub(channel)
-                if self._call:
-                    self._call.cancel()
-                await old.close(_CLOSE_GRACE)
-
-    async def close(self) -> None:
-        await self.channel.close(None)
-
     async def run(self) -> None:
         backoff, last_cause = FIRST_BACKOFF, ""
         while True:
             try:
-                with explained(self._address):
-                    await self._converse()
+                async with self.controllers.leader() as channel:
+                    await self._converse(channel)
                 cause: Exception = Unreachable("the controller ended the session")
-            except asyncio.CancelledError:
-                cause = Unreachable("changing to new credentials")
             except PecmpError as error:
                 cause = error
             except Exception as error:  # a bug here must not cut the node off for good
@@ -180,7 +147,7 @@ class NodeSession:
             self.connected = False
             if str(cause) != last_cause:
                 log.warning("not connected; forwarding goes on", node=self.node, cause=str(cause))
-            await asyncio.sleep(backoff * random.uniform(0.5, 1))
+            await self.controllers.pause(backoff)
             backoff, last_cause = min(2 * backoff, MAX_BACKOFF), str(cause)
 
     def _send(self, message: pb.NodeMessage) -> None:
@@ -196,7 +163,7 @@ class NodeSession:
             self._carrier = carrier
             self._send(pb.NodeMessage(carrier=carrier))
 
-    async def _converse(self) -> None:
+    async def _converse(self, channel: grpc.aio.Channel) -> None:
         state = encode_state(self._device.state())
         hello = pb.Hello(
             node=self.node, kind=self._kind, state=state, cookies=self._tables, memo=self._memo
@@ -207,13 +174,13 @@ class NodeSession:
             self._send(pb.NodeMessage(carrier=self._carrier))
         if self._problems.problems:
             self._send(pb.NodeMessage(problems=self._problems))
-        call = self._call = self._stub.Session()
+        call = NodeServiceStub(channel).Session()
         writer = asyncio.create_task(_write(call, self._outbox))
         try:
             async for message in call:
                 if not self.connected:
                     self.connected = True
-                    log.info("connected", node=self.node, controller=self._address)
+                    log.info("connected", node=self.node, controller=self.controllers.address)
                 if message.HasField("directive"):
                     await self._obey(message.directive)
         finally:
@@ -269,16 +236,6 @@ class NodeSession:
             case Free(bank):
                 await self._device.free(bank)
                 log.debug("freed", node=self.node, bank=bank)
-
-
-def reraise_if_stopping() -> None:
-    """Call it whenever a call has ended, since gRPC's error does not tell whether to go on.
-
-    It raises CancelledError when only the call was ended, and the call's own error when that
-    coincides with the cancellation of the task.
-    """
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
 
 
 async def _write(call: _Call, outbox: asyncio.Queue[pb.NodeMessage]) -> None:

@@ -21,7 +21,7 @@ def test_the_stubs_match_the_proto_files(tmp_path):
     subprocess.run([sys.executable, ROOT / "proto/generate.py", tmp_path], check=True)
 
     def stubs(root):
-        return {file.name: file.read_text() for file in root.glob("pecmp_proto/v1/*_pb2*")}
+        return {file.name: file.read_text() for file in root.glob("pecmp_proto/*/*_pb2*")}
 
     assert stubs(tmp_path) == stubs(ROOT / "proto"), "run proto/generate.py"
 

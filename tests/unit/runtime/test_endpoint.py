@@ -28,6 +28,16 @@ def test_a_malformed_address_is_refused(address):
         Endpoint(address)
 
 
+def test_a_list_is_split_only_before_an_address_and_each_is_checked():
+    listed = ["unix:/run/a,b", "[::1]:1", "localhost:2", "unix:/run/c"]
+    assert Endpoint(", ".join([*listed, "[::1]:1"])).addresses == listed
+    with pytest.raises(InputError, match=r"192\.0\.2\.1:1 is not a loopback address"):
+        Endpoint("127.0.0.1:1,192.0.2.1:1")
+    for address in ("localhost,localhost:1", "localhost:1,", "localhost:1,,localhost:2", "a,b:1,c"):
+        with pytest.raises(InputError, match="is not an address"):
+            Endpoint(address)
+
+
 def test_any_name_survives_in_an_identity():
     identity = Identity(Role.AGENT, "rack/1 hôte%20")
     assert Identity.from_uri(identity.uri) == identity

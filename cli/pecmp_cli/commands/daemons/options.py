@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from pecmp.errors import InputError
-from pecmp_cli.clients import DEFAULT_CONTROLLER, Insecure, Tls
+from pecmp_cli.clients import ADDRESSES, DEFAULT_CONTROLLER, Insecure, Tls
 from pecmp_cli.options import option
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class NodeOptions:
         ),
     ]
     controller: Annotated[
-        str, option("--controller ADDRESS", "unix:PATH or HOST:PORT.", envvar="PECMP_CONTROLLER")
+        str, option("--controller ADDRESS", ADDRESSES, envvar="PECMP_CONTROLLER")
     ] = DEFAULT_CONTROLLER
     netns: Annotated[
         str | None, option("--netns TEMPLATE", "Each node's namespace, as in /run/netns/{node}.")
