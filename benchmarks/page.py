@@ -14,7 +14,7 @@ from benchmarks.harness import TARGET, Figure
 FOLDER = Path(__file__).parent
 PAGE = FOLDER.parent / "docs/performance.md"
 PARTS = {
-    "Failover": ("recovery", "healing"),
+    "Failover": ("recovery", "healing", "succession"),
     "Cost on hosts and switches": ("agent", "datapath", "switch"),
     "Load balancing": ("balance", "wcmp"),
     "Large fabrics": ("compiler", "lanes", "rollout", "reduce"),

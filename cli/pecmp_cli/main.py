@@ -57,6 +57,7 @@ _UCMP = Group(
     "Route by flow size in a rotor network, whose circuits change with every time slice.",
     (ucmp.paths, ucmp.schedule, ucmp.alpha),
 )
+_STORE = Group("store", "Move or back up the controller's store.", (controller.copy,))
 # Every command, by its section of `pecmp --help`. It is named after its function, less a final _.
 _SECTIONS: dict[str, Sequence[Command | Group]] = {
     "Try it in namespaces": (experiments.demo, doctor.doctor, experiments.experiment, _LAB),
@@ -68,7 +69,7 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
         *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),
         *(flows.flows, status.history, status.probe, changes.rollback, status.status, top),
     ),
-    "Daemons": (agent.agent, controller.certs, controller.controller, switchemu.switchemu),
+    "Daemons": (agent.agent, controller.certs, controller.controller, _STORE, switchemu.switchemu),
 }
 
 

@@ -9,7 +9,9 @@ import stat
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -23,8 +25,10 @@ from pecmp_controller.api.access import Access
 from pecmp_controller.api.credentials import ServerCertificate
 from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.api.node_service import NodeService
+from pecmp_controller.api.office import Office, Services, Tenure
 from pecmp_controller.api.operator_service import OperatorService
 from pecmp_controller.api.probe_service import ProbeService
+from pecmp_controller.campaign import campaign
 from pecmp_controller.changes.operations import Operations
 from pecmp_controller.changes.upkeep import Upkeep
 from pecmp_controller.coordination.coordinator import Coordinator
@@ -34,8 +38,12 @@ from pecmp_controller.healing.metrics import HealingMetrics
 from pecmp_controller.healing.roll_call import RollCall
 from pecmp_controller.healing.survey import DEFAULT_RATE, Surveyor
 from pecmp_controller.rollout.machine import Timing
+from pecmp_controller.store import Store
+from pecmp_controller.store.etcd.cluster import Client, Cluster
+from pecmp_controller.store.places import Place
 from pecmp_controller.store.sqlite import SqliteStore, exclusive
 from pecmp_controller.versions import Origin
+from pecmp_proto.v1.leader_pb2_grpc import add_LeaderServiceServicer_to_server
 from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
 from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 from pecmp_proto.v1.probe_pb2_grpc import add_ProbeServiceServicer_to_server
@@ -43,14 +51,16 @@ from pecmp_runtime.addresses import HostPort
 from pecmp_runtime.daemon import Daemon
 from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
 from pecmp_runtime.events import Broker
-from pecmp_runtime.identity import CONTROLLER
+from pecmp_runtime.identity import AUTHORITY_FILE, CONTROLLER
 from pecmp_runtime.logs import get_logger
+from pecmp_runtime.tls import read_certificates
 
 log = get_logger(__name__)
 
 # Plans and sessions are many long-lived objects, which the default would scan again and again.
 _GC_THRESHOLD = 100_000
 _SERVICES = ("pecmp.v1.NodeService", "pecmp.v1.OperatorService", "pecmp.v1.ProbeService")
+_LEADER_SERVICE = "pecmp.v1.LeaderService"
 _SERVER_OPTIONS = (
     *GRPC_OPTIONS,
     ("grpc.so_reuseport", 0),  # or a second controller would silently share the port
@@ -63,7 +73,7 @@ _SERVER_OPTIONS = (
 @dataclass(frozen=True)
 class Config:
     listen: Endpoint
-    store: Path
+    store: Place
     fabric: Topology | Plan | None = None  # applied if the store has no live version
     timing: Timing = field(default_factory=Timing)
     take_over: bool = False
@@ -75,8 +85,21 @@ class Config:
 @dataclass(frozen=True)
 class Controller:
     address: str  # with the port that was bound
-    coordinator: Coordinator
-    operations: Operations
+    office: Office
+
+    @property
+    def coordinator(self) -> Coordinator:
+        return self._tenure.coordinator
+
+    @property
+    def operations(self) -> Operations:
+        return self._tenure.operations
+
+    @property
+    def _tenure(self) -> Tenure:
+        if self.office.tenure is None:
+            raise PecmpError(f"the controller at {self.address} does not lead")
+        return self.office.tenure
 
 
 async def main(config: Config, daemon: Daemon) -> None:
@@ -91,17 +114,60 @@ async def main(config: Config, daemon: Daemon) -> None:
 async def running_controller(
     config: Config, registry: CollectorRegistry | None = None
 ) -> AsyncIterator[Controller]:
+    """With a store in etcd, the block begins once the controller leads, stands by or has failed."""
     async with AsyncExitStack() as stack:
-        store = stack.enter_context(closing(SqliteStore(config.store)))
+        store = stack.enter_context(closing(_open(config)))
         server = grpc.aio.server(options=_SERVER_OPTIONS)
-        expiry = Expiry()
+        expiry, office = Expiry(), Office(Access(tls=config.listen.tls is not None))
         address = stack.enter_context(_bound(server, config.listen, expiry))
         stack.push_async_callback(server.stop, None)
-        coordinator = Coordinator(store, config.timing, config.take_over)
         registry = registry or CollectorRegistry()
-        registry.register(expiry)
+        for collector in (expiry, office):
+            registry.register(collector)
+        work = await stack.enter_async_context(_background())
+        work(_add_health_and_reflection(server, office))
+        add_LeaderServiceServicer_to_server(office, server)
+        server.add_generic_rpc_handlers([office])  # the last, since it answers any call
+        lead = partial(_leading, config, expiry)
+        if isinstance(store, Client):
+            expiry.own["its client of etcd"] = store.term
+            work(campaign(store, _name(address), office, lead))
+        else:
+            office.lead(await stack.enter_async_context(lead(store)))
+        await server.start()
+        await office.settled.wait()
+        yield Controller(address, office)
+
+
+def _open(config: Config) -> SqliteStore | Client:
+    if not isinstance(config.store, Cluster):
+        return SqliteStore(config.store)
+    own, etcds = config.listen.credentials_file(CONTROLLER.file_name), config.store.tls
+    if own and etcds:
+        ours, theirs = (read_certificates(file.with_name(AUTHORITY_FILE)) for file in (own, etcds))
+        if set(ours) & set(theirs):
+            raise InputError.of(
+                "--tls and --store-tls share an authority, so every node could write to etcd",
+                "make etcd's certificates in a folder of their own",
+            )
+    return Client(config.store)
+
+
+def _name(address: str) -> str:
+    """How other controllers know this one."""
+    host, _, port = address.rpartition(":")
+    return f"{socket.gethostname()}:{port}" if host in ("0.0.0.0", "[::]") else address
+
+
+@asynccontextmanager
+async def _leading(config: Config, expiry: Expiry, store: Store) -> AsyncIterator[Tenure]:
+    async with AsyncExitStack() as stack:
+        coordinator = await asyncio.to_thread(Coordinator, store, config.timing, config.take_over)
+        registry = CollectorRegistry()
+        server: Any = Services()
         metrics = Metrics(coordinator, registry)
         operations = Operations(coordinator, metrics)
+        stack.callback(operations.close)
         access = Access(tls=config.listen.tls is not None)
         add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics, expiry), server)
         add_OperatorServiceServicer_to_server(
@@ -109,7 +175,6 @@ async def running_controller(
         )
         surveyor = Surveyor(coordinator, config.probe_rate)
         add_ProbeServiceServicer_to_server(ProbeService(surveyor, access), server)
-        await _add_health_and_reflection(server)
         work = await stack.enter_async_context(_background())
         work(coordinator.run())
         work(coordinator.watch_store())
@@ -120,8 +185,7 @@ async def running_controller(
             await operations.apply(config.fabric, Origin("apply at start", "controller"))
         elif config.fabric:
             log.info("--fabric is not applied, since the store has a version; use `pecmp apply`")
-        await server.start()
-        yield Controller(address, coordinator, operations)
+        yield Tenure(coordinator, operations, access, server, registry)
 
 
 def _healing(
@@ -159,17 +223,29 @@ async def _background() -> AsyncIterator[Callable[[Coroutine[None, None, None]],
         raise failure
 
 
-async def _add_health_and_reflection(server: grpc.aio.Server) -> None:
-    checker = health.aio.HealthServicer()
+def _add_health_and_reflection(
+    server: grpc.aio.Server, office: Office
+) -> Coroutine[None, None, None]:
+    """Returns the work of keeping the health true: only the leader is SERVING."""
+    checker, answer = health.aio.HealthServicer(), health_pb2.HealthCheckResponse
     health_pb2_grpc.add_HealthServicer_to_server(checker, server)
-    for service in _SERVICES:
-        await checker.set(service, health_pb2.HealthCheckResponse.SERVING)
-    names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    names = (*_SERVICES, _LEADER_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
     reflection.enable_server_reflection(names, server)
+
+    async def report() -> None:
+        while True:
+            change = office.next_change()
+            for service in ("", *_SERVICES):
+                await checker.set(service, answer.SERVING if office.tenure else answer.NOT_SERVING)
+            await change.wait()
+
+    return report()
 
 
 @contextmanager
 def _bound(server: grpc.aio.Server, endpoint: Endpoint, expiry: Expiry) -> Iterator[str]:
+    if len(endpoint.addresses) > 1:
+        raise InputError.of("--listen names several addresses", "give this controller's own")
     if path := endpoint.socket_path:
         # gRPC would unlink the socket of a running server without a word.
         with exclusive(path.with_name(f"{path.name}.lock"), endpoint.address):

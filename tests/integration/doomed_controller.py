@@ -1,34 +1,35 @@
-"""`pecmp controller`, but it gets SIGKILL at one step of the first rollout that it begins.
+"""`pecmp controller`, but it signals itself at one step of a rollout, whenever a file says so.
 
-Usage: doomed_controller.py before|after PHASE controller ...
-The step is just before or just after PHASE is stored.
+Usage: doomed_controller.py FILE controller ...
+FILE, which it then removes, holds `SIGKILL|SIGSTOP before|after PHASE`: just before or just after
+PHASE is stored.
 """
 
-import os
 import signal
 import sys
+from pathlib import Path
 
 from pecmp_cli.main import main
-from pecmp_controller.store.sqlite import SqliteStore as Store
+from pecmp_controller.store.etcd.store import EtcdStore
+from pecmp_controller.store.sqlite import SqliteStore
 
 
-def doom(step):
-    begin, advance = Store.begin, Store.advance
+def fatal(write, file):
+    def reach(*step):
+        if file.exists() and (words := file.read_text().split())[1:] == list(step):
+            file.unlink()
+            signal.raise_signal(signal.Signals[words[0]])
 
-    def fatal(write):
-        def write_and_die(store, checkpoint, *rest):
-            Store.advance = fatal(advance)
-            if step == ["before", checkpoint.phase]:
-                os.kill(os.getpid(), signal.SIGKILL)
-            write(store, checkpoint, *rest)
-            if step == ["after", checkpoint.phase]:
-                os.kill(os.getpid(), signal.SIGKILL)
+    def write_and_die(store, checkpoint, *rest):
+        reach("before", checkpoint.phase)
+        write(store, checkpoint, *rest)
+        reach("after", checkpoint.phase)
 
-        return write_and_die
-
-    Store.begin = fatal(begin)
+    return write_and_die
 
 
 if __name__ == "__main__":
-    doom([sys.argv.pop(1), sys.argv.pop(1)])
+    doom = Path(sys.argv.pop(1))
+    for store in (SqliteStore, EtcdStore):
+        store.begin, store.advance = fatal(store.begin, doom), fatal(store.advance, doom)
     main()

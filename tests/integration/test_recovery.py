@@ -12,22 +12,11 @@ from pecmp_lab.faults import Blackhole
 from pecmp_lab.waiting import LabTimeoutError
 from pecmp_lab.workloads import Datagrams, RequestResponse
 from pecmp_runtime.operator import Unreachable
+from tests.integration.succession import DOOMED
 from tests.support import FABRICS
+from tests.unit.controller.rig import STEPS
 
-DOOMED = Path(__file__).with_name("doomed_controller.py")
 OPTIONS = {"min_rto": 0.2, "arguments": {"controller": ["--patience", "60s"]}}
-
-# Just before a phase is stored, every node has done what the phase before it asked.
-STEPS = {
-    ("after", "staging"): "aborted",
-    ("before", "moving_hosts"): "aborted",
-    ("after", "moving_hosts"): "live",
-    ("before", "moving_switches"): "live",
-    ("before", "awaiting_hosts"): "live",
-    ("before", "lingering"): "live",
-    ("before", "freeing"): "live",
-    ("before", "idle"): "live",
-}
 
 
 @asynccontextmanager
@@ -56,17 +45,18 @@ def controller_arguments(lab):
     return command[command.index("controller") :]
 
 
-async def test_the_controller_is_killed_at_each_step(start_lab):
+async def test_the_controller_is_killed_at_each_step(start_lab, tmp_path):
     lab = await start_lab(FABRICS / "leaf-spine.yaml", **OPTIONS)
     await lab.daemons["controller"].kill()
     fates = []
     async with lossless_traffic(lab):
         for step in STEPS:
-            command = [sys.executable, DOOMED, *step, *controller_arguments(lab)]
+            command = [sys.executable, DOOMED, tmp_path / "doom", *controller_arguments(lab)]
             doomed = await lab.add_daemon("-".join(step), command)
             status = await converged(lab)
             async with lab.operator() as operator:
                 fates.append((await operator.history(1)).versions[0].state)
+                (tmp_path / "doom").write_text(" ".join(("SIGKILL", *step)))
                 with pytest.raises(Unreachable):
                     await (operator.undrain if status.drained else operator.drain)("leaf1")
             await doomed.kill()

@@ -141,6 +141,7 @@ def _print_status(status: dict[str, Any]) -> None:
     print(
         _headline(status) + (f"; problems on {counted(len(impaired), 'node')}" if impaired else "")
     )
+    _print_roster(status)
     if status["lagging"]:
         print(f"lagging: {some(status['lagging'])} (the next change evicts a host after its lease)")
     elif status["waiting_for"]:
@@ -171,6 +172,12 @@ def _print_status(status: dict[str, Any]) -> None:
             for node in nodes[:ROWS_SHOWN]
         )
         print_table(("node", "kind", "version", "state", ""), rows)
+
+
+def _print_roster(status: dict[str, Any]) -> None:
+    if status["leader"]:
+        standbys = some(status["standbys"]) if status["standbys"] else "none"
+        print(f"leader: {status['leader']}; standing by: {standbys}")
 
 
 def _impaired(status: dict[str, Any]) -> list[dict[str, Any]]:

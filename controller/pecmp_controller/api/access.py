@@ -8,7 +8,9 @@ from typing import Any, TypeAlias, TypeVar
 import grpc
 
 from pecmp.errors import InputError, PecmpError
-from pecmp_runtime.endpoint import REMEDY_KEY
+from pecmp_controller.api.interruption import Interruption
+from pecmp_controller.store import Deposed
+from pecmp_runtime.endpoint import NO_LEADER_KEY, REMEDY_KEY, NoLeader
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
 
@@ -34,6 +36,11 @@ class Access:
 
     def __init__(self, tls: bool) -> None:
         self._tls = tls
+        self._calls = Interruption()
+
+    def dismiss(self, error: NoLeader) -> None:
+        """Ends every call, and admits no more."""
+        self._calls.interrupt(error)
 
     @asynccontextmanager
     async def call(
@@ -41,7 +48,9 @@ class Access:
     ) -> AsyncIterator[Identity | None]:
         """Admits the caller, and turns the block's errors into status codes."""
         try:
-            yield self._admit(context, roles)
+            identity = self._admit(context, roles)
+            async with self._calls.block():
+                yield identity
         except Denied as error:
             log.warning("denied", peer=context.peer(), error=str(error))
             await _abort(context, grpc.StatusCode.PERMISSION_DENIED, error)
@@ -80,4 +89,5 @@ async def _abort(context: Context, code: grpc.StatusCode, error: PecmpError) -> 
     remedy = (error.remedy or "").encode(errors="replace")[:_MAX_REMEDY_BYTES]
     cause = error.cause.encode(errors="replace")[: _MAX_DETAILS_BYTES - len(remedy)]
     details = b"; ".join(filter(None, (cause, remedy))).decode(errors="ignore")
-    await context.abort(code, details, ((REMEDY_KEY, remedy),))
+    no_leader = ((NO_LEADER_KEY, "1"),) if isinstance(error, NoLeader | Deposed) else ()
+    await context.abort(code, details, ((REMEDY_KEY, remedy), *no_leader))

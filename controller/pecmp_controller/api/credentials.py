@@ -22,7 +22,9 @@ class ServerCertificate:
 
     def credentials(self) -> grpc.ServerCredentials:
         return grpc.dynamic_ssl_server_credentials(
-            self._offered, self.if_renewed, require_client_authentication=True
+            self._offered,
+            self.if_renewed,  # type: ignore[arg-type]  # the stubs do not know of None
+            require_client_authentication=True,
         )
 
     def if_renewed(self) -> grpc.ServerCertificateConfiguration | None:

@@ -15,7 +15,7 @@ from pecmp_runtime.tls import Term
 
 class Expiry(Collector):
     def __init__(self) -> None:
-        self.own: dict[str, Callable[[], Term]] = {}  # by file, since it may be renewed
+        self.own: dict[str, Callable[[], Term | None]] = {}  # by file, since it may be renewed
         self._shown: dict[object, tuple[str, Term]] = {}  # by session
 
     def note(self, session: object, holder: str, context: Context) -> None:
@@ -39,4 +39,5 @@ class Expiry(Collector):
         yield gauge("certificate_expiry_timestamp_seconds", text, end)
 
     def _terms(self) -> list[tuple[str, Term]]:
-        return [*((name, term()) for name, term in self.own.items()), *self._shown.copy().values()]
+        own = ((name, term) for name, find in self.own.copy().items() if (term := find()))
+        return [*own, *self._shown.copy().values()]

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
 from dataclasses import asdict
 
 from pecmp import planfile
@@ -79,9 +78,9 @@ class OperatorService(OperatorServiceServicer):
         async with self._access.call(context, READERS):
             return _status(self._coordinator, self._expiry)
 
-    async def WatchStatus(
+    async def WatchStatus(  # type: ignore[override]
         self, request: pb.GetStatusRequest, context: Context
-    ) -> AsyncIterator[pb.Status]:
+    ) -> None:
         async with self._access.call(context, READERS):
             last = None
             while True:
@@ -89,7 +88,7 @@ class OperatorService(OperatorServiceServicer):
                 status = _status(self._coordinator, self._expiry)
                 pause = max(_WATCH_INTERVAL, (time.monotonic() - started) / _WATCH_SHARE)
                 if status != last:
-                    yield status
+                    await context.write(status)
                     last = status
                 await asyncio.sleep(pause)
                 await change.wait()
@@ -143,6 +142,8 @@ def _status(coordinator: Coordinator, expiry: Expiry) -> pb.Status:
         strangers=sorted(node for node in coordinator.sessions if rollout.is_host(node) is None),
         problems=map(str, coordinator.problems.values()),
         warnings=expiry.warnings(),
+        leader=coordinator.roster.leader,
+        standbys=coordinator.roster.standbys,
     )
     if live is None:
         return status

@@ -70,6 +70,11 @@ class Operations:
     def busy(self) -> bool:
         return bool(self._queued)
 
+    def close(self) -> None:
+        """Leaves any change under way to the next controller."""
+        for task in self._queued:
+            task.cancel()
+
     def applied_here(self, rival: Rival) -> bool:
         """Whether the live fabric was given to this process, and the rival's drains are known."""
         return self._began_empty and rival.memo is not None
@@ -156,8 +161,14 @@ class Operations:
             )
         task = asyncio.create_task(self._change_in_turn(maker, origin, dry_run))
         self._queued[task] = origin
-        task.add_done_callback(self._queued.pop)
+        task.add_done_callback(self._forget)
         return await asyncio.shield(task)  # a caller that hangs up must not leave it half done
+
+    def _forget(self, task: asyncio.Task[Outcome]) -> None:
+        del self._queued[task]
+        error = None if task.cancelled() else task.exception()  # its caller may have gone
+        if error and not isinstance(error, PecmpError):
+            log.error("change failed", error=repr(error))
 
     async def _change_in_turn(self, maker: RequestMaker, origin: Origin, dry_run: bool) -> Outcome:
         async with self._turn:

@@ -12,12 +12,12 @@ from pecmp_controller.coordination.session import ServerSession
 from pecmp_controller.drains import name_some
 from pecmp_controller.rollout.machine import Membership, Rollout, Timing
 from pecmp_controller.rollout.phases import Checkpoint, Phase
-from pecmp_controller.store import Store, StoreError, load_plan
+from pecmp_controller.store import Deposed, Roster, Store, StoreError, load_plan
 from pecmp_controller.versions import Version
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_runtime.device import DeviceState, active_label
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.node.follower import decode_state, election_step, replaced_by
+from pecmp_runtime.node.follower import decode_state, replaced_by
 from pecmp_runtime.node.problems import as_text, bounded
 
 log = get_logger(__name__)
@@ -31,11 +31,12 @@ class PlanAgain(PecmpError):
 
 class Coordinator:
     def __init__(self, store: Store, timing: Timing, take_over: bool = False) -> None:
-        """Picks up where the store left off."""
+        """Picks up where the store left off. It reads the store, so call it in a thread."""
         self.store = store
         self.sessions: dict[str, ServerSession] = {}
         self.carrier = CarrierView()
         self.problems: dict[str, PecmpError] = {}  # by the part that has one
+        self.roster = Roster()
         self.on_checkpoint: list[Callable[[Checkpoint], None]] = []
         phase, *numbers, wave = store.position()
         old, new = (self._load(number) if number else None for number in numbers)
@@ -47,6 +48,7 @@ class Coordinator:
         store.advance(self.rollout.checkpoint)  # which may be an abort
         self.may_take_over = take_over
         self._obeyed_by: set[str] = set()
+        self._outbid_by: dict[ServerSession, int] = {}
         self._abort_error = PecmpError()
         self._writing = asyncio.Lock()  # from a proposal until it is entered
         self._next_change = asyncio.Event()
@@ -76,6 +78,11 @@ class Coordinator:
             log.error("problem", part=part, error=str(problem))
             self._notify()
 
+    def set_roster(self, roster: Roster) -> None:
+        if roster != self.roster:
+            self.roster = roster
+            self._notify()
+
     # Rollouts
 
     async def run(self) -> None:
@@ -84,6 +91,8 @@ class Coordinator:
             try:
                 async with self._writing:
                     await self._advance()
+            except Deposed:
+                return
             except StoreError as error:
                 self.set_problem("store", error)
                 await asyncio.sleep(_STORE_RETRY)
@@ -255,8 +264,8 @@ class Coordinator:
         node, state, checkpoint = session.node, decode_state(report.state), self.rollout.checkpoint
         if not report.error:
             self._obeyed_by.add(node)
-        elif self._outbids(node, state, report.error):
-            session.wake(repeat=True)
+        elif other := self._predecessor(node, state, report.error):
+            self._outbid_by[session] = other
             return
         else:
             if report.error != self.rollout.nodes[node].error:
@@ -270,16 +279,20 @@ class Coordinator:
         self.rollout.report(node, report.sequence, state, report.error, time.monotonic())
         self._wake(self.rollout.hosts_behind(node))
 
-    def _outbids(self, node: str, state: DeviceState, error: str) -> bool:
-        """Passes the id of a controller that came before this one, and got no further than it."""
-        other = replaced_by(error)
+    def _predecessor(self, node: str, state: DeviceState, error: str) -> int | None:
+        """The higher id of a controller that came before this one, and got no further than it."""
         newest = max((label.version for label in state.banks if label), default=0)
         current = newest <= self.last_number or self.may_take_over
-        if other is None or node in self._obeyed_by or not current:
-            return False
-        if other >= self.election_id:
-            self.election_id = other + election_step()
-        return True
+        return replaced_by(error) if current and node not in self._obeyed_by else None
+
+    async def _outbid(self) -> None:
+        """Only the store gives out ids, so a leader that has been replaced gets no higher one."""
+        while self._outbid_by:
+            session, other = next(iter(self._outbid_by.items()))
+            if other >= self.election_id:
+                self.election_id = await asyncio.to_thread(self.store.elect, other)
+            del self._outbid_by[session]
+            session.wake(repeat=True)
 
     async def _get_past_silence(self, freeze: Callable[[Version], Awaitable[Version]]) -> None:
         staging, waiting = self.rollout.checkpoint, set(self.rollout.waiting)
@@ -307,10 +320,13 @@ class Coordinator:
         return StoreError(preface + problem.cause, remedy=problem.remedy)
 
     async def _advance(self) -> None:
+        await self._outbid()
         was_blocked = self.rollout.blocked
         while checkpoint := self.rollout.due(time.monotonic()):
             try:
                 await asyncio.to_thread(self.store.advance, checkpoint)
+            except Deposed:
+                raise  # a successor may find the checkpoint, so nothing may be done in its place
             except StoreError as error:
                 if checkpoint.phase is Phase.MOVING_HOSTS:
                     self.rollout.fail(error)

@@ -63,6 +63,8 @@ class Metrics(MetricSet):
         frozen = self._coordinator.frozen()
         yield gauge("frozen_switches", "Silent switches in service with older tables.", len(frozen))
         yield gauge("problems", "Problems that the status shows.", len(self._coordinator.problems))
+        standbys = self._coordinator.roster.standbys
+        yield gauge("standbys", "Controllers that are ready to take the lead.", len(standbys))
         phases = ((phase, phase is checkpoint.phase) for phase in Phase)
         yield gauges("rollout_phase", "1 for the present phase.", "phase", phases)
         nodes = live.cookies if live else {}

@@ -4,17 +4,18 @@ import fcntl
 import json
 import os
 import sqlite3
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.rollout.machine import Membership
 from pecmp_controller.rollout.phases import Checkpoint, Phase
-from pecmp_controller.store import PLANS_KEPT, REFUSALS_KEPT, StoreError
+from pecmp_controller.store import PLANS_KEPT, REFUSALS_KEPT, Contents, StoreError, plain
 from pecmp_controller.versions import Origin, Version, VersionRecord
 from pecmp_runtime.device import BankLabel
 from pecmp_runtime.node.follower import election_step
@@ -47,6 +48,9 @@ CREATE TABLE IF NOT EXISTS outages (
     number INTEGER PRIMARY KEY, bypassed TEXT NOT NULL, frozen TEXT NOT NULL
 );
 """
+_PLAIN_COLUMNS = "number", "state", "error", "bank", "digest", "compiled"
+_JSON_COLUMNS = "links_down", "waves", "origin", "auto_drained"
+_OUTAGE_COLUMNS = "bypassed", "frozen"
 _UNLOCK = "end the program that holds its lock, such as an open `sqlite3`"
 _PERMIT = "let the controller write the file and its folder"
 _REMEDIES = {
@@ -91,27 +95,30 @@ class SqliteStore:
             "then restart the controller on that file",
         )
 
-    def elect(self) -> int:
+    def elect(self, above: int = 0) -> int:
         """The step is random, so that two copies of a store do not make equal ids."""
         with self._transaction() as db:
-            db.execute("UPDATE controller SET election_id = election_id + ?", (election_step(),))
+            update = "UPDATE controller SET election_id = max(election_id, ?) + ?"
+            db.execute(update, (above, election_step()))
+        return self.last_election()
+
+    def last_election(self) -> int:
+        with self._transaction() as db:
             return int(db.execute("SELECT election_id FROM controller").fetchone()[0])
 
-    def position(self) -> tuple[Phase, int | None, int | None, int]:
+    def position(self) -> plain.Position:
         with self._transaction() as db:
-            [(phase, old, new, wave)] = db.execute("SELECT phase, old, new, wave FROM controller")
-            if (phase == Phase.IDLE) != (new is None):
-                raise ValueError(f"the phase {phase} does not fit its versions")
-            return Phase(phase), old, new, wave
+            [row] = db.execute("SELECT phase, old, new, wave FROM controller")
+            return plain.read_position(*row)
 
     def begin(self, checkpoint: Checkpoint, version: Version, plan: bytes) -> None:
         with self._transaction() as db:
             _add_version(db, version, plan)
-            _set_position(db, checkpoint)
+            _set_position(db, plain.position_of(checkpoint))
 
     def advance(self, checkpoint: Checkpoint) -> None:
         with self._transaction() as db:
-            _set_position(db, checkpoint)
+            _set_position(db, plain.position_of(checkpoint))
             if checkpoint.phase is Phase.MOVING_HOSTS and checkpoint.new:
                 _decide(db, checkpoint.new)
             elif checkpoint.phase in (Phase.ABORTING, Phase.IDLE):
@@ -123,7 +130,7 @@ class SqliteStore:
             db.execute("DELETE FROM cookies")
             _add_version(db, version, plan)
             _decide(db, version)
-            _set_position(db, Checkpoint(old=version))
+            _set_position(db, plain.position_of(Checkpoint(old=version)))
 
     def has_made(self, label: BankLabel) -> bool | None:
         with self._transaction() as db:
@@ -146,22 +153,37 @@ class SqliteStore:
 
     def add_refusal(self, version: int, origin: Origin) -> None:
         with self._transaction() as db:
-            values = version, json.dumps(asdict(origin))
-            newest = db.execute("INSERT INTO refusals VALUES (NULL, ?, ?)", values).lastrowid
-            db.execute("DELETE FROM refusals WHERE id <= ? - ?", (newest, REFUSALS_KEPT))
+            _add_refusal(db, version, origin)
 
     def refusals(self, limit: int) -> list[tuple[int, Origin]]:
         with self._transaction() as db:
             rows = db.execute("SELECT * FROM refusals ORDER BY id DESC LIMIT ?", (limit,))
-            return [(version, _origin(json.loads(origin))) for _, version, origin in rows]
+            return [(version, plain.read_origin(json.loads(origin))) for _, version, origin in rows]
 
     def record(self, number: int) -> VersionRecord | None:
         return next(iter(self._records("WHERE number = ?", _clamped(number))), None)
 
     def plan(self, number: int) -> bytes | None:
+        return self._content("plans", number)
+
+    def cookies(self, number: int) -> bytes | None:
+        return self._content("cookies", number)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.history(1)
+
+    def fill(self, source: Contents) -> None:
         with self._transaction() as db:
-            row = db.execute("SELECT content FROM plans WHERE number = ?", (number,)).fetchone()
-            return bytes(row[0]) if row else None
+            for record in source.history(sys.maxsize):
+                _insert(db, record, source.plan(record.number), source.cookies(record.number))
+            for version, origin in reversed(source.refusals(REFUSALS_KEPT)):
+                _add_refusal(db, version, origin)
+            db.executemany(
+                "INSERT OR REPLACE INTO hosts VALUES (?, ?)", source.memberships().items()
+            )
+            db.execute("UPDATE controller SET election_id = ?", (source.last_election(),))
+            _set_position(db, source.position())
 
     def damaged(self, cause: object) -> StoreError:
         return StoreError(
@@ -169,6 +191,11 @@ class SqliteStore:
             remedy="restore a copy, or move the file away and start the controller "
             "with --fabric and --take-over",
         )
+
+    def _content(self, table: str, number: int) -> bytes | None:
+        with self._transaction() as db:
+            row = db.execute(f"SELECT content FROM {table} WHERE number = ?", (number,)).fetchone()
+            return bytes(row[0]) if row else None
 
     def _records(self, clause: str, *parameters: int) -> list[VersionRecord]:
         with self._transaction() as db:
@@ -238,10 +265,14 @@ def exclusive(path: Path, what: str) -> Iterator[int]:
         os.close(descriptor)
 
 
-def _set_position(db: sqlite3.Connection, checkpoint: Checkpoint) -> None:
-    numbers = (version.number if version else None for version in (checkpoint.old, checkpoint.new))
-    update = "UPDATE controller SET phase = ?, old = ?, new = ?, wave = ?"
-    db.execute(update, (checkpoint.phase, *numbers, checkpoint.wave))
+def _set_position(db: sqlite3.Connection, position: plain.Position) -> None:
+    db.execute("UPDATE controller SET phase = ?, old = ?, new = ?, wave = ?", position)
+
+
+def _add_refusal(db: sqlite3.Connection, version: int, origin: Origin) -> None:
+    values = version, json.dumps(asdict(origin))
+    newest = db.execute("INSERT INTO refusals VALUES (NULL, ?, ?)", values).lastrowid
+    db.execute("DELETE FROM refusals WHERE id <= ? - ?", (newest, REFUSALS_KEPT))
 
 
 def _add_version(db: sqlite3.Connection, version: Version, plan: bytes) -> None:
@@ -250,16 +281,22 @@ def _add_version(db: sqlite3.Connection, version: Version, plan: bytes) -> None:
     for table in ("plans", "outages"):
         db.execute(f"DELETE FROM {table} WHERE number NOT IN ({kept})", (PLANS_KEPT - 1,))
     db.execute("DELETE FROM cookies WHERE number <= ?", (version.number - PLANS_KEPT,))
-    down, own = sorted(version.links_down), sorted(version.auto_drained)
-    documents = map(json.dumps, (down, version.waves, asdict(version.origin), own))
-    db.execute(
-        "INSERT INTO versions VALUES (?, 'staging', '', ?, ?, ?, ?, ?, ?, ?)",
-        (version.number, version.bank, version.digest, version.compiled, *documents),
+    _insert(db, replace(version, state="staging", error=""), plan, plain.cookies_of(version))
+
+
+def _insert(
+    db: sqlite3.Connection, record: VersionRecord, plan: bytes | None, cookies: bytes | None
+) -> None:
+    fields = plain.fields_of(record)
+    row = (
+        *(fields[name] for name in _PLAIN_COLUMNS),
+        *(json.dumps(fields[name]) for name in _JSON_COLUMNS),
     )
-    cookies = b"".join(cookie.to_bytes(8) for cookie in version.cookies.values())
-    db.execute("INSERT INTO plans VALUES (?, ?)", (version.number, plan))
-    db.execute("INSERT INTO cookies VALUES (?, ?)", (version.number, cookies))
-    _set_outage(db, version)
+    db.execute("INSERT INTO versions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+    for table, content in (("plans", plan), ("cookies", cookies)):
+        if content is not None:
+            db.execute(f"INSERT INTO {table} VALUES (?, ?)", (record.number, content))
+    _set_outage(db, record)
 
 
 def _decide(db: sqlite3.Connection, version: Version) -> None:
@@ -268,29 +305,20 @@ def _decide(db: sqlite3.Connection, version: Version) -> None:
     _set_outage(db, version)  # more switches may have fallen silent in staging
 
 
-def _set_outage(db: sqlite3.Connection, version: Version) -> None:
-    if version.bypassed or version.frozen:
-        frozen = {name: [table.hex() for table in own] for name, own in version.frozen.items()}
-        documents = map(json.dumps, (sorted(version.bypassed), frozen))
-        db.execute("INSERT OR REPLACE INTO outages VALUES (?, ?, ?)", (version.number, *documents))
+def _set_outage(db: sqlite3.Connection, record: VersionRecord) -> None:
+    if outage := plain.outage_of(record):
+        documents = (json.dumps(outage[name]) for name in _OUTAGE_COLUMNS)
+        db.execute("INSERT OR REPLACE INTO outages VALUES (?, ?, ?)", (record.number, *documents))
 
 
 def _record(row: tuple[Any, ...]) -> VersionRecord:
-    number, state, error, bank, digest, compiled, *documents, bypassed, frozen = row
-    links_down, waves, origin, auto_drained = map(json.loads, documents)
-    down, own = (frozenset(map(tuple, parts)) for parts in (links_down, auto_drained))
-    waves, origin = tuple(map(tuple, waves)), _origin(origin)
-    held = dict(json.loads(frozen or "{}"))
-    return VersionRecord(
-        *(number, bank, digest, bool(compiled), down, waves, origin, own, state, error),
-        bypassed=frozenset(json.loads(bypassed or "[]")),
-        frozen={name: tuple(map(bytes.fromhex, tables)) for name, tables in held.items()},
-    )
+    fields = dict(zip((*_PLAIN_COLUMNS, *_JSON_COLUMNS, *_OUTAGE_COLUMNS), row, strict=True))
+    documents = (*_JSON_COLUMNS, *(_OUTAGE_COLUMNS if fields["frozen"] else ()))
+    fields |= {"bypassed": (), "frozen": ()} | {
+        name: json.loads(fields[name]) for name in documents
+    }
+    return plain.read_record(fields)
 
 
 def _clamped(number: int) -> int:
     return min(number, 2**63 - 1)
-
-
-def _origin(fields: dict[str, Any]) -> Origin:
-    return Origin(**{**fields, "evidence": tuple(fields["evidence"])})

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import AsyncExitStack, aclosing
 
+import pytest
 from prometheus_client import CollectorRegistry
 
 from pecmp.errors import PecmpError
@@ -18,6 +19,23 @@ from tests.support import FABRICS
 
 PATIENT = Timing(patience=600, linger=0, lease=600)
 NO_LEASE = Timing(patience=600, linger=0, lease=0)
+
+# Steps at which to lose the controller, and what becomes of the version. Just before a phase is
+# stored, every node has done what the phase before it asked.
+STEPS = {
+    ("after", "staging"): "aborted",
+    ("before", "moving_hosts"): "aborted",
+    ("after", "moving_hosts"): "live",
+    ("before", "moving_switches"): "live",
+    ("before", "awaiting_hosts"): "live",
+    ("before", "lingering"): "live",
+    ("before", "freeing"): "live",
+    ("before", "idle"): "live",
+}
+
+on_both_stores = pytest.mark.parametrize(
+    "place", ["sqlite", pytest.param("etcd", marks=pytest.mark.needs("etcd"))], indirect=True
+)
 
 
 def fabric(name="leaf-spine"):
@@ -61,9 +79,9 @@ class MemoryDevice:
 
 
 class Rig:
-    def __init__(self, folder, topology, tls=None):
+    def __init__(self, folder, topology, tls=None, store=None):
         self.topology = topology
-        self.store = folder / "store.db"
+        self.store = store or folder / "store.db"
         self.endpoint = Endpoint(f"unix:{folder}/socket", tls)
         self.devices = {name: MemoryDevice() for name in topology.nodes}
         self.sessions = {}
@@ -74,6 +92,8 @@ class Rig:
         defaults = {"store": self.store, "fabric": self.topology, "timing": PATIENT}
         config = Config(self.endpoint, **{**defaults, **settings})
         self.controller = await self._start("controller", running_controller(config, self.registry))
+        while not self.controller.office.tenure:  # its predecessor's lease may be on its way back
+            await self.controller.office.next_change().wait()
         await self.stop("operator")
         self.operator = await self._start("operator", Operator(self.endpoint))
 

@@ -17,7 +17,7 @@ from pecmp_proto.v1.probe_pb2 import ProbeAnswer
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.operator import Operator
-from tests.unit.controller.rig import fabric
+from tests.unit.controller.rig import fabric, on_both_stores
 
 
 async def heal(rig, switch, drained, surveyed=None):
@@ -50,6 +50,7 @@ async def test_an_operator_takes_an_automatic_drain_over(rig, way):
     assert await drains(rig) == {"leaf1": "operator"}
 
 
+@on_both_stores
 async def test_an_automatic_drain_stays_so_across_changes_and_a_restart(rig):
     await heal(rig, "leaf1", True)
     await rig.operator.drain("leaf2")

@@ -15,7 +15,9 @@ from pecmp.table import Matrix
 from pecmp_controller.changes import operations, planning
 from pecmp_runtime.operator import ChangeOptions, DrainTarget
 from tests.support import FABRICS
-from tests.unit.controller.rig import fabric
+from tests.unit.controller.rig import fabric, on_both_stores
+
+pytestmark = [on_both_stores, pytest.mark.usefixtures("place")]
 
 
 def without_switch(name):

@@ -13,7 +13,7 @@ from pecmp_controller.store import StoreError
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.operator import DrainTarget
-from tests.unit.controller.rig import MemoryDevice, Rig, fabric
+from tests.unit.controller.rig import MemoryDevice, Rig, fabric, on_both_stores
 
 
 def node(status, name):
@@ -21,6 +21,7 @@ def node(status, name):
 
 
 @pytest.mark.parametrize("name", ["leaf3", "h2"])
+@on_both_stores
 async def test_a_failed_stage_leaves_the_old_version_whole(rig, name):
     before = {name: device.state() for name, device in rig.devices.items()}
     rig.devices[name].refusal = "the table is full"
@@ -76,6 +77,7 @@ async def test_a_host_without_an_agent_is_not_waited_for(start_rig):
     assert (await rig.operator.drain("leaf2")).version == 3
 
 
+@on_both_stores
 async def test_a_lagging_host_holds_its_bank_even_across_a_restart(rig):
     await rig.disconnect("h2")
     assert list((await rig.operator.drain("leaf1")).lagging) == ["h2"]
@@ -96,6 +98,7 @@ async def test_a_hung_host_is_named_once_patience_runs_out(rig):
     assert (await rig.give_up_on(rig.operator.drain("leaf1"), "h2")).lagging == ["h2"]
 
 
+@on_both_stores
 async def test_an_evicted_host_frees_the_bank_and_catches_up_later(rig):
     await rig.disconnect("h2")
     await rig.operator.drain("leaf1")
@@ -130,6 +133,7 @@ async def test_switches_move_in_waves_and_a_silent_one_holds_up_the_next(rig, mo
     assert rig.devices["tor1"].version == 3
 
 
+@on_both_stores
 async def test_a_stale_controller_is_fenced_off(rig):
     coordinator = rig.controller.coordinator
     coordinator.election_id -= 1  # as if the nodes had since obeyed another

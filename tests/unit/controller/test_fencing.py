@@ -113,9 +113,10 @@ async def test_a_current_store_is_obeyed_whatever_id_the_controller_before_had(r
     """A released controller took its id from a clock, which may have been far ahead."""
     rig.controller.coordinator.election_id = 4 * 10**12
     await rig.operator.drain("leaf1")
-    await restart(rig)
+    await rig.stop("controller")
     with closing(sqlite3.connect(rig.store)) as db:
         assert db.execute("SELECT election_id FROM controller").fetchone()[0] < 10**12
+    await rig.start_controller()
     await rig.converged()
     assert (await rig.operator.drain("leaf2")).version == 3
 

@@ -13,7 +13,7 @@ from pecmp.topology import WeightPolicy
 from pecmp_controller.changes.addresses import carry_addresses
 from pecmp_controller.changes.frozen import FrozenCheck
 from pecmp_proto.tables import encode_table
-from tests.unit.controller.rig import NO_LEASE, fabric
+from tests.unit.controller.rig import NO_LEASE, fabric, on_both_stores
 from tests.unit.controller.test_auto_drains import drains, heal
 
 RACKS = {"tor1": ["h1"], "tor2": ["h2", "h3"], "tor3": ["h4"]}
@@ -88,6 +88,7 @@ async def test_a_silent_host_is_waited_for_once_and_evicted_when_its_bank_is_nee
     assert rig.versions() == {4}
 
 
+@on_both_stores
 async def test_a_host_that_is_removed_and_declared_again_starts_afresh(rig):
     await rig.disconnect("h2")
     await rig.operator.apply(without("h2"))
@@ -136,6 +137,7 @@ async def test_hosts_behind_a_frozen_switch_keep_the_marks_that_it_knows(rig, si
     assert rig.versions() == {3}
 
 
+@on_both_stores
 async def test_what_a_frozen_switch_holds_is_remembered_across_a_restart(rig):
     await rig.disconnect("tor3")
     await rig.give_up_on(rig.operator.drain("leaf1"), "tor3")

@@ -8,10 +8,8 @@ import pytest
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.rollout.machine import Timing
-from pecmp_controller.rollout.phases import Checkpoint, Phase
-from pecmp_controller.store import StoreError, sqlite
+from pecmp_controller.store import StoreError
 from pecmp_controller.store.sqlite import SqliteStore
-from tests.unit.controller.simulation import bare_version
 
 
 @pytest.fixture
@@ -95,14 +93,3 @@ async def test_a_store_that_is_gone_shows_in_the_status_and_can_be_saved(rig, fo
     await rig.stop("controller")
     await rig.start_controller(store=folder / "saved.db")
     assert (await rig.converged()).drained == ["leaf1"]
-
-
-def test_old_plans_are_dropped_but_their_history_stays(tmp_path, monkeypatch):
-    monkeypatch.setattr(sqlite, "PLANS_KEPT", 3)
-    with closing(SqliteStore(tmp_path / "store.db")) as store:
-        for number in range(1, 8):
-            new = bare_version(number, cookies={})
-            store.begin(Checkpoint(Phase.STAGING), new, b"plan")
-            store.advance(Checkpoint(Phase.MOVING_HOSTS if number < 5 else Phase.ABORTING, new=new))
-        assert [number for number in range(1, 8) if store.plan(number)] == [3, 4, 7]
-        assert len(store.history(99)) == 7

@@ -1,4 +1,4 @@
-"""`pecmp controller`, and `pecmp certs` for its certificates."""
+"""`pecmp controller`, `pecmp certs` for its certificates, and `pecmp store` for its store."""
 
 from functools import partial
 from pathlib import Path
@@ -6,11 +6,18 @@ from typing import Annotated
 
 from pecmp.errors import InputError
 from pecmp.units import parse_share
-from pecmp_cli.clients import DEFAULT_CONTROLLER, MqttOptions
+from pecmp.wording import counted
+from pecmp_cli.clients import DEFAULT_CONTROLLER, Insecure, MqttOptions
 from pecmp_cli.commands.daemons.options import ServiceOptions
 from pecmp_cli.inputs import load_source
 from pecmp_cli.options import Json, Texts, argument, example, option, parsed, seconds
 from pecmp_cli.output import print_json, some
+
+_PLACE = "A SQLite file, or etcd://HOST:PORT,HOST:PORT/NAME"
+StoreTls = Annotated[
+    Path | None,
+    option("--store-tls FILE", "Mutual TLS to etcd: a certificate with its key, beside ca.pem."),
+]
 
 
 @example("pecmp controller --store fabric.db --fabric fabric.yaml --listen 127.0.0.1:7460")
@@ -20,8 +27,12 @@ def controller(
         str, option("--listen ADDRESS", "unix:PATH or HOST:PORT.")
     ] = DEFAULT_CONTROLLER,
     store: Annotated[
-        Path, option("--store FILE", "The SQLite file that keeps the versions; made if absent.")
-    ] = Path("/var/lib/pecmp/controller.db"),
+        str, option("--store PLACE", f"{_PLACE}, which controllers can share. Made if absent.")
+    ] = "/var/lib/pecmp/controller.db",
+    store_tls: StoreTls = None,
+    leader_lease: Annotated[
+        str, option("--leader-lease TIME", "With etcd: how long a silent leader keeps the lead.")
+    ] = "2s",
     fabric: Annotated[
         Path | None, option("--fabric FILE", "A fabric or a plan to apply if the store is empty.")
     ] = None,
@@ -55,8 +66,15 @@ def controller(
     from pecmp_controller.healing.auto_drain import Limits
     from pecmp_controller.rollout.machine import Timing
     from pecmp_controller.server import Config, main
+    from pecmp_controller.store.places import parse_place
 
     endpoint = service.endpoint(listen)
+    term = seconds("--leader-lease", leader_lease)
+    if term != int(term) or not 1 <= term <= 3600:
+        raise InputError.of(f"--leader-lease is {leader_lease}", "give whole seconds, 1s to 3600s")
+    place = parse_place(store, store_tls, service.insecure, int(term))
+    if store_tls and isinstance(place, Path):
+        raise InputError.of("--store-tls is given for a file", "write --store etcd://HOST:PORT")
     timing = Timing(
         seconds("--patience", patience), seconds("--linger", linger), seconds("--lease", lease)
     )
@@ -66,8 +84,26 @@ def controller(
     limits = Limits(share, seconds("--restore-after", restore_after))
     broker = mqtt.broker()
     source = load_source(fabric) if fabric else None
-    config = Config(endpoint, store, source, timing, take_over, broker, limits, probe_rate)
+    config = Config(endpoint, place, source, timing, take_over, broker, limits, probe_rate)
     service.run(partial(main, config))
+
+
+@example("pecmp store copy fabric.db etcd://etcd1.example.net:2379/dc1 --store-tls client.pem")
+def copy(
+    source: Annotated[str, argument("FROM", f"{_PLACE}. A file's controller must be stopped.")],
+    target: Annotated[str, argument("TO", "Likewise; it must be new, and have no controller.")],
+    store_tls: StoreTls = None,
+    insecure: Insecure = False,
+    as_json: Json = False,
+) -> None:
+    """Copy a controller's store, with its history, between SQLite and etcd in either direction."""
+    from pecmp_controller.store.places import copy_store, parse_place
+
+    versions = copy_store(*(parse_place(text, store_tls, insecure) for text in (source, target)))
+    if as_json:
+        print_json({"ok": True, "versions": versions})
+    else:
+        print(f"Copied {counted(versions, 'version')} to {target}.")
 
 
 @example("pecmp certs certs/ --fabric fabric.yaml --operator alice --viewer noc")
