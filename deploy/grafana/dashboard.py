@@ -27,6 +27,7 @@ WRONG = {
     "holds the old bank": ("pecmp_controller_node_lagging == 1", ["node"]),
     "daemon down": (f"{TARGETS} == 0", ["instance"]),
     "controller problem": ("pecmp_controller_problems > 0", ["instance"]),
+    "without etcd": ("pecmp_controller_store_up == 0", ["instance"]),
 }
 # The part of that which is more than one host's trouble.
 BROKEN = (
@@ -35,6 +36,7 @@ BROKEN = (
     f"({DISCONNECTED}) unless on (node) {HOSTS}",
     f"{TARGETS} == 0 unless on () pecmp_controller_version",
     "pecmp_controller_problems > 0",
+    "max(pecmp_controller_leader) == 0",
 )
 VERDICTS = {
     "Healthy": "green",

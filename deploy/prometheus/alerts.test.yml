@@ -234,3 +234,28 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files."
+
+  # A standby, a change of leader, and then etcd's quorum is lost.
+  - interval: 15s
+    input_series:
+      - series: pecmp_controller_leader{fabric="f", instance="a"}
+        values: 1x7 0x20
+      - series: pecmp_controller_leader{fabric="f", instance="b"}
+        values: 0x8 1x7 0x12
+      - series: pecmp_controller_store_up{fabric="f", instance="b"}
+        values: 1x16 0x12
+    alert_rule_test:
+      - {alertname: PecmpNoLeader, eval_time: 4m}
+      - {alertname: PecmpStoreUnreachable, eval_time: 4m}
+      - alertname: PecmpNoLeader
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fabric: f, severity: critical}
+            exp_annotations:
+              summary: "No controller leads, so nothing can change or be drained. `pecmp status` says why."
+      - alertname: PecmpStoreUnreachable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fabric: f, instance: b, severity: warning}
+            exp_annotations:
+              summary: "b cannot use etcd, so it cannot lead. See its log."

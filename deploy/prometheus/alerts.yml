@@ -107,6 +107,20 @@ groups:
         annotations:
           summary: The controller has a lasting problem. See `pecmp status`.
 
+      - alert: PecmpNoLeader
+        expr: max by (fabric) (pecmp_controller_leader) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No controller leads, so nothing can change or be drained. `pecmp status` says why.
+
+      - alert: PecmpStoreUnreachable
+        expr: pecmp_controller_store_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use etcd, so it cannot lead. See its log."
+
       - alert: PecmpCertificateExpiring
         expr: pecmp_controller_certificate_expiry_timestamp_seconds - time() < 21 * 86400
         labels: {severity: warning}

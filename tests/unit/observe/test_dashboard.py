@@ -30,8 +30,12 @@ HOST_OFF = {
     'pecmp_switch_port_up{node="tor1",peer="h1"}': 0,
     'pecmp_controller_suspect_info{target="h1:eth0 <-> tor1:p1"}': 1,
 }
+STANDBY = {'pecmp_controller_leader{instance="ctl"}': 1, 'pecmp_controller_leader{instance="b"}': 0}
 STATES = [
     ({}, "Healthy"),
+    (STANDBY, "Healthy"),
+    (STANDBY | {'pecmp_controller_store_up{instance="b"}': 0}, "Degraded"),
+    (STANDBY | {'pecmp_controller_leader{instance="ctl"}': 0}, "Broken"),
     (HOST_OFF, "Degraded"),
     ({'pecmp_controller_node_problems{node="h1"}': 1}, "Degraded"),
     (HOST_OFF | {'pecmp_controller_node_connected{node="tor1"}': 0}, "Broken"),
