@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pecmp.errors import InputError
 from pecmp.names import natural_key
@@ -78,21 +78,13 @@ def set_parts_drained(topology: Topology, parts: Collection[Part], drained: bool
 
 
 def set_links_drained(topology: Topology, keys: Collection[LinkKey], drained: bool) -> Topology:
-    if not keys:
-        return topology
-    links = (replace(x, drained=drained) if link_key(x) in keys else x for x in topology.links)
-    return replace(topology, links=tuple(links))
+    ports = (p for node, name in keys for p in topology.ports.get(node, ()) if p.name == name)
+    links = [port.link for port in ports if link_key(port.link) in keys]
+    return topology.with_drained(drained, links=links)
 
 
 def set_nodes_drained(topology: Topology, names: Collection[str], drained: bool) -> Topology:
-    """Hosts too: the compiler does not insist on a path to one that is drained."""
-    if not names:
-        return topology
-    hosts, switches = (
-        tuple(replace(node, drained=drained) if node.name in names else node for node in nodes)
-        for nodes in (topology.hosts, topology.switches)
-    )
-    return replace(topology, hosts=hosts, switches=switches)
+    return topology.with_drained(drained, nodes=names)
 
 
 def same_parts(running: Topology, parts: Collection[Part], topology: Topology) -> frozenset[Part]:

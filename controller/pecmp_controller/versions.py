@@ -19,10 +19,10 @@ from pecmp_controller.drains import (
     set_nodes_drained,
     switch_part,
 )
-from pecmp_proto.tables import cookie_of, encode_table
+from pecmp_proto.tables import serialise_tables
 from pecmp_proto.v1.node_pb2 import Memo
 from pecmp_proto.v1.table_pb2 import NodeTable
-from pecmp_runtime.device import BankLabel
+from pecmp_runtime.device import BankLabel, DeviceState, active_label
 
 Waves = tuple[tuple[str, ...], ...]
 HeldTables = Mapping[str, tuple[bytes, ...]]
@@ -73,18 +73,20 @@ class Version(VersionRecord):
     cookies: Mapping[str, int]  # of every node's table
     hosts: frozenset[str]
     in_service: frozenset[str]  # switches
+    # Hosts that stage, commit and free in one step. A restart may forget them: both ways are safe.
+    unrehearsed: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, record: VersionRecord, plan: Plan) -> Self:
         """Slow: call it in a thread."""
         topology = plan.topology
-        tables, cookies = {}, {}
-        for node in topology.nodes:
-            message = encode_table(plan.table(node))
-            tables[node], cookies[node] = message.SerializeToString(), cookie_of(message)
+        tables, cookies = serialise_tables(plan)
         hosts = frozenset(host.name for host in topology.hosts)
-        links = filter(topology.in_service, topology.links)
-        used = frozenset(end for link in links for end in (link.a, link.b)) - hosts
+        used = frozenset(
+            switch.name
+            for switch in topology.switches
+            if any(topology.in_service(port.link) for port in topology.ports[switch.name])
+        )
         return cls(
             **vars(record), plan=plan, tables=tables, cookies=cookies, hosts=hosts, in_service=used
         )
@@ -130,10 +132,18 @@ class Version(VersionRecord):
     def label(self, node: str) -> BankLabel | None:
         return BankLabel(self.number, self.cookies[node]) if node in self.cookies else None
 
+    def is_active_on(self, node: str, state: DeviceState) -> bool:
+        label = active_label(state)
+        return bool(label and label.version == self.number and label.cookie == self.cookies[node])
+
     def table(self, node: str) -> NodeTable:
         return NodeTable.FromString(self.tables[node])
 
 
 def cabling_of(topology: Topology) -> int:
+    return topology.regardless_of_drains(_checksum)
+
+
+def _checksum(topology: Topology) -> int:
     nodes = (f"{node.name} {int(node.ipv4)} {int(node.ipv6)}" for node in topology.nodes.values())
     return zlib.crc32("\n".join((*nodes, *map(link_name, topology.links))).encode())

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 class Kind(NamedTuple):
     compile: Callable[[Topology, Plan | None, Routing | None, "Algorithm"], Plan]
-    verify: Callable[[Plan], "PlanReport"]
+    verify: Callable[[Plan, bool], "PlanReport"]
     # Whether each switch picks the next hop from fixed routes, or the first ToR the whole path.
     hop_by_hop: bool
     hop_selectors: Callable[[Selectors], range] = lambda _: range(0)  # these name a path
@@ -33,10 +33,10 @@ def _compile_ecmp(
     return compile_ecmp(topology, previous, routing, reduction)
 
 
-def _verify_ecmp(plan: Plan) -> "PlanReport":
+def _verify_ecmp(plan: Plan, single_points: bool) -> "PlanReport":
     from pecmp.ecmp.verifier import verify_ecmp
 
-    return verify_ecmp(plan)
+    return verify_ecmp(plan, single_points)
 
 
 def _compile_rotor(topology: Topology, previous: Plan | None, *_: object) -> Plan:
@@ -45,7 +45,7 @@ def _compile_rotor(topology: Topology, previous: Plan | None, *_: object) -> Pla
     return compile_rotor(topology, previous)
 
 
-def _verify_rotor(plan: Plan) -> "PlanReport":
+def _verify_rotor(plan: Plan, _: bool) -> "PlanReport":
     from pecmp.ucmp.verifier import verify_rotor
 
     return verify_rotor(plan)

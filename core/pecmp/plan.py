@@ -2,12 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from pecmp import spans
+from pecmp.memo import by_identity
 from pecmp.prefixes import PrefixIndex
 from pecmp.rotor import RotorPlan, RotorRouting, RotorSpec, RotorTable, byte_thresholds
 from pecmp.selectors import Selectors
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from pydantic import TypeAdapter
 
 T = TypeVar("T", bound=Hashable)
+R = TypeVar("R")
+
+_LONG_LISTS = "hosts", "switches", "links", "subnets"
+_canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), check_circular=False).encode
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +58,20 @@ class Plan:
     @cached_property
     def digest(self) -> str:
         """A hash of the content: equal plans have equal digests."""
-        return digest_of(to_document(self))
+        return hashlib.sha256(self.once(canonical_text).encode()).hexdigest()
+
+    def once(self, work: Callable[["Plan"], R]) -> R:
+        """`work(self)`, kept for whoever asks next: the verifier, say, after the compiler."""
+        if work not in self._results:
+            self._results[work] = work(self)
+        return cast(R, self._results[work])
+
+    def annotated(self, notes: tuple[str, ...], oversubscription: Mapping[str, float]) -> Self:
+        """The same tables, and so with all that has been proved of them."""
+        result = replace(self, notes=notes, oversubscription=oversubscription)
+        result._results.update(self._results)
+        result._results.pop(canonical_text, None)
+        return result
 
     def route(self, node: str, destination: str) -> Route | None:
         if node not in self._lookups:
@@ -66,6 +84,8 @@ class Plan:
 
     def seen_from(self, source: str) -> "Plan":
         """The plan that packets from `source` meet, which goes by destination alone."""
+        if not self.by_source:
+            return self
         number = self._source_numbers.get(self.topology.destination_index[source])
         if number is None:
             return self
@@ -98,32 +118,44 @@ class Plan:
         return {}
 
     @cached_property
+    def _results(self) -> dict[object, Any]:
+        return {}
+
+    @cached_property
     def _prefixes(self) -> PrefixIndex:
-        return PrefixIndex(self.topology)
+        return self.topology.regardless_of_drains(PrefixIndex)
+
+    @cached_property
+    def _ports(self) -> Callable[[str], tuple[TablePort, ...]]:
+        return self.topology.regardless_of_drains(_table_ports)
+
+    @cached_property
+    def _table_routes(self) -> Callable[[tuple[Route, ...]], tuple[TableRoute, ...]]:
+        return by_identity(partial(_table_routes, self._prefixes, None))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}  # without the caches
 
     def _make_table(self, name: str) -> NodeTable:
-        node, nodes = self.topology.node(name), self.topology.nodes
-        ports = tuple(
-            TablePort(name, peer, nodes[peer].ipv4, nodes[peer].ipv6, link.mtu, link.speed)
-            for name, peer, _, link in self.topology.ports[name]
-        )
-        local = self.topology.destination_index[name] if node.prefixes else None
-        cover = self._prefixes.cover
-
-        def installed(own: tuple[Route, ...]) -> tuple[TableRoute, ...]:
-            return tuple(
-                TableRoute(cover(r.destinations, local), r.matrix, r.symmetric) for r in own
-            )
-
-        routes = installed(self.routes[name])
-        by_source = tuple(
-            SourceTable(cover(own.sources), installed(own.routes[name]))
+        node = self.topology.node(name)
+        installed = self._table_routes
+        if node.prefixes:
+            local = self.topology.destination_index[name]
+            installed = partial(_table_routes, self._prefixes, local)
+        by_source = [
+            SourceTable(self._prefixes.cover(own.sources), installed(own.routes[name]))
             for own in self.by_source
             if name in own.routes
+        ]
+        table = NodeTable(
+            *(name, node.ipv4, node.ipv6, node.hash, self.selectors, self._ports(name)),
+            routes=installed(self.routes[name]),
+            prefixes=node.prefixes,
+            path_health=self.topology.policy.path_health
+            and node.is_host
+            and bool(self.selectors.lanes),
+            by_source=tuple(by_source),
         )
-        table = NodeTable(name, node.ipv4, node.ipv6, node.hash, self.selectors, ports, routes)
-        probes = self.topology.policy.path_health and node.is_host and bool(self.selectors.lanes)
-        table = replace(table, prefixes=node.prefixes, path_health=probes, by_source=by_source)
         spec = self.topology.rotor
         return self._with_circuits(table, spec, self.rotor) if spec and self.rotor else table
 
@@ -146,6 +178,27 @@ def _override(ordinary: tuple[Route, ...], own: tuple[Route, ...]) -> tuple[Rout
     free = ~sum(spans.to_bits(route.destinations) for route in own)
     rest = ((spans.from_bits(spans.to_bits(r.destinations) & free), r) for r in ordinary)
     return *own, *(Route(left, r.matrix, r.symmetric) for left, r in rest if left)
+
+
+def _table_ports(topology: Topology) -> Callable[[str], tuple[TablePort, ...]]:
+    nodes, ports = topology.nodes, topology.ports
+
+    @cache
+    def ports_of(node: str) -> tuple[TablePort, ...]:
+        return tuple(
+            TablePort(name, peer, nodes[peer].ipv4, nodes[peer].ipv6, link.mtu, link.speed)
+            for name, peer, _, link in ports[node]
+        )
+
+    return ports_of
+
+
+def _table_routes(
+    prefixes: PrefixIndex, local: int | None, routes: tuple[Route, ...]
+) -> tuple[TableRoute, ...]:
+    return tuple(
+        TableRoute(prefixes.cover(r.destinations, local), r.matrix, r.symmetric) for r in routes
+    )
 
 
 @dataclass(frozen=True)
@@ -173,31 +226,35 @@ def packed_adapter() -> "TypeAdapter[PackedPlan]":
     return TypeAdapter(PackedPlan)
 
 
-def to_document(plan: Plan) -> dict[str, Any]:
-    """The plan as JSON values: what a plan file holds and what the digest covers."""
+def canonical_text(plan: Plan) -> str:
+    """The plan as JSON with sorted keys: what a plan file holds and what the digest covers."""
+    packed, topology = _pack(plan), plan.topology
+    long_lists = topology.regardless_of_drains(_ListTexts)
+    document = _plain(packed_adapter(), packed, exclude={"topology": set(_LONG_LISTS)})
+    inner = {key: _canonical(value) for key, value in document.pop("topology").items()}
+    outer = {key: _canonical(value) for key, value in document.items()}
+    return _object(outer | {"topology": _object(inner | long_lists.texts(topology))})
+
+
+def _pack(plan: Plan) -> PackedPlan:
     groups, row_maps = _Pool[Group](), _Pool[tuple[int, ...]]()
     matrices = _Pool[tuple[tuple[int, ...], int]]()
     tables = _Pool[tuple[tuple[Spans, int, bool], ...]]()
-    known: dict[int, int] = {}
 
+    @by_identity
     def number(matrix: Matrix) -> int:
-        if id(matrix) not in known:
-            parts = tuple(map(groups.add, matrix.rows)), row_maps.add(matrix.row_of)
-            known[id(matrix)] = matrices.add(parts)
-        return known[id(matrix)]
+        return matrices.add((tuple(map(groups.add, matrix.rows)), row_maps.add(matrix.row_of)))
+
+    @by_identity
+    def table(routes: tuple[Route, ...]) -> int:
+        return tables.add(tuple((r.destinations, number(r.matrix), r.symmetric) for r in routes))
 
     def pack(routes: Mapping[str, tuple[Route, ...]]) -> dict[str, int]:
-        return {
-            node: tables.add(
-                tuple((r.destinations, number(r.matrix), r.symmetric) for r in routes[node])
-            )
-            for node in plan.topology.nodes
-            if node in routes
-        }
+        return {node: table(routes[node]) for node in plan.topology.nodes if node in routes}
 
     nodes = pack(plan.routes)
     by_source = tuple((own.sources, pack(own.routes)) for own in plan.by_source)
-    packed = PackedPlan(
+    return PackedPlan(
         plan.topology,
         plan.selectors,
         list(groups),
@@ -211,13 +268,50 @@ def to_document(plan: Plan) -> dict[str, Any]:
         plan.rotor,
         by_source,
     )
+
+
+class _ListTexts:
+    """The JSON of each node, link and subnet. That is most of a plan, and a drain changes few."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._items = {name: getattr(topology, name) for name in _LONG_LISTS}
+        self._texts = {name: _item_texts(items) for name, items in self._items.items()}
+
+    def texts(self, topology: Topology) -> dict[str, str]:
+        lists = {}
+        for name, known in self._items.items():
+            items, texts = getattr(topology, name), list(self._texts[name])
+            changed = [n for n, item in enumerate(items) if item is not known[n]]
+            for n, text in zip(changed, _item_texts([items[n] for n in changed]), strict=True):
+                texts[n] = text
+            if texts or name != "subnets":  # the one that has a default
+                lists[name] = f"[{','.join(texts)}]"
+        return lists
+
+
+def _item_texts(items: Sequence[object]) -> list[str]:
+    adapter = _list_adapter(type(items[0])) if items else None
+    return list(map(_canonical, _plain(adapter, list(items)))) if adapter else []
+
+
+@cache
+def _list_adapter(kind: type) -> "TypeAdapter[Any]":
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(list[kind])  # type: ignore[valid-type]
+
+
+def _plain(adapter: "TypeAdapter[R]", value: R, exclude: dict[str, set[str]] | None = None) -> Any:
     # Defaults are left out, so that a field added in a later release changes no digest.
-    return dict(packed_adapter().dump_python(packed, mode="json", exclude_defaults=True))
+    return adapter.dump_python(value, mode="json", exclude=exclude, exclude_defaults=True)
+
+
+def _object(texts: Mapping[str, str]) -> str:
+    return "{" + ",".join(f'"{key}":{texts[key]}' for key in sorted(texts)) + "}"
 
 
 def digest_of(document: dict[str, Any]) -> str:
-    canonical = json.dumps(document, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
+    return hashlib.sha256(_canonical(document).encode()).hexdigest()
 
 
 class _Pool(dict[T, int]):

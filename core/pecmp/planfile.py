@@ -12,7 +12,15 @@ from pydantic import TypeAdapter, ValidationError
 
 from pecmp import spans
 from pecmp.errors import InputError
-from pecmp.plan import PackedPlan, Plan, Route, SourceRoutes, digest_of, packed_adapter, to_document
+from pecmp.plan import (
+    PackedPlan,
+    Plan,
+    Route,
+    SourceRoutes,
+    canonical_text,
+    digest_of,
+    packed_adapter,
+)
 from pecmp.prefixes import clashes
 from pecmp.selectors import MAX_OFFSET_SELECTORS, MAX_SELECTORS, Selectors
 from pecmp.table import MAX_GROUP_SLOTS, Matrix
@@ -27,14 +35,9 @@ _REMEDY = "compile the fabric again with `pecmp compile --output`"
 
 
 def dumps(plan: Plan) -> str:
-    content = to_document(plan)
     version = 3 if plan.by_source else _version(plan.topology, plan.selectors)
-    header = {
-        "format": FORMAT,
-        "version": version,
-        "digest": digest_of(content),
-    }
-    return json.dumps({**header, **content}, separators=(",", ":")) + "\n"
+    header = f'"format":"{FORMAT}","version":{version},"digest":"{plan.digest}"'
+    return f"{{{header},{plan.once(canonical_text)[1:]}\n"
 
 
 def _version(topology: Topology, selectors: Selectors | None = None) -> int:

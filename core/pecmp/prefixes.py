@@ -1,7 +1,9 @@
 """Turns runs of destinations into IP prefixes, and finds addresses that two nodes claim."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from ipaddress import IPv4Network, IPv6Network, ip_network, summarize_address_range
+from functools import cache, lru_cache
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple, Protocol
 
 from pecmp import spans
@@ -15,24 +17,26 @@ _FAMILIES = (("ipv4", IPv4Network), ("ipv6", IPv6Network))
 class PrefixIndex:
     def __init__(self, topology: Topology) -> None:
         self._families = [_Family(topology, name, network) for name, network in _FAMILIES]
-        self._covers: dict[tuple[Spans, int | None], tuple[Prefix, ...]] = {}
+        # An index outlives plans. This holds what a few of them ask for.
+        self._covers = lru_cache(maxsize=4 * len(topology.nodes))(self._cover)
 
     def cover(self, destinations: Spans, local: int | None = None) -> tuple[Prefix, ...]:
         """The fewest prefixes that hold these destinations and no others.
 
         The further prefixes of the host `local` are left out: it does not send them to the fabric.
         """
-        key = destinations, local
-        if key not in self._covers:
-            self._covers[key] = tuple(p for family in self._families for p in family.cover(*key))
-        return self._covers[key]
+        return self._covers(destinations, local)
+
+    def _cover(self, destinations: Spans, local: int | None) -> tuple[Prefix, ...]:
+        return tuple(p for family in self._families for p in family.cover(destinations, local))
 
 
 class _Family:
     """Addresses as integers, and the blocks that can stand for a whole rack or run of racks."""
 
     def __init__(self, topology: Topology, name: str, network: type[Prefix]) -> None:
-        self._address, version = type(network(0).network_address), network(0).version
+        self._bits, version = network(0).max_prefixlen, network(0).version
+        self._prefix = cache(lambda address, length: network((address, length)))
         self._addresses = [int(getattr(node, name)) for node in topology.destinations]
         self._further = {
             index: spans.of_prefixes(node.prefixes, version)
@@ -40,29 +44,51 @@ class _Family:
             if node.prefixes
         }
         claimed = spans.merge(span for own in self._further.values() for span in own)
-        self._racks: dict[int, tuple[int, Span]] = {}  # first host -> next rack's, and the block
+        racks: dict[int, tuple[int, Span]] = {}  # first host -> next rack's, and the block
         for subnet in topology.subnets:
             if prefix := getattr(subnet, name):
                 first = topology.destination_index[subnet.hosts[0]]
                 if not spans.overlap(block := spans.of_prefixes([prefix], version), claimed):
-                    self._racks[first] = first + len(subnet.hosts), block[0]
+                    racks[first] = first + len(subnet.hosts), block[0]
+        # By a rack's first host: its lowest address, and the run of adjoining racks that it is in.
+        self._racks: dict[int, tuple[int, _Run]] = {}
+        run = _Run([], [])
+        for first, (stop, (low, high)) in sorted(racks.items()):
+            if run.stops[-1:] != [first] or run.highs[-1] != low:
+                run = _Run([], [])
+            run.stops.append(stop)
+            run.highs.append(high)
+            self._racks[first] = low, run
 
     def cover(self, destinations: Spans, local: int | None) -> Iterator[Prefix]:
         blocks = [block for span in destinations for block in self._blocks(*span)]
         for index in spans.indexes(destinations) if self._further else ():
             blocks += self._further.get(index, ()) if index != local else ()
         for low, high in spans.merge(blocks):
-            yield from summarize_address_range(self._address(low), self._address(high - 1))
+            while low < high:
+                largest = 1 << (high - low).bit_length() - 1
+                size = min(low & -low or largest, largest)
+                yield self._prefix(low, self._bits + 1 - size.bit_length())
+                low += size
 
     def _blocks(self, index: int, stop: int) -> Iterator[Span]:
         while index < stop:
-            rack = self._racks.get(index)
-            if rack and rack[0] <= stop:
-                index, block = rack
-                yield block
-            else:
-                yield self._addresses[index], self._addresses[index] + 1
-                index += 1
+            if rack := self._racks.get(index):
+                low, run = rack
+                last = bisect_right(run.stops, stop) - 1
+                if last >= 0 and run.stops[last] > index:
+                    yield low, run.highs[last]
+                    index = run.stops[last]
+                    continue
+            yield self._addresses[index], self._addresses[index] + 1
+            index += 1
+
+
+class _Run(NamedTuple):
+    """Where each of some racks ends: among the destinations, and among the addresses."""
+
+    stops: list[int]
+    highs: list[int]
 
 
 class Addressed(Protocol):

@@ -21,7 +21,8 @@ def merge(spans: Iterable[Span]) -> Spans:
     merged: list[Span] = []
     for start, stop in sorted(spans):
         if merged and start <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+            if stop > merged[-1][1]:
+                merged[-1] = merged[-1][0], stop
         elif start < stop:
             merged.append((start, stop))
     return tuple(merged)
@@ -52,7 +53,10 @@ def contains(spans: Spans, index: int) -> bool:
 
 def to_bits(spans: Spans) -> int:
     """The same set as a bit mask, on which set algebra is one machine-speed operation."""
-    return sum((1 << stop) - (1 << start) for start, stop in spans)
+    bits = 0
+    for start, stop in spans:
+        bits |= (1 << stop - start) - 1 << start
+    return bits
 
 
 def from_bits(bits: int) -> Spans:
@@ -76,7 +80,9 @@ def overlap(a: Spans, b: Spans) -> bool:
 
 
 def within(inner: Spans, outer: Spans) -> bool:
-    return all(any(low <= start and stop <= high for low, high in outer) for start, stop in inner)
+    return inner == outer or all(
+        any(low <= start and stop <= high for low, high in outer) for start, stop in inner
+    )
 
 
 def overlay(

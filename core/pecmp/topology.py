@@ -1,12 +1,12 @@
 """A fabric with every default filled in. `pecmp.builder` makes one; nothing changes one."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from enum import StrEnum
 from functools import cache, cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 from pecmp import spans
 from pecmp.errors import InputError
@@ -17,6 +17,8 @@ from pecmp.rotor import RotorSpec
 from pecmp.selectors import SelectorSpec as SelectorSpec
 from pecmp.spans import SpanMap, Spans
 from pecmp.te_spec import TeSpec
+
+T = TypeVar("T")
 
 DEFAULT_MTU = 1500
 MAX_DELAY, MAX_JITTER = 10 * 10**9, 10**9  # nanoseconds
@@ -189,26 +191,90 @@ class Topology:
 
     @cached_property
     def has_drains(self) -> bool:
-        return any(s.drained for s in self.switches) or any(link.drained for link in self.links)
+        return any(switch.drained for switch in self.switches) or bool(self.drained_links)
+
+    @cached_property
+    def drained_links(self) -> tuple[Link, ...]:
+        return tuple(link for link in self.links if link.drained)
+
+    @cached_property
+    def beside_drains(self) -> frozenset[str]:
+        """The nodes with a link that a drain has taken out of service."""
+        ends = (end for link in self.drained_links for end in (link.a, link.b))
+        peers = (port.peer for name in self._drained for port in self.ports[name])
+        return self._drained.union(ends, peers)
 
     def in_service(self, link: Link) -> bool:
-        drained = link.drained or self.nodes[link.a].drained or self.nodes[link.b].drained
+        drained = link.drained or link.a in self._drained or link.b in self._drained
         return link.routed and not drained
+
+    @cached_property
+    def _drained(self) -> frozenset[str]:
+        return frozenset(node.name for node in self.nodes.values() if node.drained)
 
     def with_switch_drained(self, name: str, drained: bool = True) -> Self:
         if self.node(name).is_host:
             raise InputError.of(f"{name} is a host", "drain a switch or a link")
-        switches = (replace(s, drained=drained) if s.name == name else s for s in self.switches)
-        return replace(self, switches=tuple(switches))
+        return self.with_drained(drained, nodes={name})
 
     def with_links_drained(self, links: tuple[Link, ...], drained: bool = True) -> Self:
-        changed = (replace(one, drained=drained) if one in links else one for one in self.links)
-        return replace(self, links=tuple(changed))
+        return self.with_drained(drained, links=links)
+
+    def with_drained(
+        self, drained: bool, *, nodes: Collection[str] = (), links: Iterable[Link] = ()
+    ) -> Self:
+        """Hosts too: the compiler does not insist on a path to one that is drained.
+
+        The result shares with this topology all that a drain does not touch.
+        """
+        renamed = {
+            name: replace(node, drained=drained)
+            for name in nodes
+            if (node := self.nodes.get(name)) and node.drained != drained
+        }
+        changed = {
+            id(port.link): replace(link, drained=drained)
+            for link in links
+            for port in self.ports.get(link.a, ())
+            if port.link == link and link.drained != drained
+        }
+        if not renamed and not changed:
+            return self
+        hosts, switches = (
+            tuple(renamed.get(node.name, node) for node in own)
+            for own in (self.hosts, self.switches)
+        )
+        cables = tuple(changed.get(id(link), link) for link in self.links)
+        result = replace(self, hosts=hosts, switches=switches, links=cables)
+        ports = dict(self.ports)
+        for end in {end for link in changed.values() for end in (link.a, link.b)}:
+            ports[end] = tuple(p._replace(link=changed.get(id(p.link), p.link)) for p in ports[end])
+        vars(result).update(
+            ports=ports, destination_index=self.destination_index, _lineage=self._lineage
+        )
+        return result
+
+    def regardless_of_drains(self, work: Callable[["Topology"], T]) -> T:
+        """`work(self)`, done once for all the topologies that `with_drained` makes of this one."""
+        if work not in self._lineage:
+            self._lineage[work] = work(self)
+        return cast(T, self._lineage[work])
+
+    def is_drained_form_of(self, other: "Topology") -> bool:
+        """Whether the two are known to differ in nothing but what is drained."""
+        return self._lineage is other._lineage
+
+    @cached_property
+    def _lineage(self) -> dict[object, Any]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}  # without the caches
 
 
 def renumbering(old: Topology, new: Topology) -> Callable[[Spans], Spans]:
     """Turns indexes into `old.destinations` into the new ones, leaving out those that are gone."""
-    if old.destination_index == new.destination_index:
+    if new.is_drained_form_of(old) or old.destination_index == new.destination_index:
         return lambda destinations: destinations
     index = new.destination_index
 

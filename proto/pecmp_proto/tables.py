@@ -1,25 +1,64 @@
 """Converts node tables to and from their messages, whole or as the difference from another."""
 
 import hashlib
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 from pecmp.errors import PecmpError
 from pecmp.hashing import HashFunction, HashSpec
+from pecmp.memo import by_identity
 from pecmp.packet import Prefix
+from pecmp.plan import Plan
 from pecmp.selectors import SelectorField, Selectors
 from pecmp.table import Matrix, NodeTable, SourceTable, TablePort, TableRoute
+from pecmp.topology import Topology
 from pecmp_proto.rotor import decode_rotor, encode_rotor
 from pecmp_proto.v1 import table_pb2 as pb
 
 _FRESH = -1
+_LENGTH_DELIMITED = 2  # a wire type
 _FIELDS = pb.NodeTable.DESCRIPTOR.fields_by_name
 _NEWER_FIELDS = "prefixes", "path_health"  # than the first release
 
 
 def encode_table(table: NodeTable) -> pb.NodeTable:
+    return pb.NodeTable.FromString(_Serialiser(_serialise_own).table(table))
+
+
+def serialise_tables(plan: Plan) -> tuple[dict[str, bytes], dict[str, int]]:
+    """Every node's message, byte for byte as protobuf would write it, and its cookie."""
+    serialiser = _Serialiser(plan.topology.regardless_of_drains(_own_parts))
+    contents, cookies = {}, {}
+    for table in map(plan.table, plan.topology.nodes):
+        content = contents[table.node] = serialiser.table(table)
+        cookies[table.node] = _cookie(content, bool(table.by_source))
+    return contents, cookies
+
+
+class _Serialiser:
+    """A message is its fields in order, one after another. So what tables share is written once."""
+
+    def __init__(self, own: Callable[[NodeTable], tuple[bytes, bytes]]) -> None:
+        self._own = own
+        self._selectors = by_identity(_serialise_selectors)
+        self._routes = by_identity(partial(_serialise_routes, by_identity(_serialise_matrix)))
+
+    def table(self, table: NodeTable) -> bytes:
+        identity, ports = self._own(table)
+        shared = self._selectors(table.selectors), ports, self._routes(table.routes)
+        return b"".join((identity, *shared, _serialise_rest(table)))
+
+
+def _own_parts(_: Topology) -> Callable[[NodeTable], tuple[bytes, bytes]]:
+    known: dict[str, tuple[bytes, bytes]] = {}
+    return lambda t: known.get(t.node) or known.setdefault(t.node, _serialise_own(t))
+
+
+def _serialise_own(table: NodeTable) -> tuple[bytes, bytes]:
+    """What no drain changes: the fields before the selectors, and the ports."""
     spec = table.hash
-    return pb.NodeTable(
+    identity = pb.NodeTable(
         node=table.node,
         ipv4=table.ipv4.packed,
         ipv6=table.ipv6.packed,
@@ -29,15 +68,54 @@ def encode_table(table: NodeTable) -> pb.NodeTable:
             symmetric=spec.symmetric,
             flow_label=spec.flow_label,
         ),
-        selectors=_encode_selectors(table.selectors),
-        ports=map(_encode_port, table.ports),
-        routes=map(_encode_route, table.routes),
-        aging=table.aging,
-        rotor=encode_rotor(table.rotor) if table.rotor else None,
-        prefixes=map(_encode_prefix, table.prefixes),
-        path_health=table.path_health,
-        by_source=map(_encode_source, table.by_source),
     )
+    ports = pb.NodeTable(ports=map(_encode_port, table.ports))
+    return identity.SerializeToString(), ports.SerializeToString()
+
+
+def _serialise_selectors(selectors: Selectors) -> bytes:
+    return pb.NodeTable(selectors=_encode_selectors(selectors)).SerializeToString()
+
+
+def _serialise_routes(matrix: Callable[[Matrix], bytes], routes: tuple[TableRoute, ...]) -> bytes:
+    parts = []
+    for route in routes:
+        content = b"".join((*map(_serialise_prefix, route.prefixes), matrix(route.matrix)))
+        if route.symmetric:
+            content += pb.Route(symmetric=route.symmetric).SerializeToString()
+        parts += _route_header(len(content)), content
+    return b"".join(parts)
+
+
+@lru_cache(maxsize=2**16)
+def _serialise_prefix(prefix: Prefix) -> bytes:
+    return pb.Route(prefixes=[_encode_prefix(prefix)]).SerializeToString()
+
+
+def _serialise_matrix(matrix: Matrix) -> bytes:
+    rows = (pb.Numbers(values=row) for row in matrix.rows)
+    return pb.Route(rows=rows, row_of=matrix.row_of).SerializeToString()
+
+
+@lru_cache(maxsize=2**12)
+def _route_header(length: int) -> bytes:
+    """The field's tag, and the length as a varint."""
+    header = bytearray([pb.NodeTable.ROUTES_FIELD_NUMBER << 3 | _LENGTH_DELIMITED])
+    while length >> 7:
+        header.append(length & 0x7F | 0x80)
+        length >>= 7
+    return bytes([*header, length])
+
+
+def _serialise_rest(table: NodeTable) -> bytes:
+    """The fields after the routes."""
+    return pb.NodeTable(
+        aging=table.aging or None,
+        rotor=encode_rotor(table.rotor) if table.rotor else None,
+        prefixes=map(_encode_prefix, table.prefixes) if table.prefixes else None,
+        path_health=table.path_health,
+        by_source=map(_encode_source, table.by_source) if table.by_source else None,
+    ).SerializeToString()
 
 
 def decode_table(message: pb.NodeTable) -> NodeTable:
@@ -63,10 +141,13 @@ def decode_table(message: pb.NodeTable) -> NodeTable:
 
 def cookie_of(message: pb.NodeTable) -> int:
     """A 64-bit name for the table's content."""
-    content = message.SerializeToString(deterministic=True)
+    return _cookie(message.SerializeToString(deterministic=True), bool(message.by_source))
+
+
+def _cookie(content: bytes, by_source: bool) -> int:
     # A node that does not know `by_source` would skip it. This way it finds another cookie, and
     # refuses the table.
-    person = b"by_source" if message.by_source else b""
+    person = b"by_source" if by_source else b""
     return int.from_bytes(hashlib.blake2b(content, digest_size=8, person=person).digest())
 
 
@@ -113,7 +194,6 @@ def apply_update(update: pb.TableUpdate, base: pb.NodeTable | None = None) -> pb
     return table
 
 
-@lru_cache(maxsize=2)  # all tables of a plan share their selectors
 def _encode_selectors(selectors: Selectors) -> pb.Selectors:
     return pb.Selectors(
         field=selectors.field,
@@ -155,23 +235,14 @@ def _decode_port(port: pb.Port) -> TablePort:
     return TablePort(port.name, port.peer, *addresses, port.mtu, speed)
 
 
-def _encode_route(route: TableRoute) -> pb.Route:
-    return pb.Route(
-        prefixes=map(_encode_prefix, route.prefixes),
-        rows=(pb.Numbers(values=row) for row in route.matrix.rows),
-        row_of=route.matrix.row_of,
-        symmetric=route.symmetric,
-    )
-
-
 def _decode_route(route: pb.Route) -> TableRoute:
     matrix = Matrix(tuple(tuple(row.values) for row in route.rows), tuple(route.row_of))
     return TableRoute(tuple(map(_decode_prefix, route.prefixes)), matrix, route.symmetric)
 
 
 def _encode_source(table: SourceTable) -> pb.SourceTable:
-    prefixes = map(_encode_prefix, table.prefixes)
-    return pb.SourceTable(prefixes=prefixes, routes=map(_encode_route, table.routes))
+    routes = pb.NodeTable.FromString(_serialise_routes(_serialise_matrix, table.routes)).routes
+    return pb.SourceTable(prefixes=map(_encode_prefix, table.prefixes), routes=routes)
 
 
 def _decode_source(table: pb.SourceTable) -> SourceTable:

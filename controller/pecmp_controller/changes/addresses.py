@@ -35,6 +35,8 @@ def carry_addresses(running: Topology, topology: Topology) -> tuple[Topology, li
 
 
 def refuse_renumbering(running: Topology, topology: Topology) -> None:
+    if topology.is_drained_form_of(running):
+        return
     for node in topology.nodes.values():
         if running.nodes.get(node.name, node).is_host != node.is_host:
             cause = f"{node.name} would change between host and switch"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from pecmp.cost import table_cost
@@ -45,7 +45,7 @@ def _topology_changes(old: Topology | None, new: Topology) -> Iterator[str]:
         if field.name not in _LISTED_APART:
             changes = _differences(field.name, getattr(old, field.name), getattr(new, field.name))
             yield from (f"~ {change}" for change in changes)
-    before, after = _parts(old), _parts(new)
+    before, after = _parts(old, new), _parts(new, old)
     yield from (f"- {name}" for name in before if name not in after)
     for name, part in after.items():
         if name not in before:
@@ -76,11 +76,13 @@ def _table_diff(old: Version | None, new: Version, node: str) -> pb.TableDiff:
     )
 
 
-def _parts(topology: Topology) -> Mapping[str, object]:
+def _parts(topology: Topology, other: Topology) -> Mapping[str, object]:
+    """Without the very objects that `other` has too, which after a drain are nearly all."""
+    shared = set(map(id, chain(other.hosts, other.switches, other.links)))
     return {
-        **{f"host {host.name}": host for host in topology.hosts},
-        **{f"switch {switch.name}": switch for switch in topology.switches},
-        **{f"link {link_name(link)}": link for link in topology.links},
+        **{f"host {h.name}": h for h in topology.hosts if id(h) not in shared},
+        **{f"switch {s.name}": s for s in topology.switches if id(s) not in shared},
+        **{f"link {link_name(k)}": k for k in topology.links if id(k) not in shared},
     }
 
 

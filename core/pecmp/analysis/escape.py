@@ -47,7 +47,7 @@ def escapes_every_fault(plan: Plan) -> bool:
     search = EscapeSearch(rows)
     return not any(
         search.overlap_at_fork(fork) or search.overlap_beyond_fork(fork)
-        for graph, sources in path_graphs(plan, rows, HostClasses(plan))
+        for graph, sources in path_graphs(plan, rows, plan.once(HostClasses))
         for source in sources
         if plan.route(source, graph.destination)
         for fork in graph.new_forks(graph.add(source))

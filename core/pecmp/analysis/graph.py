@@ -1,8 +1,9 @@
 """The graph of all paths that offset rows can take toward one destination."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
+from typing import NamedTuple
 
 from pecmp.analysis.classes import HostClasses
 from pecmp.hashing import HashSpec
@@ -87,46 +88,52 @@ class PathGraph:
 
     def add(self, source: str) -> Vertex:
         """Raises DeadEndError unless every way from `source` arrives."""
-        path: dict[str, Iterator[str]] = {}
-        if source not in self._by_name:
-            path[source] = self._peers(source, path)
+        known, path = self._by_name, dict[str, _Exits]()
+        if source not in known:
+            path[source] = self._exits(source, path)
         while path:
             name = next(reversed(path))
-            peer = next((peer for peer in path[name] if peer not in self._by_name), None)
-            if peer is None:
-                del path[name]
-                self._finish(name)
-            elif peer in path or self.plan.topology.nodes[peer].is_host:
-                raise DeadEndError((*path, peer))
+            for peer in path[name].unseen:
+                if peer not in known:
+                    if peer in path or self.plan.topology.nodes[peer].is_host:
+                        raise DeadEndError((*path, peer))
+                    path[peer] = self._exits(peer, path)
+                    break
             else:
-                path[peer] = self._peers(peer, path)
-        return self._by_name[source]
+                self._finish(name, path.pop(name))
+        return known[source]
 
-    def _peers(self, name: str, path: dict[str, Iterator[str]]) -> Iterator[str]:
+    def _exits(self, name: str, path: Iterable[str]) -> "_Exits":
         route = self.plan.route(name, self.destination)
         if route is None:
             raise DeadEndError((*path, name))
         ports = self.plan.topology.ports[name]
-        return (ports[port].peer for port in self._rows.ports(route.matrix))
+        peers = {port: ports[port].peer for port in self._rows.ports(route.matrix)}
+        return _Exits(route.matrix, peers, iter(peers.values()))
 
-    def _finish(self, name: str) -> None:
-        topology, route = self.plan.topology, self.plan.route(name, self.destination)
-        assert route is not None
-        vertex = Vertex(name, topology.nodes[name].hash, route.matrix, len(self.vertices))
-        ports = topology.ports[name]
-        vertex.next = {p: self._by_name[ports[p].peer] for p in self._rows.ports(route.matrix)}
-        common = -1
-        for after in vertex.next.values():
-            vertex.downstream |= after.downstream
+    def _finish(self, name: str, exits: "_Exits") -> None:
+        spec, number = self.plan.topology.nodes[name].hash, len(self.vertices)
+        onward = {port: self._by_name[peer] for port, peer in exits.peers.items()}
+        downstream, common, height = 1 << number, -1, 0
+        hashes = frozenset([spec] if len(onward) > 1 else [])
+        for after in onward.values():
+            downstream |= after.downstream
             common &= after.unavoidable
-        vertex.downstream |= 1 << vertex.number
-        vertex.unavoidable = common | 1 << vertex.number
-        vertex.merge = self.vertices[common.bit_length() - 1]
-        vertex.height = 1 + max(after.height for after in vertex.next.values())
-        own = frozenset([vertex.hash] if vertex.branches else [])
-        vertex.hashes = own.union(*(after.hashes for after in vertex.next.values()))
+            height = max(height, after.height)
+            hashes |= after.hashes
+        merge = self.vertices[common.bit_length() - 1]
+        vertex = Vertex(
+            *(name, spec, exits.matrix, number, onward),
+            *(downstream, common | 1 << number, merge, height + 1, hashes),
+        )
         self.vertices.append(vertex)
         self._by_name[name] = vertex
+
+
+class _Exits(NamedTuple):
+    matrix: Matrix
+    peers: dict[int, str]  # by port
+    unseen: Iterator[str]
 
 
 def path_graphs(

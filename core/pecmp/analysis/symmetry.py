@@ -22,10 +22,10 @@ class Symmetry:
         self._numbers: dict[Hashable, int] = {}
         self._patterns: dict[tuple[int, int], int] = {}
         self._exits: dict[tuple[str, int], Exits] = {}
-        self._proved: set[tuple[str, str]] = set()
+        self._proved = plan.once(_proved_pairs)
 
     def holds(self, source: str, destination: str) -> bool:
-        if (destination, source) in self._proved:
+        if (destination, source) in self._proved or (source, destination) in self._proved:
             return True
         there, home = self._plan.seen_from(source), self._plan.seen_from(destination)
         backs = cache(lambda node: self._exits_toward(home, node, source))
@@ -75,6 +75,10 @@ class Symmetry:
 
     def _number(self, value: Hashable) -> int:
         return self._numbers.setdefault(value, len(self._numbers) + 1)
+
+
+def _proved_pairs(_: Plan) -> set[tuple[str, str]]:
+    return set()
 
 
 def _match(unmatched: Unmatched, condition: int) -> Unmatched:

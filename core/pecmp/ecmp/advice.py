@@ -39,6 +39,11 @@ def _missing_link(topology: Topology, ends: Iterable[str]) -> tuple[str, str, st
     return None
 
 
+def has_peer_links(topology: Topology) -> bool:
+    nodes = topology.nodes
+    return any(k.routed and nodes[k.a].tier == nodes[k.b].tier for k in topology.links)
+
+
 def peer_link_problem(topology: Topology, source: Vertex, destination: str) -> str | None:
     """Two switches of a tier whose direct link is the only way, though a tier above joins them."""
     for vertex in source.merge_points():

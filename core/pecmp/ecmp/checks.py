@@ -1,8 +1,9 @@
 """The verifier's checks of groups, hashes, hop rows and single points of failure."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
+from functools import cache
 from math import gcd
 from operator import attrgetter
 
@@ -13,25 +14,23 @@ from pecmp.hashing import HashFunction
 from pecmp.names import natural_key
 from pecmp.plan import Plan
 from pecmp.table import Group, Matrix
-from pecmp.topology import Node, Topology, WeightPolicy
+from pecmp.topology import Link, Node, Topology, WeightPolicy
 
 _LINEAR = {HashFunction.CRC16, HashFunction.CRC32, HashFunction.XOR}
+
+_Ports = dict[str, list[tuple[int, str]]]  # by node: each port's index and peer
 
 
 class Distances:
     """Shortest paths by plain breadth-first search, so that the compiler need not be trusted."""
 
     def __init__(self, topology: Topology, *, use_drained: bool) -> None:
-        usable = attrgetter("routed") if use_drained else topology.in_service
-        self._ports = {
-            name: [(i, p.peer) for i, p in enumerate(own) if usable(p.link)]
-            for name, own in topology.ports.items()
-        }
-        # Hosts forward nothing, so only switches are ever stepped to.
-        self._switch_ports = {
-            name: [port for port in ports if not topology.nodes[port[1]].is_host]
-            for name, ports in self._ports.items()
-        }
+        self._ports, self._switch_ports = topology.regardless_of_drains(_cabled_ports)
+        if not use_drained and topology.beside_drains:
+            ports, switch_ports = _usable_ports(
+                topology, topology.beside_drains, topology.in_service
+            )
+            self._ports, self._switch_ports = self._ports | ports, self._switch_ports | switch_ports
         self._destination = ""
         self._hops: Mapping[str, int] = {}
 
@@ -54,6 +53,24 @@ class Distances:
         onward = [(hops[peer], index) for index, peer in self._switch_ports[node] if peer in hops]
         nearest = min(onward, default=(0, 0))[0]
         return {index for distance, index in onward if distance == nearest}
+
+
+def _cabled_ports(topology: Topology) -> tuple[_Ports, _Ports]:
+    return _usable_ports(topology, topology.nodes, attrgetter("routed"))
+
+
+def _usable_ports(
+    topology: Topology, nodes: Iterable[str], usable: Callable[[Link], bool]
+) -> tuple[_Ports, _Ports]:
+    """All of them, and those to switches: hosts forward nothing, so are never stepped to."""
+    ports = {
+        name: [(i, p.peer) for i, p in enumerate(topology.ports[name]) if usable(p.link)]
+        for name in nodes
+    }
+    return ports, {
+        name: [port for port in own if not topology.nodes[port[1]].is_host]
+        for name, own in ports.items()
+    }
 
 
 def membership_problem(plan: Plan, vertex: Vertex, in_service: Distances) -> str | None:
@@ -213,8 +230,9 @@ class SinglePoints:
                 break  # every switch is a source, so the later merge points get their own turn
 
     def faults(self) -> tuple[Fault, ...]:
-        faults = {tuple(sorted(nodes, key=natural_key)) for nodes in self._found}
-        order = sorted(faults, key=lambda nodes: (len(nodes), list(map(natural_key, nodes))))
+        key = cache(natural_key)
+        faults = {tuple(sorted(nodes, key=key)) for nodes in self._found}
+        order = sorted(faults, key=lambda nodes: (len(nodes), list(map(key, nodes))))
         return tuple(map(Fault, order))
 
     def _add(self, nodes: tuple[str, ...], *ends: str) -> None:

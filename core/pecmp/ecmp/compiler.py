@@ -4,26 +4,26 @@ shortest paths -> weights -> groups that fit -> rotated rows or lanes -> (+ hop 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from pecmp import spans
 from pecmp.analysis.escape import escapes_every_fault
 from pecmp.cost import overflows
+from pecmp.ecmp.assembly import assemble
 from pecmp.ecmp.following import unrelated_pairs, with_following
-from pecmp.ecmp.groups import GroupFitter, Groups, Rows, weighted_routing
-from pecmp.ecmp.hop_rows import HopChoice, HopRows
+from pecmp.ecmp.groups import GroupFitter, Groups, weighted_routing
+from pecmp.ecmp.hop_rows import HopRows
 from pecmp.ecmp.kept_rows import PathKeeper, keep_lanes
 from pecmp.ecmp.lanes import LaneMaker, Lanes
-from pecmp.ecmp.offset_rows import OffsetRows, rotated_rows, successors_of
+from pecmp.ecmp.offset_rows import OffsetRows, rotated_rows
 from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
-from pecmp.plan import Plan, Route, SourceRoutes
+from pecmp.memo import by_identity
+from pecmp.plan import Plan
 from pecmp.routing import NextHops, Routing
-from pecmp.selectors import SelectorField, Selectors, assign_codes, bank_size, check_room
-from pecmp.spans import Span, Spans
-from pecmp.table import Group, Matrix
+from pecmp.selectors import SelectorField, bank_size, check_room
 from pecmp.topology import OffsetScheme, TableLimits, Topology, WeightPolicy
 from pecmp.weights import Algorithm
 from pecmp.wording import listing
@@ -70,7 +70,7 @@ class _Compilation:
             if cut := _cut_pair(topology, cabled, shortest):
                 cause = f"the drains leave no path from {cut[0]} to {cut[1]}"
                 raise CompileError(cause, remedy="undrain something on their way")
-        self._hops = HopRows(topology, cabled)
+        self._hops = topology.regardless_of_drains(HopRows)
         self._room = bank_size(topology.selector) - self._hops.count
         self._fitter = GroupFitter(topology, self._hops, reduction)
         routing = routing or weighted_routing(topology, shortest, self._notes.append)
@@ -89,8 +89,7 @@ class _Compilation:
             plan = self._in_lanes(previous)
         if self._policy.path_health and not plan.selectors.lanes:
             self._notes.append("path_health has no effect, as the plan has no lanes")
-        notes = *self._notes, *plan.notes
-        return replace(plan, notes=notes, oversubscription=self._fitter.oversubscription)
+        return plan.annotated((*self._notes, *plan.notes), self._fitter.oversubscription)
 
     def _rotated_or_lanes(self, previous: Plan | None) -> Plan:
         """Rotated rows leave ordinary connections unmarked, so they stay unless lanes do better."""
@@ -114,7 +113,7 @@ class _Compilation:
             if not overflows(plan):
                 why = "rotated rows would not escape every fault at the first timeout here"
                 note = f"{why}, so the rows are lanes and connections are marked from the start"
-                return replace(plan, notes=(note, *plan.notes))
+                return plan.annotated((note, *plan.notes), {})
         return with_following(rotated)
 
     def _is_first_rto(self, plan: Plan) -> bool:
@@ -123,17 +122,15 @@ class _Compilation:
     def _rotated(self, previous: Plan | None) -> Plan:
         scheme = self._policy.offsets if self._policy.offsets.rotates else OffsetScheme.SPREAD
         offsets = rotated_rows(self._topology, self._groups, scheme, self._room)
-        plan = self._assemble(offsets)
+        check_room(self._topology.selector, offsets.count - 1, self._hops.count)
         notes: list[str] = []
-        if previous and not self._by_source:
-            plan = self._keep_paths(previous, offsets, plan, notes) or plan
+        kept = previous and not self._by_source and self._keep_paths(previous, offsets, notes)
+        plan = kept or self._assemble(offsets)
         if self._policy.offset:
             notes += _lopsided_notes(self._groups)
-        return replace(plan, notes=tuple(notes))
+        return plan.annotated(tuple(notes), {})
 
-    def _keep_paths(
-        self, previous: Plan, offsets: OffsetRows, fresh: Plan, notes: list[str]
-    ) -> Plan | None:
+    def _keep_paths(self, previous: Plan, offsets: OffsetRows, notes: list[str]) -> Plan | None:
         keeper = PathKeeper(self._topology, previous, self._hops, offsets, self._room)
         if not keeper.applies() or (kept := keeper.offset_rows(notes.append)) is offsets:
             return None
@@ -190,7 +187,7 @@ class _Compilation:
         return LaneMaker(self._topology, self._groups, whole._lanes().colourings)
 
     def _assemble(self, offsets: OffsetRows) -> Plan:
-        return _assemble(self._topology, offsets, self._hops, self._by_source)
+        return assemble(self._topology, offsets, self._hops, self._by_source)
 
 
 def _staying_by_destination(topology: Topology, previous: Plan) -> Topology | None:
@@ -205,9 +202,8 @@ def _staying_by_destination(topology: Topology, previous: Plan) -> Topology | No
 
 
 def _undrained(topology: Topology) -> Topology:
-    switches = tuple(replace(switch, drained=False) for switch in topology.switches)
-    links = tuple(replace(link, drained=False) if link.drained else link for link in topology.links)
-    return replace(topology, switches=switches, links=links)
+    switches = [switch.name for switch in topology.switches]
+    return topology.with_drained(False, nodes=switches, links=topology.drained_links)
 
 
 def _refuse_hashed_selector(topology: Topology) -> None:
@@ -229,106 +225,23 @@ def _refuse_unrouted_partition(topology: Topology, cabled: Routing) -> None:
 def _cut_pair(topology: Topology, whole: Routing, reduced: Routing) -> tuple[str, str] | None:
     ends = topology.destinations
     drained = spans.to_bits(spans.of(index for index, end in enumerate(ends) if end.drained))
+
+    @by_identity
+    def reached(routes: Sequence[NextHops]) -> int:
+        return sum(spans.to_bits(hops.destinations) for hops in routes) & ~drained
+
     for index, source in enumerate(ends):
-        before, after = (
-            sum(spans.to_bits(hops.destinations) for hops in routing[source.name])
-            for routing in (whole, reduced)
-        )
-        if not source.drained and (lost := before & ~after & ~drained & ~(1 << index)):
+        before, after = reached(whole[source.name]), reached(reduced[source.name])
+        if before != after and not source.drained and (lost := before & ~after & ~(1 << index)):
             return source.name, ends[(lost & -lost).bit_length() - 1].name
     return None
 
 
 def _lopsided_notes(groups: Groups) -> Iterator[str]:
-    nodes = [
-        node for node, entries in groups.items() if any(m.lopsided for m in {m for _, m in entries})
-    ]
-    if nodes:
+    is_lopsided = cache(lambda members: members.lopsided)
+    has_one = by_identity(lambda entries: any(is_lopsided(m) for _, m in entries))
+    if nodes := [node for node, entries in groups.items() if has_one(entries)]:
         yield (
             f"at {listing(nodes, 1)}, one next hop has over half the weight: offset rows leave it,"
             " at the price of their shares"
         )
-
-
-def _assemble(topology: Topology, offsets: OffsetRows, hops: HopRows, by_source: Routing) -> Plan:
-    """Joins offset rows and hop rows into matrices, sharing all that is identical.
-
-    `hops` follows the shortest paths with nothing drained. A switch that a drain has taken off
-    every path keeps those routes, for the packets still on their way to it and for probes.
-
-    `by_source` is empty, or names the sources of each entry of `offsets`.
-    """
-    check_room(topology.selector, offsets.count - 1, hops.count)
-    selectors = Selectors(
-        topology.selector.field,
-        assign_codes(topology.selector, offsets.count + hops.count),
-        successors_of(topology, offsets),
-        offsets.lanes or (0,),
-        offsets.spares,
-        offsets.lanes,
-    )
-    matrices = _Matrices(offsets.count, hops.count)
-    routes: dict[Spans, dict[str, tuple[Route, ...]]] = defaultdict(dict)
-    for node in topology.nodes:
-        for sources, entries in _by_sources(offsets.by_node[node], by_source.get(node)).items():
-            merged: dict[int, tuple[Matrix, list[Span]]] = {}
-            for destinations, rows, choice in _pieces(entries, hops, node):
-                if rows or not sources:
-                    matrix = matrices.get(rows, choice)
-                    merged.setdefault(id(matrix), (matrix, []))[1].extend(destinations)
-            own = (Route(spans.merge(pieces), matrix) for matrix, pieces in merged.values())
-            routes[sources][node] = tuple(sorted(own, key=lambda route: route.destinations))
-    others = tuple(SourceRoutes(sources, routes[sources]) for sources in sorted(routes) if sources)
-    return Plan(topology, selectors, routes[()], by_source=others)
-
-
-def _by_sources(
-    entries: Sequence[tuple[Spans, Rows]], wanted: Sequence[NextHops] | None
-) -> Mapping[Spans, Sequence[tuple[Spans, Rows]]]:
-    if not wanted:
-        return {(): entries}
-    split: dict[Spans, list[tuple[Spans, Rows]]] = {(): []}
-    for hops, entry in zip(wanted, entries, strict=True):
-        split.setdefault(hops.sources, []).append(entry)
-    return split
-
-
-def _pieces(
-    entries: Sequence[tuple[Spans, Rows]], hops: HopRows, node: str
-) -> Sequence[tuple[Spans, Rows | None, HopChoice | None]]:
-    choices = hops.choices(node)
-    if not hops.count:
-        routed, cabled = (
-            spans.merge(s for own, _ in side for s in own) for side in (entries, choices)
-        )
-        if routed == cabled:  # then the choices add nothing, and overlaying them is slow
-            return [(own, rows, None) for own, rows in entries]
-    return spans.overlay(entries, choices)
-
-
-class _Matrices:
-    def __init__(self, offset_count: int, hop_count: int) -> None:
-        self._offset_count, self._hop_count = offset_count, hop_count
-        self._by_identity: dict[object, Matrix] = {}
-        self._by_content: dict[Matrix, Matrix] = {}
-        self._row_maps: dict[tuple[int, ...], tuple[int, ...]] = {}
-
-    def get(self, rows: Rows | None, choice: HopChoice | None) -> Matrix:
-        # Hashing 64 rows of 64 slots for each route would dominate; routes share them.
-        key = id(rows) if rows and len(rows) > 1 else rows, choice
-        if key not in self._by_identity:
-            matrix = self._make(rows, choice)
-            self._by_identity[key] = self._by_content.setdefault(matrix, matrix)
-        return self._by_identity[key]
-
-    def _make(self, rows: Rows | None, choice: HopChoice | None) -> Matrix:
-        if rows is None:
-            assert choice is not None
-            rows = (choice.ports,)
-        by_selector = list(rows) if len(rows) > 1 else [rows[0]] * self._offset_count
-        if choice:
-            by_selector += [(choice.port(number),) for number in range(self._hop_count)]
-        index: dict[Group, int] = {}
-        row_of = tuple(index.setdefault(row, len(index)) for row in by_selector)
-        row_of = self._row_maps.setdefault(row_of, row_of) if len(index) > 1 else ()
-        return Matrix(tuple(index), row_of)

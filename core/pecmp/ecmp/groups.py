@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import compress
 from typing import NamedTuple
 
 from pecmp.ecmp.hop_rows import HopRows
-from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
 from pecmp.routing import NextHops, Routing
 from pecmp.selectors import BANKS
@@ -64,6 +63,11 @@ class Members(NamedTuple):
 Groups = Mapping[str, Sequence[tuple[Spans, Members]]]
 
 
+@cache
+def _one_port(ports: tuple[int, ...], cap: int | None) -> Members:
+    return Members(ports, (1,), (0,), cap)
+
+
 def fates_of(node_ports: Sequence[Port], ports: Sequence[int]) -> tuple[int, ...]:
     """Numbers the ports so that a re-path must go from one number to another.
 
@@ -91,7 +95,7 @@ def weighted_routing(topology: Topology, shortest: Routing, note: Note) -> Routi
 
 def fitted_routing(topology: Topology, routing: Routing) -> Routing:
     """`routing` with the whole weights that the tables would get."""
-    hops = HopRows(topology, shortest_routing(topology, use_drained=True))
+    hops = topology.regardless_of_drains(HopRows)
     groups = GroupFitter(topology, hops, Algorithm.OPTIMAL).groups(routing)
     return {
         node: tuple(
@@ -113,7 +117,16 @@ class GroupFitter:
         self._over_spread = _SPREAD_KEPT, ""  # the worst excess, and its switch
 
     def groups(self, routing: Routing) -> Groups:
-        return {node: self._fit(node, routes) for node, routes in routing.items()}
+        """Hosts that share their routes and their neighbours share their groups too."""
+        groups: dict[str, Sequence[tuple[Spans, Members]]] = {}
+        firsts: dict[object, str] = {}
+        for node, routes in routing.items():
+            peers = [port.peer for port in self._topology.ports[node]]
+            first = firsts.setdefault((id(routes), self._topology.nodes[node].table, *peers), node)
+            groups[node] = self._fit(node, routes) if first == node else groups[first]
+            if first in self.oversubscription:
+                self.oversubscription[node] = self.oversubscription[first]
+        return groups
 
     def notes(self) -> Iterator[str]:
         excess, switch = self._over_spread
@@ -135,8 +148,12 @@ class GroupFitter:
             excess = max(map(NextHops.over_limits, choices, weights))
             self._over_spread = max(self._over_spread, (excess, node))
         fitted = iter(weights)
-        slots = ((hops, next(fitted) if len(hops.ports) > 1 else (1,)) for hops in routes)
-        return [(hops.destinations, self._members(node, hops, own, cap)) for hops, own in slots]
+        return [
+            (hops.destinations, self._members(node, hops, next(fitted), cap))
+            if len(hops.ports) > 1
+            else (hops.destinations, _one_port(hops.ports, cap))
+            for hops in routes
+        ]
 
     def _members(
         self, node: str, hops: NextHops, weights: Sequence[int], cap: int | None

@@ -6,8 +6,10 @@ from math import prod
 from typing import NamedTuple
 
 from pecmp import spans
+from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
-from pecmp.routing import Routing
+from pecmp.memo import by_identity
+from pecmp.routing import NextHops, Routing
 from pecmp.selectors import MAX_SELECTORS
 from pecmp.spans import Spans
 from pecmp.topology import Topology
@@ -28,11 +30,17 @@ class HopChoice(NamedTuple):
         return self.ports[number // self.stride % self.radix % len(self.ports)]
 
 
-class HopRows:
-    """The choices along `routing`. Without `policy.hop` they get no selectors."""
+_Choices = Sequence[tuple[Spans, HopChoice]]
 
-    def __init__(self, topology: Topology, routing: Routing) -> None:
-        self._routing = routing
+
+class HopRows:
+    """The choices with nothing drained. Without `policy.hop` they get no selectors."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._routing = routing = shortest_routing(topology, use_drained=True)
+        self._choices: dict[str, _Choices] = {}
+        self._shared: dict[object, _Choices] = {}
+        self._covered = by_identity(_union)
         self._digits = _assign_digits(topology, routing) if topology.policy.hop else {}
         radixes: dict[int, int] = defaultdict(int)
         for node, digits in self._digits.items():
@@ -42,9 +50,20 @@ class HopRows:
         self._radixes = [radixes[digit] for digit in range(len(radixes))]
         self.count = prod(self._radixes) if topology.policy.hop else 0
 
-    def choices(self, node: str) -> list[tuple[Spans, HopChoice]]:
-        routes = enumerate(self._routing[node])
-        return [(hops.destinations, self._choice(node, i, hops.ports)) for i, hops in routes]
+    def choices(self, node: str) -> _Choices:
+        """The hosts of a rack get one list."""
+        if node not in self._choices:
+            routes = self._routing[node]
+            if (key := (id(routes), *self._digits.get(node, ()))) not in self._shared:
+                self._shared[key] = [
+                    (hops.destinations, self._choice(node, number, hops.ports))
+                    for number, hops in enumerate(routes)
+                ]
+            self._choices[node] = self._shared[key]
+        return self._choices[node]
+
+    def covered(self, node: str) -> Spans:
+        return self._covered(self._routing[node])
 
     def _choice(self, node: str, route: int, ports: tuple[int, ...]) -> HopChoice:
         if len(ports) == 1 or not self.count:
@@ -52,6 +71,10 @@ class HopRows:
         # The first choice varies fastest, so consecutive selectors part ways as early as can be.
         digit = self._digits[node][route]
         return HopChoice(ports, prod(self._radixes[:digit]), self._radixes[digit])
+
+
+def _union(routes: Sequence[NextHops]) -> Spans:
+    return spans.merge(span for hops in routes for span in hops.destinations)
 
 
 def _assign_digits(topology: Topology, routing: Routing) -> Digits:

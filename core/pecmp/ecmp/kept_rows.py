@@ -6,7 +6,7 @@ fabric is whole again, the rows are those of a first compile and the spares go a
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import cycle
@@ -56,7 +56,9 @@ class PathKeeper:
         """Returns `fresh` itself if it keeps every path anyway."""
         spares = self._count if self._spares else 0
         renumber = renumbering(self._old.topology, self._topology)
-        kept = {node: self._node(node, renumber) for node in self._fresh.by_node}
+        firsts: dict[object, str] = {}
+        first_of = {node: firsts.setdefault(self._case(node), node) for node in self._fresh.by_node}
+        kept = {node: self._node(node, renumber) for node in firsts.values()}
         if self._too_long:
             note(
                 f"flows through {min(self._too_long)} may move: keeping their paths would take"
@@ -70,17 +72,33 @@ class PathKeeper:
             node: [(where, own.with_spares if spares else own.rows) for where, own in entries]
             for node, entries in kept.items()
         }
-        return OffsetRows(rows, self._count + spares, spares=spares)
+        by_node = {node: rows[first] for node, first in first_of.items()}
+        return OffsetRows(by_node, self._count + spares, spares=spares)
+
+    def _case(self, node: str) -> Hashable:
+        """Equal for the hosts of a rack, whose rows need be worked out only once."""
+        old = self._old.topology
+        parts = self._fresh.by_node[node], self._old.routes.get(node), self._hops.choices(node)
+        same_ports = self._topology.is_drained_form_of(old)
+        return *map(id, parts), same_ports or _moved_ports(old, self._topology, node)
 
     def _node(self, node: str, renumber: Callable[[Spans], Spans]) -> list[tuple[Spans, _Kept]]:
         entries = self._fresh.by_node[node]
-        kept = [(where, _Kept(rows, rows, True)) for where, rows in entries if _is_fixed(rows)]
-        choices = [(where, rows) for where, rows in entries if not _is_fixed(rows)]
+        kept, choices = [], []
+        for where, rows in entries:
+            if len(rows) == 1 and len(rows[0]) == 1:
+                kept.append((where, _as_it_is(rows)))
+            else:
+                choices.append((where, rows))
         if not choices:
             return kept
         moved = _moved_ports(self._old.topology, self._topology, node)
-        old = [(renumber(r.destinations), r.matrix) for r in self._old.routes.get(node, ())]
-        history = [(d, (m, c)) for d, m, c in spans.overlay(old, self._hops.choices(node))]
+        # Most of a ToR's routes lead to one host each, and have no bearing on its choices.
+        fixed = {where for where, _ in kept}
+        before = ((renumber(r.destinations), r.matrix) for r in self._old.routes.get(node, ()))
+        old = [route for route in before if route[0] not in fixed]
+        whole = [route for route in self._hops.choices(node) if route[0] not in fixed]
+        history = [(d, (m, c)) for d, m, c in spans.overlay(old, whole)]
         for where, rows, past in spans.overlay(choices, history):
             if rows:
                 matrix, cabled = past or (None, None)
@@ -160,8 +178,10 @@ def _moved_ports(old: Topology, new: Topology, node: str) -> tuple[int | None, .
     return tuple(index.get(port.name) for port in old.ports.get(node, ()))
 
 
-def _is_fixed(rows: Rows) -> bool:
-    return len(rows) == 1 and len(rows[0]) == 1
+@cache
+def _as_it_is(rows: Rows) -> _Kept:
+    """For a route with one port."""
+    return _Kept(rows, rows, True)
 
 
 def _keep_rows(

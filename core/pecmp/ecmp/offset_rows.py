@@ -25,7 +25,8 @@ class OffsetRows:
 
 def rotated_rows(topology: Topology, groups: Groups, scheme: OffsetScheme, room: int) -> OffsetRows:
     """`room` bounds the selectors of the spread scheme; the other schemes have a fixed number."""
-    distinct = {members for entries in groups.values() for _, members in entries}
+    lists = {id(entries): entries for entries in groups.values()}  # a rack's hosts share one
+    distinct = {members for entries in lists.values() for _, members in entries}
     sizes = {members.positions for members in distinct} - {1}
     offsets: dict[int, list[int]] = {}
     if topology.policy.offset and sizes:
@@ -34,7 +35,8 @@ def rotated_rows(topology: Topology, groups: Groups, scheme: OffsetScheme, room:
         m: _rotations(m, offsets.get(m.positions, ())) if len(m.ports) > 1 else (m.ports,)
         for m in distinct
     }
-    by_node = {node: [(own, rows[m]) for own, m in entries] for node, entries in groups.items()}
+    rotated = {key: [(own, rows[m]) for own, m in entries] for key, entries in lists.items()}
+    by_node = {node: rotated[id(entries)] for node, entries in groups.items()}
     return OffsetRows(by_node, 1 + max(map(len, offsets.values()), default=0))
 
 

@@ -5,13 +5,14 @@ breadth-first search carries every destination over each link in one operation.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache
+from operator import attrgetter
 
 from pecmp import spans
 from pecmp.routing import NextHops, Routing
 from pecmp.spans import Spans
-from pecmp.topology import Topology
+from pecmp.topology import Link, Port, Topology
 
 Peers = Mapping[str, tuple[int, ...]]  # a node's usable ports, by peer
 Layers = list[dict[str, int]]  # layers[d][switch]: the racks that lie d switch hops away
@@ -19,13 +20,33 @@ Layers = list[dict[str, int]]  # layers[d][switch]: the racks that lie d switch 
 
 def shortest_routing(topology: Topology, *, use_drained: bool = False) -> Routing:
     """A switch gets a route only for destinations whose traffic can reach it."""
-    return _Search(topology, use_drained).routing()
+    if use_drained or not topology.beside_drains:
+        return topology.regardless_of_drains(_cabled_routing)
+    return _Search(topology, topology.beside_drains).routing()
+
+
+def _cabled_routing(topology: Topology) -> Routing:
+    return _Search(topology, ()).routing()
+
+
+class _Cabling:
+    """Each node's ports, and each switch's routes to its own hosts, with nothing drained."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.peers = {n: _peers(own, attrgetter("routed")) for n, own in topology.ports.items()}
+        self.last_hops = {
+            s.name: _last_hops(topology, self.peers[s.name]) for s in topology.switches
+        }
 
 
 class _Search:
-    def __init__(self, topology: Topology, use_drained: bool) -> None:
-        self._topology = topology
-        self._peers = {name: _peers(topology, name, use_drained) for name in topology.nodes}
+    def __init__(self, topology: Topology, beside_drains: Collection[str]) -> None:
+        self._topology, cabling = topology, topology.regardless_of_drains(_Cabling)
+        reduced = {n: _peers(topology.ports[n], topology.in_service) for n in beside_drains}
+        self._peers = cabling.peers | reduced
+        self._last_hops = cabling.last_hops | {
+            name: _last_hops(topology, own) for name, own in reduced.items()
+        }
         self._neighbours = {
             switch.name: [p for p in self._peers[switch.name] if not topology.nodes[p].is_host]
             for switch in topology.switches
@@ -59,8 +80,8 @@ class _Search:
                 by_switch[switch][distance] = racks
         for switch, neighbours in self._neighbours.items():
             via = {peer: _nearer(by_switch[switch], by_switch[peer]) for peer in neighbours}
-            hops = (*next_hops(switch, via), *self._last_hops(switch))
-            routing[switch] = tuple(sorted(hops, key=lambda hop: hop.destinations))
+            hops = (*next_hops(switch, via), *self._last_hops[switch])
+            routing[switch] = tuple(sorted(hops, key=attrgetter("destinations")))
         return routing
 
     def _search(self) -> Layers:
@@ -124,12 +145,6 @@ class _Search:
             covered |= racks
         return parts
 
-    def _last_hops(self, switch: str) -> Iterator[NextHops]:
-        for peer, ports in self._peers[switch].items():
-            if self._topology.nodes[peer].is_host:
-                index = self._topology.destination_index[peer]
-                yield NextHops(((index, index + 1),), ports)
-
     def _to_spans(self, racks: int) -> Spans:
         runs, own = spans.from_bits(racks), self._rack_spans
         if self._racks_are_in_order:
@@ -137,12 +152,18 @@ class _Search:
         return spans.merge(span for rack in spans.indexes(runs) for span in own[rack])
 
 
-def _peers(topology: Topology, node: str, use_drained: bool) -> Peers:
+def _peers(ports: Sequence[Port], usable: Callable[[Link], bool]) -> Peers:
     peers: dict[str, tuple[int, ...]] = {}
-    for index, port in enumerate(topology.ports[node]):
-        if port.link.routed if use_drained else topology.in_service(port.link):
+    for index, port in enumerate(ports):
+        if usable(port.link):
             peers[port.peer] = (*peers.get(port.peer, ()), index)
     return peers
+
+
+def _last_hops(topology: Topology, peers: Peers) -> list[NextHops]:
+    index = topology.destination_index
+    hosts = (peer for peer in peers if topology.nodes[peer].is_host)
+    return [NextHops(((index[host], index[host] + 1),), peers[host]) for host in hosts]
 
 
 def _nearer(own: Mapping[int, int], peer: Mapping[int, int]) -> int:

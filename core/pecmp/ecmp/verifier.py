@@ -35,18 +35,19 @@ _TRACES_TRIED = 4096
 _LANE_TRACES_TRIED = 256
 
 
-def verify_ecmp(plan: Plan) -> PlanReport:
-    return _Proof(plan).run()
+def verify_ecmp(plan: Plan, single_points: bool) -> PlanReport:
+    return _Proof(plan, single_points).run()
 
 
 class _Proof:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, single_points: bool) -> None:
         self._plan, self._topology = plan, plan.topology
         self._has_lanes = bool(plan.selectors.lanes)
-        self._rows, self._classes = RepathRows(plan), HostClasses(plan)
+        self._rows, self._classes = RepathRows(plan), plan.once(HostClasses)
         self._escape, self._symmetry = EscapeSearch(self._rows), Symmetry(plan, self._rows)
         self._shares = checks.ShareCheck(self._rows)
         self._single_points = checks.SinglePoints(plan, self._classes)
+        self._lists_single_points = single_points
         self._in_service = self._cabled = checks.Distances(plan.topology, use_drained=False)
         if plan.selectors.hops and plan.topology.has_drains:
             self._cabled = checks.Distances(plan.topology, use_drained=True)
@@ -55,8 +56,7 @@ class _Proof:
         self._warnings: dict[Check, Finding] = {}
         self._overlaps: list[tuple[str, str, Overlap]] = []
         self._pairs = 0
-        nodes, routed = plan.topology.nodes, filter(plan.topology.in_service, plan.topology.links)
-        self._has_peer_links = any(nodes[k.a].tier == nodes[k.b].tier for k in routed)
+        self._has_peer_links = plan.topology.regardless_of_drains(advice.has_peer_links)
         self._unrelated: tuple[str, str] | None = None  # a pair whose ends do not follow each other
         self._has_choices = self._has_gaps = self._not_a_tree = False
 
@@ -99,7 +99,8 @@ class _Proof:
 
     def _examine_pair(self, graph: PathGraph, source: Vertex) -> None:
         destination = graph.destination
-        self._single_points.add(source, destination)
+        if self._lists_single_points:
+            self._single_points.add(source, destination)
         for fork in graph.new_forks(source):
             self._has_choices = True
             if not self._has_lanes:

@@ -29,6 +29,9 @@ __all__ = [
 ]
 
 
-def verify(plan: Plan) -> PlanReport:
-    """Proves the plan's guarantees for all hash values, or finds counterexamples."""
-    return kind_of(plan).verify(plan)
+def verify(plan: Plan, *, single_points: bool = True) -> PlanReport:
+    """Proves the plan's guarantees for all hash values, or finds counterexamples.
+
+    Without `single_points`, the report does not list the single points of failure.
+    """
+    return kind_of(plan).verify(plan, single_points)

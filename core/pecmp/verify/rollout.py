@@ -5,21 +5,23 @@ packets see whichever row 0 each switch has active, so every mixture that the ro
 still deliver them. Where one step for all switches would not, they are ordered into waves.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from pecmp import spans
 from pecmp.analysis.findings import Check, Finding, RolloutReport
 from pecmp.cost import TableCost, table_cost
 from pecmp.kinds import kind_of
-from pecmp.plan import Plan
+from pecmp.memo import by_identity
+from pecmp.plan import Plan, Route
 from pecmp.prefixes import clashes
 from pecmp.selectors import BANKS
-from pecmp.spans import Spans
+from pecmp.spans import Span, Spans
 from pecmp.te_spec import BY_DESTINATION
 from pecmp.topology import renumbering
 
-Hops = list[tuple[Spans, frozenset[str]]]  # row 0's next hops, by destinations
-Masks = list[tuple[int, frozenset[str]]]
+Table = dict[frozenset[str], int]
+"""Row 0: by its next hops, the destinations as a bit mask. Under none, those next door."""
 
 
 def verify_rollout(old: Plan, new: Plan) -> RolloutReport:
@@ -79,9 +81,8 @@ class _Ordering:
         views: dict[tuple[int, int], list[str]] = {}
         for name in new.topology.destination_index:
             if name in old.topology.destination_index:
-                views.setdefault((id(old.seen_from(name)), id(new.seen_from(name))), []).append(
-                    name
-                )
+                seen = id(old.seen_from(name)), id(new.seen_from(name))
+                views.setdefault(seen, []).append(name)
         self._mixtures = [
             _Mixture(old.seen_from(own[0]), new.seen_from(own[0]), own) for own in views.values()
         ]
@@ -114,71 +115,78 @@ class _Ordering:
 
 
 class _Mixture:
-    """Row 0 of both plans, cut down to the destinations for which some next hop changes."""
+    """Row 0 of both plans, and the destinations for which some next hop changes."""
 
     def __init__(self, old: Plan, new: Plan, sources: Sequence[str]) -> None:
-        self._topology, self._sources = new.topology, sources
-        renumber = renumbering(old.topology, new.topology)
-        before = {n: [(renumber(own), p) for own, p in _hops(old, n)] for n in old.routes}
-        after = {node: _hops(new, node) for node in new.routes}
+        self._topology, self._sources = new.topology, set(sources)
+        renumber, index = renumbering(old.topology, new.topology), new.topology.destination_index
+        is_renumbered = old.topology.destination_index != index
+        self._before = _tables(old, renumber, index) if is_renumbered else old.once(_own_tables)
+        self._after = new.once(_own_tables)
+        # The hosts of a rack share their tables.
+        self._alike: dict[tuple[int, int], list[str]] = defaultdict(list)
+        for node, table in self._after.items():
+            if node in self._before:
+                self._alike[id(self._before[node]), id(table)].append(node)
         common = spans.to_bits(renumber(((0, len(old.topology.destinations)),)))
-        self.changed, self._affected = [], 0
-        for node in after:
-            if node in before and before[node] != after[node]:
-                pieces = spans.overlay(before[node], after[node])
-                differing = spans.to_bits(spans.merge(s for d, a, b in pieces if a != b for s in d))
-                self._affected |= differing & common
-                if differing & common and not new.topology.nodes[node].is_host:
-                    self.changed.append(node)
-        self._before = {node: self._masks(hops) for node, hops in before.items()}
-        self._after = {node: self._masks(hops) for node, hops in after.items()}
+        changed, self._affected = set(), 0
+        for nodes in self._alike.values():
+            before, after = self._before[nodes[0]], self._after[nodes[0]]
+            for peers in before.keys() | after.keys() if before != after else ():
+                if differing := (before.get(peers, 0) ^ after.get(peers, 0)) & common:
+                    self._affected |= differing
+                    changed.update(nodes)
+        self.changed = [switch.name for switch in new.topology.switches if switch.name in changed]
 
     def delivers(self, done: Collection[str], changing: Collection[str]) -> bool:
         """Finds, as a least fixed point, the destinations that all ways from each node reach."""
         index, nodes = self._topology.destination_index, self._topology.nodes
-        tables = {
-            node: self._tables(node, node in done, node in changing)
-            for node in self._before.keys() | self._after.keys()
-        }
-        reached = {
-            node: 1 << index[node] & self._affected if node in index else 0 for node in tables
-        }
-        switches = [node for node in tables if node in nodes and not nodes[node].is_host]
-        switches += self._before.keys() - nodes.keys()
+        switches = [*(s.name for s in self._topology.switches), *self._before.keys() - nodes.keys()]
+        tables = {node: self._in_use(node, node in done, node in changing) for node in switches}
+        reached = _Reached(index)
         growing = True
         while growing:
             growing = False
             for switch in switches:
-                if more := _reach(tables[switch], reached) & ~reached[switch]:
+                if more := _reach(tables[switch], reached) & self._affected & ~reached[switch]:
                     reached[switch] |= more
                     growing = True
-        return not any(
-            self._owed(s) & ~reached[s] & ~_reach(tables[s], reached) for s in self._sources
-        )
+            switches.reverse()  # whichever way the names run, every other pass goes with the paths
+        for alike in self._alike.values():
+            if sources := self._sources.intersection(alike):
+                first = alike[0]
+                owed = sum(self._before[first].values()) & sum(self._after[first].values())
+                in_use = self._in_use(first, first in done, first in changing)
+                lost = owed & self._affected & ~_reach(in_use, reached)
+                if lost and any(lost & ~reached[source] for source in sources):
+                    return False
+        return True
 
-    def _tables(self, node: str, done: bool, changing: bool) -> list[Masks]:
+    def _in_use(self, node: str, done: bool, changing: bool) -> list[Table]:
         """What the node may be using. Hosts change over at any time, and new switches first."""
         before, after = self._before.get(node), self._after.get(node)
-        if before is None or after is None:
-            return [before or after or []]
+        if before is None or after is None or before == after:
+            return [before or after or {}]
         if changing or self._topology.nodes[node].is_host:
             return [before, after]
         return [after if done else before]
 
-    def _owed(self, source: str) -> int:
-        return sum(m for m, _ in self._before[source]) & sum(m for m, _ in self._after[source])
 
-    def _masks(self, hops: Hops) -> Masks:
-        if not self._affected:
-            return []
-        return [(m, peers) for own, peers in hops if (m := spans.to_bits(own) & self._affected)]
+class _Reached(dict[str, int]):
+    """At first, a node reaches only itself."""
+
+    def __init__(self, index: Mapping[str, int]) -> None:
+        self._index = index
+
+    def __missing__(self, node: str) -> int:
+        return 1 << self._index[node] if node in self._index else 0
 
 
-def _reach(tables: list[Masks], reached: dict[str, int]) -> int:
+def _reach(tables: list[Table], reached: _Reached) -> int:
     certain = -1
     for table in tables:
         served = 0
-        for mask, peers in table:
+        for peers, mask in table.items():
             for peer in peers:
                 mask &= reached[peer]
             served |= mask
@@ -186,9 +194,29 @@ def _reach(tables: list[Masks], reached: dict[str, int]) -> int:
     return certain
 
 
-def _hops(plan: Plan, node: str) -> Hops:
-    ports = plan.topology.ports[node]
-    return [
-        (route.destinations, frozenset(ports[port].peer for port in route.matrix.row(0)))
-        for route in plan.routes[node]
-    ]
+def _own_tables(plan: Plan) -> dict[str, Table]:
+    return _tables(plan, lambda destinations: destinations, plan.topology.destination_index)
+
+
+def _tables(
+    plan: Plan, renumber: Callable[[Spans], Spans], index: Mapping[str, int]
+) -> dict[str, Table]:
+    ports_of = by_identity(lambda matrix: tuple(set(matrix.row(0))))
+
+    def table(routes: Sequence[Route], peers: Sequence[str]) -> Table:
+        pieces: dict[frozenset[str], list[Span]] = defaultdict(list)
+        for route in routes:
+            ports, destinations = ports_of(route.matrix), renumber(route.destinations)
+            next_door = index.get(peers[ports[0]], -1) if len(ports) == 1 else -1
+            arrives = destinations == ((next_door, next_door + 1),)
+            pieces[frozenset(() if arrives else (peers[p] for p in ports))] += destinations
+        return {hops: spans.to_bits(spans.merge(own)) for hops, own in pieces.items()}
+
+    tables: dict[str, Table] = {}
+    shared: dict[object, Table] = {}
+    for name, node in plan.topology.nodes.items():
+        routes, peers = plan.routes[name], [port.peer for port in plan.topology.ports[name]]
+        if (key := (id(routes), *peers) if node.is_host else name) not in shared:
+            shared[key] = table(routes, peers)
+        tables[name] = shared[key]
+    return tables

@@ -90,7 +90,7 @@ def test_plans_with_one_lane_overwritten(topology, hosts_follow, data):
 @given(FABRICS)
 def test_the_search_finds_a_colouring_wherever_trying_all_does(topology):
     routing = shortest_routing(topology)
-    groups = GroupFitter(topology, HopRows(topology, routing), Algorithm.OPTIMAL).groups(routing)
+    groups = GroupFitter(topology, HopRows(topology), Algorithm.OPTIMAL).groups(routing)
     search = Search(graph := RouteGraph(topology, groups))
     switches = sorted(search.families.choosable)
     if search.mend(search.families.colouring(0), 400, {}).cost and len(switches) <= 10:
