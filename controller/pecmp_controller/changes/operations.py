@@ -21,7 +21,7 @@ from pecmp_controller.changes.planning import (
     request_again,
 )
 from pecmp_controller.changes.silence import find_outage
-from pecmp_controller.changes.take_over import loss_by_taking_over, with_drains_of
+from pecmp_controller.changes.take_over import TAKES_OVER, loss_by_taking_over, with_drains_of
 from pecmp_controller.coordination.coordinator import Coordinator, PlanAgain
 from pecmp_controller.coordination.fencing import Rival
 from pecmp_controller.coordination.metrics import Metrics
@@ -232,7 +232,8 @@ class Operations:
         outage = await find_outage(coordinator, running, request.topology) if running else None
 
         async def make(links_down: frozenset[Part]) -> Version | None:
-            wanted, number = replace(request, links_down=links_down), coordinator.last_number + 1
+            wanted = replace(request, links_down=links_down, urgent=_is_automatic(origin))
+            number = coordinator.last_number + 1
             return await asyncio.to_thread(make_version, wanted, outage, number, origin)
 
         if not running or isinstance(request.source, Plan):
@@ -295,6 +296,12 @@ class Operations:
         history = self._coordinator.store.history(100 * PLANS_KEPT)
         went_live = (record for record in history if record.state in ("live", "superseded"))
         for record in went_live:
+            if any(line.startswith(TAKES_OVER) for line in record.origin.evidence):
+                raise PecmpError(
+                    f"version {record.number} took over from versions that this store does not"
+                    " have, so going back further could undo their drains",
+                    remedy="name a version from `pecmp history`, and try it with --dry-run",
+                )
             automatic = record.origin.action.startswith(_AUTOMATIC)
             if not automatic and (earlier := next(went_live, None)):
                 return earlier.number

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import PecmpError
@@ -25,6 +26,8 @@ from pecmp_controller.drains import (
 )
 from pecmp_controller.versions import Origin, Version, VersionRecord, Waves
 
+REHEARSING_HOSTS = 100
+
 _FAILURES_SHOWN = 3
 
 
@@ -37,6 +40,7 @@ class VersionRequest:
     links_down: frozenset[LinkKey] = frozenset()
     notes: tuple[str, ...] = ()  # for the operator
     auto_drained: frozenset[Part] = frozenset()  # which drains the controller may undo
+    urgent: bool = False  # no host may stop it by refusing its table
 
     @property
     def topology(self) -> Topology:
@@ -78,7 +82,7 @@ def make_version(
         running.bypassed,
     ):
         return None
-    _require(verify(plan).failures, "the plan does not verify")
+    _require(verify(plan, single_points=False).failures, "the plan does not verify")
     bank, waves = 0, Waves()
     if running:
         way = verify_rollout(running.plan, plan)
@@ -91,6 +95,9 @@ def make_version(
     version = Version.of(
         replace(record, auto_drained=request.auto_drained, bypassed=bypassed), plan
     )
+    if running and plan.topology.is_drained_form_of(running.plan.topology):
+        unrehearsed = version.hosts if request.urgent else _all_but_a_sample(plan.topology)
+        version = replace(version, unrehearsed=unrehearsed)
     return outage.freeze(version) if outage else version
 
 
@@ -110,6 +117,13 @@ def refuse_undraining(running: Topology, plan: Plan) -> None:
             f"the plan would put traffic on what is drained ({name_some(lost)})",
             remedy="undrain that first, or apply the fabric file instead",
         )
+
+
+def _all_but_a_sample(topology: Topology) -> frozenset[str]:
+    """A drain gives a host no new interface or address, so a few can try it out for all."""
+    hosts = [host.name for host in topology.hosts]
+    sample = hosts[:: ceil(len(hosts) / REHEARSING_HOSTS) or 1]
+    return frozenset(hosts).difference(sample, topology.beside_drains)
 
 
 def _compile(topology: Topology, previous: Plan | None) -> Plan:

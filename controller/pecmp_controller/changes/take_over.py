@@ -9,6 +9,8 @@ from pecmp_controller.coordination.fencing import Rival
 from pecmp_controller.drains import drained_names, link_key, name_some, switch_part
 from pecmp_controller.versions import cabling_of
 
+TAKES_OVER = "takes over from"  # in the evidence of such a version, whoever asked for it
+
 
 def loss_by_taking_over(rival: Rival, topology: Topology) -> PecmpError | None:
     """What replacing the rival by `topology` and the drains in its memo could undo."""
@@ -28,7 +30,7 @@ def loss_by_taking_over(rival: Rival, topology: Topology) -> PecmpError | None:
 
 
 def with_drains_of(rival: Rival, request: VersionRequest) -> VersionRequest:
-    notes = [f"takes over from version {rival.number}, which this store did not make"]
+    notes = [f"{TAKES_OVER} version {rival.number}, which this store did not make"]
     if rival.memo is None:
         notes.append("no node remembers its drains, so they are lost")
     request = replace(request, notes=(*notes, *request.notes))

@@ -310,10 +310,10 @@ class Coordinator:
             self.rollout.fail(error)
         self._notify()
 
-    def _wake(self, nodes: Iterable[str]) -> None:
+    def _wake(self, nodes: Iterable[str], *, repeat: bool = False) -> None:
         for node in nodes:
             if session := self.sessions.get(node):
-                session.wake()
+                session.wake(repeat=repeat)
 
     def _store_error(self, preface: str = "") -> StoreError:
         problem = self.problems["store"]
@@ -346,7 +346,7 @@ class Coordinator:
         self._notify()
 
     def _enter(self, checkpoint: Checkpoint) -> None:
-        self.rollout.enter(checkpoint, time.monotonic())
+        moved = self.rollout.enter(checkpoint, time.monotonic())
         newest = max(checkpoint.versions, default=None)
         if checkpoint.error:
             self._abort_error = checkpoint.error
@@ -354,8 +354,9 @@ class Coordinator:
         log.info("phase", phase=checkpoint.phase, version=newest)
         for listener in self.on_checkpoint:
             listener(checkpoint)
-        for session in self.sessions.values():
-            session.wake(repeat=checkpoint.phase is Phase.ABORTING)
+        self._wake(moved)
+        if checkpoint.phase is Phase.ABORTING:
+            self._wake(checkpoint.concerned, repeat=True)
         self._notify()
 
     def _notify(self) -> None:

@@ -59,7 +59,6 @@ class NodeView:
 
 
 class Rollout:
-    checkpoint: Checkpoint
     deadline: float | None  # when `due` must next be asked
 
     def __init__(
@@ -81,6 +80,7 @@ class Rollout:
         if stored.phase is Phase.STAGING:
             error = PecmpError("the controller restarted before the decision")
             stored = stored.after(Event.FAILED, error)
+        self.checkpoint = stored
         self.enter(stored, now)
 
     @property
@@ -154,7 +154,7 @@ class Rollout:
     def behind(self, live: Version) -> list[str]:
         """The nodes that should be on the live version and are not known to be."""
         expected = (node for node in live.cookies if self.is_expected(live, node))
-        return [n for n in expected if active_label(self.view(n).state) != live.label(n)]
+        return [node for node in expected if not live.is_active_on(node, self.view(node).state)]
 
     def hosts_behind(self, switch: str) -> list[str]:
         """Those whose goal depends on what this switch holds."""
@@ -248,7 +248,12 @@ class Rollout:
 
     # What has been stored
 
-    def enter(self, checkpoint: Checkpoint, now: float) -> None:
+    def enter(self, checkpoint: Checkpoint, now: float) -> Collection[str]:
+        """Returns the nodes whose goals may have changed."""
+        # Which hosts are held depends on the versions in force.
+        all_change = (
+            checkpoint.phase is Phase.ABORTING or checkpoint.live is not self.checkpoint.live
+        )
         self.checkpoint = checkpoint
         self.sequence += 1
         self._failure = None
@@ -259,10 +264,13 @@ class Rollout:
             self._routed_around.clear()
         if checkpoint.phase in (Phase.STAGING, Phase.IDLE):
             self._to_review.update(self.nodes.keys() - self.memberships.keys())
-        self.waiting = set(filter(self._awaits, checkpoint.new.cookies if checkpoint.new else ()))
+        self.waiting = set(filter(self._awaits, checkpoint.concerned))
         linger = self.timing.linger if checkpoint.old else 0
         span = linger if checkpoint.phase in _PAUSES else self.timing.grace
         self.deadline = None if checkpoint.phase is Phase.IDLE else now + span
+        if all_change:
+            return self.nodes.keys()
+        return () if checkpoint.phase is Phase.AWAITING_HOSTS else checkpoint.concerned
 
     def set_memberships(self, memberships: Mapping[str, Membership | None], now: float) -> None:
         for host, membership in memberships.items():
@@ -278,12 +286,12 @@ class Rollout:
 
     def _awaits(self, node: str) -> bool:
         new, phase = self.checkpoint.new, self.phase
-        if new is None or node not in new.cookies or phase in _PAUSES or self._is_held(node):
+        if new is None or node not in self.checkpoint.concerned or self._is_held(node):
             return False
         view = self.view(node)
         if phase is Phase.AWAITING_HOSTS:
-            marks = node in new.hosts and self.memberships.get(node) is Membership.ENROLLED
-            return marks and active_label(view.state) != new.label(node)
+            marks = self.memberships.get(node) is Membership.ENROLLED
+            return marks and not new.is_active_on(node, view.state)
         # In an abort, a node that looks untouched may be about to stage; hear from it first.
         heard = phase is not Phase.ABORTING or view.sequence == self.sequence
         goal = self.checkpoint.goal(node)
@@ -291,9 +299,9 @@ class Rollout:
             return False
         if node in new.hosts:
             evicted = self.memberships.get(node) is Membership.EVICTED
-            return phase is not Phase.MOVING_SWITCHES and not evicted and self._is_responsive(node)
+            return not evicted and self._is_responsive(node)
         wanted = self.checkpoint.old if phase is Phase.ABORTING else new
-        if not wanted or node not in wanted.in_service or phase is Phase.MOVING_HOSTS:
+        if not wanted or node not in wanted.in_service:
             return False
         return (node not in new.frozen and self._is_required(node)) or self._is_responsive(node)
 

@@ -23,11 +23,14 @@ puts the switches in waves such that no mixture loops; nearly always there is on
 and its packets arrive (PAUSING), before the next begins. Every other wait is only for good order,
 and goes on without a node that is silent.
 
+Neither rule needs a host to stage ahead or to keep its old bank; that only lets it refuse in time.
+So under a drain most hosts are *unrehearsed*: they hear once, in MOVING_HOSTS, and not three times.
+
 A phase fixes every node's goal. It is written to the store before any node hears of it, so a
 controller that restarts knows what it may have said, and says it again.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from functools import cached_property
@@ -113,7 +116,19 @@ class Checkpoint:
         """The live version, and one that may yet replace it."""
         return tuple(filter(None, (self.live, self.new if self.phase is Phase.STAGING else None)))
 
-    @property
+    @cached_property
+    def concerned(self) -> Collection[str]:
+        """The nodes to which this phase gives a goal, or whose answers it needs."""
+        match self.new, self.phase:
+            case Version() as new, Phase.MOVING_HOSTS | Phase.AWAITING_HOSTS:
+                return new.hosts
+            case Version() as new, Phase.MOVING_SWITCHES:
+                return new.cookies.keys() - new.hosts
+            case Version() as new, Phase.STAGING | Phase.ABORTING | Phase.FREEING:
+                return new.cookies.keys() - new.unrehearsed
+        return ()
+
+    @cached_property
     def versions(self) -> dict[int, Version]:
         """Those in play, by number."""
         return {version.number: version for version in (self.old, self.new) if version}
@@ -139,8 +154,19 @@ class Checkpoint:
 
     def goal(self, node: str) -> DeviceState | None:
         """What `node` should hold in this phase. None leaves it alone."""
+        if node not in self._goals and (goal := self._goal(node)):
+            self._goals[node] = goal
+        return self._goals.get(node)
+
+    @cached_property
+    def _goals(self) -> dict[str, DeviceState]:
+        return {}
+
+    def _goal(self, node: str) -> DeviceState | None:
         old = None if self.phase is Phase.FREEING else self.old
         new = None if self.phase is Phase.ABORTING else self.new
+        if new and node in new.unrehearsed:
+            old, new = (old, None) if self.phase is Phase.STAGING else (None, new)
         held = [version for version in (old, new) if version and node in version.cookies]
         if not held:
             return None

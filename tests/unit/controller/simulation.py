@@ -154,22 +154,24 @@ class World:
         self.calm = False
 
     def check(self):
+        live, excused = self.stored.live, self.given_up | self.held
         for host in HOSTS:
             node = self.nodes[host]
-            live = self.stored.live
-            if host in self.held and (node.version, node.active) == (live.number, live.bank):
+            number = node.version
+            if host in self.held and (number, node.active) == (live.number, live.bank):
                 self.held.remove(host)
-            if node.active is not None and host not in self.given_up | self.held:
-                require(node.version in self.decided, "marked before the decision")
-                self.in_flight[host, node.active, node.version] = self.now + FLIGHT_TIME
+                excused = self.given_up | self.held
+            if number and host not in excused:
+                require(number in self.decided, "marked before the decision")
+                self.in_flight[host, node.active, number] = self.now + FLIGHT_TIME
         for (host, bank, number), arrival in list(self.in_flight.items()):
-            if arrival <= self.now or host in self.given_up | self.held:
+            if arrival <= self.now or host in excused:
                 del self.in_flight[host, bank, number]
                 continue
-            for switch in self.versions[number].in_service:
-                label = self.nodes[switch].banks[bank]
-                found = label and label.version == number
-                require(found or not self.nodes[switch].filled, "a packet met two versions")
+            for switch in map(self.nodes.get, self.versions[number].in_service):
+                label = switch.banks[bank]
+                if switch.filled and not (label and label.version == number):
+                    raise Violation("a packet met two versions")
 
     def check_wave(self, node):
         version = self.versions[node.version]
@@ -185,7 +187,7 @@ class World:
     # The nodes
 
     def serve(self, node=None):
-        node = node or self.random.choice(list(self.nodes.values()))
+        node = node or self.any_node()
         if node.gone:
             return
         if node.session is None:
@@ -260,6 +262,9 @@ class World:
         waves = (frozenset(order[:1]), frozenset(order[1:])) if live and self.chance(0.3) else ()
         bank = 1 - live.bank if live else 0
         version = bare_version(number, bank, waves, cookies, frozenset(HOSTS), in_service)
+        if live and (unrehearsed := self.random.sample(HOSTS, self.random.randrange(3))):
+            self.seen["unrehearsed"] += 1
+            version = replace(version, unrehearsed=frozenset(unrehearsed))
         version = self.versions[number] = with_frozen(version, silent if live else ())
         checkpoint = self.rollout.begin(version)
         self.store(checkpoint)
@@ -293,9 +298,10 @@ class World:
 
     def enter(self, checkpoint):
         self.seen[checkpoint.phase] += 1
-        self.rollout.enter(checkpoint, self.now)
-        for node in self.nodes.values():
-            self.direct(node)
+        moved = self.rollout.enter(checkpoint, self.now)
+        for name, node in self.nodes.items():
+            if name in moved:
+                self.direct(node)
 
     def set_memberships(self, memberships):
         self.memberships.update(memberships)
@@ -312,6 +318,9 @@ class World:
 
     # Faults
 
+    def any_node(self):
+        return self.nodes[self.random.choice(HOSTS + SWITCHES)]
+
     def chance(self, probability):
         return not self.calm and self.random.random() < probability
 
@@ -320,6 +329,8 @@ class World:
             self.seen["killed in", self.stored.phase] += 1
             self.echoes.append((self.election, self.rollout.checkpoint))
         self.election += 1
+        if (new := self.stored.new) and new.unrehearsed:  # which the store does not keep
+            self.stored = replace(self.stored, new=with_frozen(replace(new, unrehearsed=()), ()))
         self.rollout = self.rollout_class(self.stored, self.memberships, self.timing, self.now)
         self.store(self.rollout.checkpoint)
         for node in self.nodes.values():
@@ -331,7 +342,7 @@ class World:
             self.rollout.disconnect(node.name, self.now)
 
     def cut(self):
-        node = self.random.choice(list(self.nodes.values()))
+        node = self.any_node()
         self.disconnect(node)
         return node
 
@@ -345,7 +356,7 @@ class World:
         node.banks, node.active, node.filled = [None, None], None, False
 
     def die(self):
-        node = self.random.choice(list(self.nodes.values()))
+        node = self.any_node()
         if self.chance(0.3):
             node.gone = True
             if self.chance(0.5):
@@ -353,7 +364,7 @@ class World:
 
     def garble(self):
         """Loses a message, repeats one, or has the controller say its goal again."""
-        node = self.random.choice(list(self.nodes.values()))
+        node = self.any_node()
         if not node.session:
             self.direct(node)
         elif self.chance(0.5):
@@ -370,7 +381,7 @@ class World:
 
     def echo(self):
         """A replaced controller reaches a node that has obeyed a later one."""
-        node = self.random.choice(list(self.nodes.values()))
+        node = self.any_node()
         election, checkpoint = self.random.choice(self.echoes or [(math.inf, None)])
         if not node.gone and election < node.obeyed and (goal := checkpoint.goal(node.name)):
             self.disconnect(node)

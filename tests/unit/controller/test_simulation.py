@@ -9,7 +9,7 @@ from pecmp_controller.rollout.phases import Phase
 from pecmp_runtime.node.follower import Follower
 from tests.unit.controller.simulation import Violation, World
 
-SCHEDULES, EVENTS = 1200, 400
+SCHEDULES, EVENTS = 2000, 400
 
 
 def run(world, schedules):
@@ -25,7 +25,7 @@ def run(world, schedules):
 def test_the_guarantees_hold_on_every_schedule():
     seen = run(World, SCHEDULES)
     assert seen[Phase.FREEING] > SCHEDULES
-    outages = "lease ran out", "frozen in staging", "completed without some"
+    outages = "lease ran out", "frozen in staging", "completed without some", "unrehearsed"
     for case in (Phase.ABORTING, "evicted", "fenced", *outages, *(("killed in", p) for p in Phase)):
         assert seen[case] >= 10, case
 
@@ -48,6 +48,11 @@ class Gullible(Follower):
         return True
 
 
+class Taciturn(Rollout):
+    def enter(self, checkpoint, now):
+        return [n for n in super().enter(checkpoint, now) if checkpoint.phase is not Phase.FREEING]
+
+
 class Stubborn(Rollout):
     def go_on_without(self, version):
         pass
@@ -65,6 +70,7 @@ class Loyal(Rollout):
 
 BROKEN = {
     "a silent switch is waited for": ({"rollout_class": Stubborn}, "never completed"),
+    "a new goal is not sent": ({"rollout_class": Taciturn}, "did not converge"),
     "leases do not end": ({"rollout_class": Loyal}, "never completed"),
     "leases are not kept": ({"rollout_class": Ruthless}, "within its lease"),
     "hosts move before switches stage": (not_waiting_in(Phase.STAGING), "met two versions"),
