@@ -1,6 +1,6 @@
 """What the controller drives on a node: a switch's datapath or a host's marker."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -56,18 +56,3 @@ class Marker(Protocol):
 
     def spare(self, reserved_dscp: Collection[int]) -> None:
         """Names all the values that the fabric reserves, before each step toward a goal."""
-
-
-class Interface(Protocol):
-    @property
-    def ifindex(self) -> int:
-        """0 while the machine has no interface of the port's name."""
-
-
-@runtime_checkable
-class Wired(Protocol):
-    """A switch that knows its interfaces. Its session names the missing ones to the controller."""
-
-    @property
-    def ports(self) -> Mapping[str, Interface]:
-        """Those of both banks."""

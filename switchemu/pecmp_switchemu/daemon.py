@@ -55,6 +55,7 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
         ):
             for node, switch in switches.items():
                 switch.report_carrier_to(sessions[node].report_carrier)
+                switch.report_absent_to(sessions[node].report_absent)
                 group.create_task(switch.watch(sessions[node].report_problems))
             await daemon.serve()
     finally:

@@ -51,6 +51,7 @@ class Switch:
         # None for an empty bank, and for an adopted one until the controller sends its table.
         self.tables: list[NodeTable | None] = [None, None]
         self._report_carrier: Callable[[Iterable[str]], None] = lambda down: None
+        self._report_absent: Callable[[Iterable[str]], None] = lambda absent: None
         adopted = datapath.adopted_ports()
         self._watcher = PortWatcher(
             netlink, adopted, ecn_threshold, self._ports_changed, kernel_forwards
@@ -66,6 +67,11 @@ class Switch:
         """`report` gets the names of the ports without carrier, now and at every change."""
         self._report_carrier = report
         report(_without_carrier(self.ports))
+
+    def report_absent_to(self, report: Callable[[Iterable[str]], None]) -> None:
+        """Likewise the ports without an interface. Staging a table reports its new ones."""
+        self._report_absent = report
+        report(_absent(self.ports))
 
     async def watch(self, report: Callable[[list[PecmpError]], None]) -> None:
         """Repairs the datapath until it is cancelled, and tells `report` what it cannot."""
@@ -132,6 +138,7 @@ class Switch:
     def _ports_changed(self, ports: Mapping[str, Port]) -> None:
         self.datapath.set_ports(ports)
         self._report_carrier(_without_carrier(ports))
+        self._report_absent(_absent(ports))
         for name, port in ports.items():
             before = self.ports.get(name)
             if before and before.carrier != port.carrier:
@@ -212,6 +219,10 @@ def _claim(node: str) -> socket.socket:
 def _no_interface(name: str) -> PecmpError:
     remedy = "create it, or correct the port's name in the fabric file"
     return PecmpError(f"there is no interface {name}, so its port stays down", remedy=remedy)
+
+
+def _absent(ports: Mapping[str, Port]) -> list[str]:
+    return [name for name, port in ports.items() if not port.ifindex]
 
 
 def _without_carrier(ports: Mapping[str, Port]) -> list[str]:

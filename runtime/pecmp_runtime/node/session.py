@@ -16,7 +16,7 @@ from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
 from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, Controllers, reraise_if_stopping
-from pecmp_runtime.device import Device, DeviceState, Marker, Wired, active_label
+from pecmp_runtime.device import Device, DeviceState, Marker, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
@@ -85,6 +85,7 @@ class NodeSession:
         self._follower = Follower()
         self._tables: dict[int, NodeTable] = {}  # by cookie
         self._down: list[str] = []
+        self._absent: list[str] = []
         self._carrier = pb.Carrier()  # as last sent
         self._problems = pb.Problems()
         self._memo: pb.Memo | None = None
@@ -95,6 +96,11 @@ class NodeSession:
         """Names every port that now has no carrier."""
         self._down = sorted(down)
         asyncio.get_running_loop().call_soon(self._send_carrier)  # once the device has settled
+
+    def report_absent(self, absent: Iterable[str]) -> None:
+        """Names every port, of either bank, for which the machine now has no interface."""
+        self._absent = sorted(absent)
+        asyncio.get_running_loop().call_soon(self._send_carrier)
 
     def report_problems(self, problems: Iterable[PecmpError]) -> None:
         """Names all that the node now cannot repair, for `pecmp status`; the gravest first.
@@ -155,10 +161,7 @@ class NodeSession:
             self._outbox.put_nowait(message)
 
     def _send_carrier(self) -> None:
-        carrier = pb.Carrier(down=self._down)
-        if self._down and isinstance(self._device, Wired):
-            ports = self._device.ports
-            carrier.absent.extend(name for name in sorted(ports) if not ports[name].ifindex)
+        carrier = pb.Carrier(down=self._down, absent=self._absent)
         if carrier != self._carrier:
             self._carrier = carrier
             self._send(pb.NodeMessage(carrier=carrier))

@@ -4,7 +4,6 @@ import shutil
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
@@ -121,6 +120,14 @@ async def test_a_current_store_is_obeyed_whatever_id_the_controller_before_had(r
     assert (await rig.operator.drain("leaf2")).version == 3
 
 
+async def test_a_rollback_does_not_reach_back_over_a_take_over_unasked(rig, backup):
+    await restart(rig, store=backup, take_over=True)
+    await rig.until(lambda status: status.converged and status.version > 3)
+    with pytest.raises(PecmpError, match="version 4 took over"):
+        await rig.operator.rollback()
+    assert await drains(rig) == {"leaf1": "operator", "leaf2": "auto"}
+
+
 def with_port(topology, name):
     [link] = topology.links_between("h1", "tor1")
     links = (replace(x, b_port=name) if x == link else x for x in topology.links)
@@ -128,7 +135,7 @@ def with_port(topology, name):
 
 
 def wire(rig, switch, absent=(), down=()):
-    rig.devices[switch].ports = {name: SimpleNamespace(ifindex=0) for name in absent}
+    rig.sessions[switch].report_absent(absent)
     rig.sessions[switch].report_carrier([*absent, *down])
 
 
