@@ -148,9 +148,12 @@ def encode_table(bank: int, table: NodeTable) -> dict[str, Entries]:
         for route in table.routes
         for prefix in route.prefixes
     }
+    # Peers move to a bank before and after this host, which follows their rows all the while.
+    own, other = table.selectors.codes[bank], table.selectors.codes[1 - bank]
     selectors = {
         bytes(structs.CodeKey(bank, code)): structs.index(selector)
-        for selector, code in enumerate(table.selectors.codes[bank])
+        for codes in (own, other[: len(table.selectors.offsets)])
+        for selector, code in enumerate(codes)
         if code
     }
     groups = {
