@@ -22,7 +22,7 @@ from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_runtime.events.form import topic_level
 from pecmp_runtime.identity import AUTHORITY_FILE, CONTROLLER, CONTROLLER_NAME, Identity, Role
-from pecmp_runtime.tls import Term, read_certificates, read_key
+from pecmp_runtime.tls import Term, load_credentials, read_certificates, read_key
 
 KEY_FILE = "ca.key"
 _FIRST_OPERATOR = Identity(Role.OPERATOR, "admin")
@@ -56,7 +56,10 @@ class Authority:
     @classmethod
     def create(cls) -> Self:
         key = ec.generate_private_key(ec.SECP256R1())
-        name = _name(f"pecmp authority {os.urandom(4).hex()}")
+        return cls._signed(key, _name(f"pecmp authority {os.urandom(4).hex()}"))
+
+    @classmethod
+    def _signed(cls, key: ec.EllipticCurvePrivateKey, name: x509.Name) -> Self:
         certificate = (
             _builder(name, key, datetime.now(UTC), _AUTHORITY_LIFE)
             .issuer_name(name)
@@ -75,6 +78,13 @@ class Authority:
                 return cls(key, certificate)
         cause = f"is not the key that `pecmp certs` made for {AUTHORITY_FILE}"
         raise InputError.of(cause, "restore it, or use a new folder", str(folder / KEY_FILE))
+
+    def extended(self, folder: Path) -> Self:
+        """With the same key and name, so that all it has signed stays valid."""
+        new, file = self._signed(self.key, self.certificate.subject), folder / AUTHORITY_FILE
+        others = (one for one in read_certificates(file) if one != self.certificate)
+        _write(file, b"".join(one.public_bytes(_PEM) for one in (new.certificate, *others)), 0o644)
+        return new
 
     def issue(
         self, identity: Identity | Service, life: timedelta, start: datetime | None = None
@@ -114,6 +124,9 @@ def issue_all(
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if (folder / AUTHORITY_FILE).exists() or (folder / KEY_FILE).exists():
             authority = Authority.load(folder)
+            if Term.of(authority.certificate).is_due:
+                authority = authority.extended(folder)
+                written.append(AUTHORITY_FILE)
         else:
             authority = Authority.create()
             _write(folder / KEY_FILE, _key_pem(authority.key))
@@ -121,10 +134,10 @@ def issue_all(
             written += [AUTHORITY_FILE, KEY_FILE]
             if not any(isinstance(one, Identity) and one.role is Role.OPERATOR for one in wanted):
                 wanted[_FIRST_OPERATOR] = None
-        due = dict.fromkeys(_due_for_renewal(folder, authority))
+        due = dict.fromkeys(_due_for_renewal(folder))
         for identity in wanted | due:
             file = folder / identity.file_name
-            if file.exists() and not renew and identity not in due:
+            if not renew and identity not in due and _is_sound(file):
                 kept.append(file.name)
             else:
                 _write(file, authority.issue(identity, life))
@@ -134,11 +147,20 @@ def issue_all(
     return written, kept
 
 
-def _due_for_renewal(folder: Path, authority: Authority) -> Iterator[Identity | Service]:
+def _is_sound(file: Path) -> bool:
+    """Whether a daemon would take it, and for some time yet."""
+    try:
+        return not load_credentials(file, patient=True).term.is_due
+    except InputError:
+        return False
+
+
+def _due_for_renewal(folder: Path) -> Iterator[Identity | Service]:
+    issuers = {authority.subject for authority in read_certificates(folder / AUTHORITY_FILE)}
     for file in sorted(folder.glob("*-*.pem")):
         with suppress(InputError, ValueError, x509.ExtensionNotFound):  # not a file of ours
             certificate = read_certificates(file)[0]
-            if Term.of(certificate).is_due and certificate.issuer == authority.certificate.subject:
+            if Term.of(certificate).is_due and certificate.issuer in issuers:
                 names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
                 name = str(names.value[0].value)
                 if (holder := Identity.from_uri(name) or Service(name)).file_name == file.name:

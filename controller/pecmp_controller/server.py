@@ -5,6 +5,7 @@ import gc
 import os
 import resource
 import socket
+import ssl
 import stat
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
@@ -48,7 +49,7 @@ from pecmp_proto.v1.node_pb2_grpc import add_NodeServiceServicer_to_server
 from pecmp_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 from pecmp_proto.v1.probe_pb2_grpc import add_ProbeServiceServicer_to_server
 from pecmp_runtime.addresses import HostPort
-from pecmp_runtime.daemon import Daemon
+from pecmp_runtime.daemon import Daemon, tls_context
 from pecmp_runtime.endpoint import GRPC_OPTIONS, Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import AUTHORITY_FILE, CONTROLLER
@@ -106,19 +107,20 @@ async def main(config: Config, daemon: Daemon) -> None:
     gc.set_threshold(_GC_THRESHOLD)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # one for each node
-    async with running_controller(config, daemon.registry) as controller:
+    async with running_controller(config, daemon.registry, Expiry(daemon.expiry)) as controller:
         await daemon.serve(address=controller.address)
 
 
 @asynccontextmanager
 async def running_controller(
-    config: Config, registry: CollectorRegistry | None = None
+    config: Config, registry: CollectorRegistry | None = None, expiry: Expiry | None = None
 ) -> AsyncIterator[Controller]:
     """With a store in etcd, the block begins once the controller leads, stands by or has failed."""
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(_open(config)))
         server = grpc.aio.server(options=_SERVER_OPTIONS)
-        expiry, office = Expiry(), Office(Access(tls=config.listen.tls is not None))
+        expiry = expiry or Expiry()
+        office = Office(Access(config.listen.tls is not None, expiry))
         address = stack.enter_context(_bound(server, config.listen, expiry))
         stack.push_async_callback(server.stop, None)
         registry = registry or CollectorRegistry()
@@ -128,6 +130,8 @@ async def running_controller(
         work(_add_health_and_reflection(server, office))
         add_LeaderServiceServicer_to_server(office, server)
         server.add_generic_rpc_handlers([office])  # the last, since it answers any call
+        for watch in _server_watches(config, expiry):
+            work(watch)
         lead = partial(_leading, config, expiry)
         if isinstance(store, Client):
             expiry.own["its client of etcd"] = store.term
@@ -153,6 +157,15 @@ def _open(config: Config) -> SqliteStore | Client:
     return Client(config.store)
 
 
+def _server_watches(config: Config, expiry: Expiry) -> Iterator[Coroutine[None, None, None]]:
+    broker, store = config.broker, config.store
+    if broker and broker.tls and isinstance(broker.address, HostPort):
+        yield expiry.watch_server("the broker", broker.address, lambda: broker.renewed().tls)
+    if isinstance(store, Cluster) and store.tls:
+        context = partial(tls_context, store.tls, ssl.Purpose.SERVER_AUTH)
+        yield from (expiry.watch_server("etcd", member, context) for member in store.members)
+
+
 def _name(address: str) -> str:
     """How other controllers know this one."""
     host, _, port = address.rpartition(":")
@@ -168,8 +181,8 @@ async def _leading(config: Config, expiry: Expiry, store: Store) -> AsyncIterato
         metrics = Metrics(coordinator, registry)
         operations = Operations(coordinator, metrics)
         stack.callback(operations.close)
-        access = Access(tls=config.listen.tls is not None)
-        add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics, expiry), server)
+        access = Access(config.listen.tls is not None, expiry)
+        add_NodeServiceServicer_to_server(NodeService(coordinator, access, metrics), server)
         add_OperatorServiceServicer_to_server(
             OperatorService(coordinator, operations, access, expiry), server
         )

@@ -226,12 +226,19 @@ tests:
     input_series:
       - series: pecmp_controller_certificate_expiry_timestamp_seconds
         values: 1814490x12  # 21 days and 90 s
+      - series: pecmp_daemon_certificate_expiry_timestamp_seconds{instance="h1"}
+        values: 864000x12
+      - series: pecmp_daemon_certificates_due{instance="h1"}
+        values: 0x5 1x6
     alert_rule_test:
       - {alertname: PecmpCertificateExpiring, eval_time: 1m}
       - alertname: PecmpCertificateExpiring
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files."
+          - exp_labels: {instance: h1, severity: warning}
             exp_annotations:
               summary: "A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files."
 

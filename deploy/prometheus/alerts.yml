@@ -122,7 +122,12 @@ groups:
           summary: "{{ $labels.instance }} cannot use etcd, so it cannot lead. See its log."
 
       - alert: PecmpCertificateExpiring
-        expr: pecmp_controller_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        # One that was made to last ten days is not due at once.
+        expr: |
+          (pecmp_controller_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+            unless pecmp_controller_certificates_due == 0)
+          or (pecmp_daemon_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+            unless pecmp_daemon_certificates_due == 0)
         labels: {severity: warning}
         annotations:
           summary: A certificate in use ends within 21 days. Run `pecmp certs`, and hand out the files.

@@ -37,6 +37,7 @@ SECTIONS = {
     "agent": "Agent",
     "switch": "Switch",
     "controller": "Controller",
+    "daemon": "Every daemon",
     "rotor": "Rotor ToR",
     "lab": "Lab, from `pecmp lab monitor`",
 }

@@ -22,6 +22,7 @@ from pecmp.errors import PecmpError
 from pecmp.names import slug
 from pecmp_runtime import logs
 from pecmp_runtime.addresses import HostPort
+from pecmp_runtime.expiry import Expiry
 from pecmp_runtime.identity import AUTHORITY_FILE
 from pecmp_runtime.renewal import Renewable
 
@@ -35,12 +36,14 @@ class DaemonOptions:
     log_level: str = "info"
     log_format: str = "auto"
     metrics_tls: Path | None = None
+    mqtt_certificate: Path | None = None
 
 
 @dataclass(frozen=True)
 class Daemon:
     registry: CollectorRegistry
     metrics_url: str
+    expiry: Expiry
     ready_file: Path | None = None
 
     async def serve(self, **details: object) -> None:
@@ -61,8 +64,12 @@ def run(main: Callable[[Daemon], Awaitable[None]], options: DaemonOptions) -> No
     """Runs `main` until it returns or SIGTERM or SIGINT cancels it."""
     logs.configure(options.log_level, options.log_format)
     registry = CollectorRegistry()
-    with serve_metrics(registry, options.metrics, options.metrics_tls) as url:
-        asyncio.run(_until_signalled(main(Daemon(registry, url, options.ready_file))))
+    expiry = Expiry("pecmp_daemon", "this page, its readers, and the daemon's MQTT client")
+    registry.register(expiry)
+    with serve_metrics(registry, options.metrics, options.metrics_tls, expiry) as url:
+        for file in filter(None, (options.metrics_tls, options.mqtt_certificate)):
+            expiry.watch(file)
+        asyncio.run(_until_signalled(main(Daemon(registry, url, expiry, options.ready_file))))
 
 
 def expand(template: str, node: str) -> str:
@@ -72,15 +79,20 @@ def expand(template: str, node: str) -> str:
 
 @contextmanager
 def serve_metrics(
-    registry: CollectorRegistry, address: str, tls: Path | None = None
+    registry: CollectorRegistry,
+    address: str,
+    tls: Path | None = None,
+    readers: Expiry | None = None,
 ) -> Iterator[str]:
     """Yields the URL. Port 0 picks a free port. Collectors are called from other threads."""
-    with serve_http(make_wsgi_app(registry), address, tls, "--metrics") as url:
+    with serve_http(make_wsgi_app(registry), address, tls, "--metrics", readers) as url:
         yield f"{url}/metrics"
 
 
 @contextmanager
-def serve_http(app: WSGIApplication, address: str, tls: Path | None, option: str) -> Iterator[str]:
+def serve_http(
+    app: WSGIApplication, address: str, tls: Path | None, option: str, readers: Expiry | None = None
+) -> Iterator[str]:
     """With `tls`, a certificate with its key, only for clients of the authority beside it."""
     wanted = HostPort.parse(address)
     context = None
@@ -89,7 +101,7 @@ def serve_http(app: WSGIApplication, address: str, tls: Path | None, option: str
             tls, partial(tls_context, tls, ssl.Purpose.CLIENT_AUTH)
         )
     try:
-        server = _Server(wanted, context)
+        server = _Server(wanted, context, readers)
     except OSError as error:
         raise PecmpError(
             f"cannot serve metrics on {wanted} ({error.strerror})",
@@ -159,8 +171,10 @@ class _Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
     request_queue_size = 64
 
-    def __init__(self, address: HostPort, context: Renewable[ssl.SSLContext] | None) -> None:
-        self._context = context
+    def __init__(
+        self, address: HostPort, context: Renewable[ssl.SSLContext] | None, readers: Expiry | None
+    ) -> None:
+        self._context, self.readers = context, readers
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         super().__init__((address.host, address.port), _Handler)
 
@@ -175,10 +189,21 @@ class _Server(ThreadingMixIn, WSGIServer):
 
 class _Handler(WSGIRequestHandler):
     timeout = 60
+    server: _Server
 
     def handle(self) -> None:
         with suppress(OSError):  # the client left, fell silent or failed the handshake
+            if self.server.readers and isinstance(self.connection, ssl.SSLSocket):
+                self._note_reader(self.server.readers)
             super().handle()
+
+    def _note_reader(self, readers: Expiry) -> None:
+        from pecmp_runtime.tls import Term
+
+        self.connection.do_handshake()
+        subject = dict(pair for part in self.connection.getpeercert()["subject"] for pair in part)
+        term = Term.from_der(self.connection.getpeercert(binary_form=True))
+        readers.note(subject.get("commonName", "a reader of metrics"), term)
 
     def log_message(self, format: str, *args: object) -> None:
         pass

@@ -1,5 +1,6 @@
 """Reads TLS credentials, and explains what is wrong with them before a handshake fails."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -30,6 +31,7 @@ class Credentials:
     authorities: bytes
     key: bytes
     chain: bytes
+    term: "Term"  # the first to end, of the chain and its authority
 
 
 @dataclass(frozen=True, order=True)
@@ -48,6 +50,10 @@ class Term:
     def from_pem(cls, pem: bytes) -> Self:
         return cls.of(x509.load_pem_x509_certificates(pem)[0])
 
+    @classmethod
+    def from_der(cls, der: bytes) -> Self:
+        return cls.of(x509.load_der_x509_certificate(der))
+
     @property
     def is_due(self) -> bool:
         return datetime.now(UTC) >= self.due
@@ -62,7 +68,8 @@ def load_credentials(file: Path, *, patient: bool = False) -> Credentials:
     chain, key = read_certificates(file), read_key(file)
     if key.public_key() != chain[0].public_key():
         raise InputError.of("its key is not its certificate's", _REMEDY, str(file))
-    if flaw := _flaw(chain, authorities):
+    issuer = _issuer(chain[-1], authorities)
+    if flaw := _flaw(chain[0], issuer):
         raise InputError.of(f"the certificate {flaw}", _REMEDY, str(file))
     if (start := chain[0].not_valid_before_utc) > (now := datetime.now(UTC)):
         cause = f"the certificate is not valid before {start:{_MINUTE}}, and it is {now:{_MINUTE}}"
@@ -74,6 +81,7 @@ def load_credentials(file: Path, *, patient: bool = False) -> Credentials:
         b"".join(authority.public_bytes(pem) for authority in authorities),
         key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()),
         b"".join(certificate.public_bytes(pem) for certificate in chain),
+        min(map(Term.of, filter(None, (*chain, issuer)))),
     )
 
 
@@ -91,13 +99,20 @@ def read_key(file: Path) -> PrivateKeyTypes:
         raise InputError.of("holds no unencrypted private key", _REMEDY, str(file)) from error
 
 
-def _flaw(chain: list[x509.Certificate], authorities: list[x509.Certificate]) -> str | None:
-    if (end := chain[0].not_valid_after_utc) < (now := datetime.now(UTC)):
-        return f"expired on {end:%Y-%m-%d}, and by this machine's clock it is {now:%Y-%m-%d}"
-    for authority in authorities:
-        try:
-            chain[-1].verify_directly_issued_by(authority)
-        except (ValueError, TypeError, InvalidSignature):
-            continue
-        return None
-    return f"was not signed by the {AUTHORITY_FILE} beside it"
+def _issuer(
+    certificate: x509.Certificate, authorities: list[x509.Certificate]
+) -> x509.Certificate | None:
+    """Of several with one key, the one that lasts longest."""
+    for authority in sorted(authorities, key=Term.of, reverse=True):
+        with suppress(ValueError, TypeError, InvalidSignature):
+            certificate.verify_directly_issued_by(authority)
+            return authority
+    return None
+
+
+def _flaw(certificate: x509.Certificate, issuer: x509.Certificate | None) -> str | None:
+    now = datetime.now(UTC)
+    for one, what in ((certificate, "expired"), (issuer, "has an authority that expired")):
+        if one and (end := one.not_valid_after_utc) < now:
+            return f"{what} on {end:%Y-%m-%d}, and by this machine's clock it is {now:%Y-%m-%d}"
+    return None if issuer else f"was not signed by the {AUTHORITY_FILE} beside it"

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Collection
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
 from typing import Any, TypeAlias, TypeVar
 
 import grpc
@@ -11,8 +11,10 @@ from pecmp.errors import InputError, PecmpError
 from pecmp_controller.api.interruption import Interruption
 from pecmp_controller.store import Deposed
 from pecmp_runtime.endpoint import NO_LEADER_KEY, REMEDY_KEY, NoLeader
+from pecmp_runtime.expiry import Expiry
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.logs import get_logger
+from pecmp_runtime.tls import Term
 
 log = get_logger(__name__)
 
@@ -34,8 +36,8 @@ class Denied(PecmpError):
 class Access:
     """Without TLS nobody has an identity, and whoever can connect may do anything."""
 
-    def __init__(self, tls: bool) -> None:
-        self._tls = tls
+    def __init__(self, tls: bool, expiry: Expiry) -> None:
+        self._tls, self._expiry = tls, expiry
         self._calls = Interruption()
 
     def dismiss(self, error: NoLeader) -> None:
@@ -49,8 +51,9 @@ class Access:
         """Admits the caller, and turns the block's errors into status codes."""
         try:
             identity = self._admit(context, roles)
-            async with self._calls.block():
-                yield identity
+            with self._watching(identity, context):
+                async with self._calls.block():
+                    yield identity
         except Denied as error:
             log.warning("denied", peer=context.peer(), error=str(error))
             await _abort(context, grpc.StatusCode.PERMISSION_DENIED, error)
@@ -58,6 +61,12 @@ class Access:
             await _abort(context, grpc.StatusCode.INVALID_ARGUMENT, error)
         except PecmpError as error:
             await _abort(context, grpc.StatusCode.FAILED_PRECONDITION, error)
+
+    def _watching(self, caller: Identity | None, context: Context) -> AbstractContextManager[None]:
+        if caller is None:
+            return nullcontext()
+        term = min(map(Term.from_pem, context.auth_context()["x509_pem_cert"]))
+        return self._expiry.present(caller.name if caller.role in NODES else str(caller), term)
 
     def _admit(self, context: Context, roles: Collection[Role]) -> Identity | None:
         if not self._tls:

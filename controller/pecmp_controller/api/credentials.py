@@ -45,4 +45,4 @@ def _load(file: Path) -> tuple[grpc.ServerCertificateConfiguration, Term]:
     own = load_credentials(file, patient=True)
     pairs = [(own.key, own.chain)]
     configuration = grpc.ssl_server_certificate_configuration(pairs, own.authorities)
-    return configuration, Term.from_pem(own.chain)
+    return configuration, own.term

@@ -1,43 +1,51 @@
-"""When the certificates in use end: the controller's own, and those that nodes have shown it."""
+"""The certificates that the controller depends on, and the status line about their end."""
 
-import math
-from collections.abc import Callable, Iterator
-
-from prometheus_client import Metric
-from prometheus_client.registry import Collector
+import asyncio
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
 
 from pecmp.errors import PecmpError
-from pecmp_controller.api.access import Context
-from pecmp_controller.coordination.metrics import gauge
+from pecmp_controller.coordination.metrics import PREFIX
 from pecmp_controller.drains import name_some
+from pecmp_runtime import expiry
+from pecmp_runtime.addresses import HostPort
 from pecmp_runtime.tls import Term
 
+INTERVAL = 300.0  # seconds between looks at a server's certificate
+_RETRY = 30.0
+_TIMEOUT = 10.0
 
-class Expiry(Collector):
-    def __init__(self) -> None:
-        self.own: dict[str, Callable[[], Term | None]] = {}  # by file, since it may be renewed
-        self._shown: dict[object, tuple[str, Term]] = {}  # by session
 
-    def note(self, session: object, holder: str, context: Context) -> None:
-        for pem in context.auth_context().get("x509_pem_cert", ()):
-            self._shown[session] = holder, Term.from_pem(pem)
-
-    def forget(self, session: object) -> None:
-        self._shown.pop(session, None)
+class Expiry(expiry.Expiry):
+    def __init__(self, daemons: expiry.Expiry | None = None) -> None:
+        """What `daemons` watches has a metric already, and is added only to the status."""
+        super().__init__(PREFIX, "the controller, nodes, people, the broker and etcd")
+        self._daemons = daemons
 
     def warnings(self) -> list[str]:
-        if not (due := {holder: term for holder, term in self._terms() if term.is_due}):
+        terms = self.terms() | (self._daemons.terms() if self._daemons else {})
+        if not (due := {holder: term for holder, term in terms.items() if term.is_due}):
             return []
         cause = f"certificates expire from {min(due.values()).end:%Y-%m-%d} on: {name_some(due)}"
         return [
             str(PecmpError(cause, remedy="run `pecmp certs` again, and hand out the new files"))
         ]
 
-    def collect(self) -> Iterator[Metric]:
-        end = min((term.end.timestamp() for _, term in self._terms()), default=math.inf)
-        text = "When the first certificate of the controller or a connected node ends."
-        yield gauge("certificate_expiry_timestamp_seconds", text, end)
-
-    def _terms(self) -> list[tuple[str, Term]]:
-        own = ((name, term) for name, find in self.own.copy().items() if (term := find()))
-        return [*own, *self._shown.copy().values()]
+    async def watch_server(
+        self, what: str, address: HostPort, context: Callable[[], ssl.SSLContext | None]
+    ) -> None:
+        """Connects by itself: an open connection shows no renewal, and outlasts the certificate."""
+        while True:
+            pause = _RETRY
+            with suppress(OSError, PecmpError):  # whoever uses the server says why
+                async with asyncio.timeout(_TIMEOUT):
+                    _, writer = await asyncio.open_connection(
+                        address.host, address.port, ssl=context()
+                    )
+                shown = writer.get_extra_info("ssl_object")
+                if shown and (certificate := shown.getpeercert(binary_form=True)):
+                    self.note(f"{what} at {address}", Term.from_der(certificate))
+                    pause = INTERVAL
+                writer.close()
+            await asyncio.sleep(pause)

@@ -10,7 +10,6 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.paths import hop_paths
 from pecmp.plan import Plan
 from pecmp_controller.api.access import NODES, Access, Context, check_identity, first_message
-from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.coordination.metrics import Metrics
 from pecmp_controller.coordination.session import ServerSession
@@ -23,10 +22,7 @@ MAX_NODE_MESSAGE_BYTES = 64 * 2**10
 
 
 class NodeService(NodeServiceServicer):
-    def __init__(
-        self, coordinator: Coordinator, access: Access, metrics: Metrics, expiry: Expiry
-    ) -> None:
-        self._expiry = expiry
+    def __init__(self, coordinator: Coordinator, access: Access, metrics: Metrics) -> None:
         self._coordinator = coordinator
         self._access = access
         self._metrics = metrics
@@ -42,7 +38,6 @@ class NodeService(NodeServiceServicer):
             await self._coordinator.attach(session, decode_state(hello.state))
             listener = asyncio.create_task(self._listen(session, context))
             try:
-                self._expiry.note(session, session.node, context)
                 await self._direct(session, context)
                 if not listener.done():
                     raise PecmpError(
@@ -51,7 +46,6 @@ class NodeService(NodeServiceServicer):
                 await listener
             finally:
                 listener.cancel()
-                self._expiry.forget(session)
                 self._coordinator.detach(session)
 
     async def ListHopPaths(

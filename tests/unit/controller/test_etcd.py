@@ -8,6 +8,7 @@ from datetime import timedelta
 import pytest
 
 from pecmp.errors import InputError
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.certs import Service, issue_all
 from pecmp_controller.rollout.phases import Checkpoint, Phase
 from pecmp_controller.server import Config, running_controller
@@ -17,6 +18,7 @@ from pecmp_controller.store.etcd.cluster import RANGE, TXN, Client
 from pecmp_controller.store.etcd.election import Candidacy
 from pecmp_controller.store.etcd.keys import Keys, folder
 from pecmp_controller.store.etcd.store import EtcdStore
+from pecmp_lab.waiting import until
 from pecmp_proto.etcd import etcd_pb2 as pb
 from pecmp_runtime.endpoint import Endpoint
 from tests.etcd import running_etcd
@@ -135,6 +137,12 @@ def test_etcd_takes_only_its_own_authoritys_certificates_and_a_renewed_one(etcd,
     with closing(client):
         assert client.call(RANGE, pb.RangeRequest(key=b"any"), patience=60).header.revision
         assert client.term().end.timestamp() > time.time() + 300 * 86400
+
+
+async def test_the_certificates_for_etcd_are_watched(etcd):
+    expiry, holders = Expiry(), {"its client of etcd", f"etcd at {etcd.members[0]}"}
+    async with running_controller(Config(Endpoint("127.0.0.1:0"), etcd.place()), expiry=expiry):
+        await until(lambda: expiry.terms().keys() == holders, "etcd's certificate")
 
 
 async def test_the_nodes_authority_may_not_be_etcds(etcd):

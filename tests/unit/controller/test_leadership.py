@@ -106,6 +106,7 @@ async def test_a_standby_shows_in_the_status_and_says_nothing_of_the_fabric(star
     assert {"leader": 1, "standbys": 2, "version": 1}.items() <= team.metrics_of(leader).items()
     own = team.metrics_of(standby)
     assert own.pop("certificate_expiry_timestamp_seconds")
+    assert own.pop("certificates_due") == 0
     assert own == {"leader": 0, "store_up": 1}
     async with Operator(replace(team.endpoint, address=standby)) as operator:
         with pytest.raises(NoLeader, match=f"is a standby, and {leader} leads; give --controller"):

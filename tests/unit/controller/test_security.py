@@ -6,6 +6,7 @@ import ssl
 import stat
 import time
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 from urllib.parse import urlsplit
 
 import grpc
@@ -15,13 +16,16 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from prometheus_client import CollectorRegistry
 
 from pecmp.errors import InputError, PecmpError
+from pecmp_controller import certs as certs_module
 from pecmp_controller.api.credentials import ServerCertificate
+from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.certs import Authority, Service, issue_all, node_identities
+from pecmp_lab.observing.metrics import fetch
 from pecmp_proto.v1 import node_pb2, operator_pb2
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
-from pecmp_runtime import renewal
-from pecmp_runtime.daemon import serve_metrics, tls_context
+from pecmp_runtime import expiry, logs, renewal
+from pecmp_runtime.daemon import DaemonOptions, run, serve_metrics, tls_context
 from pecmp_runtime.endpoint import MAX_MESSAGE_BYTES, Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER, CONTROLLER_NAME, Identity, Role
@@ -216,12 +220,61 @@ def test_issuing_again_renews_all_that_is_near_its_end_or_past_it(certs):
     assert issue_all(certs, [], DAY)[0] == []
 
 
+@pytest.mark.parametrize("flaw", ["cut short", "of another authority"])
+def test_a_file_that_no_daemon_would_take_is_not_kept(certs, flaw):
+    file, foreign = certs / ADMIN.file_name, Authority.create().issue(ADMIN, DAY)
+    file.write_bytes(file.read_bytes()[:-99] if flaw == "cut short" else foreign)
+    assert issue_all(certs, [ADMIN], DAY)[0] == [file.name]
+    assert not load_credentials(file).term.is_due
+
+
+def test_the_authoritys_own_end_counts_and_is_put_off(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(certs_module, "_AUTHORITY_LIFE", timedelta(minutes=9))
+        issue_all(folder, [], 365 * DAY)
+    file = folder / ADMIN.file_name
+    assert load_credentials(file).term.is_due
+    assert issue_all(folder, [], DAY)[0] == ["ca.pem"]
+    assert not load_credentials(file).term.is_due
+
+
+async def test_a_person_and_a_node_that_has_left_are_watched_for_a_while(
+    start_rig, certs, monkeypatch
+):
+    age(certs, Identity(Role.AGENT, "h1"), Identity(Role.VIEWER, "noc"))
+    rig = await start_rig(tls=certs)
+    async with Operator(Endpoint(rig.endpoint.address, certs / "viewer-noc.pem")) as viewer:
+        await viewer.history()
+    await rig.disconnect("h1")
+    assert "on: h1, viewer noc; " in (await rig.operator.status()).warnings[0]
+    assert rig.metric("certificates_due") == 2
+    monkeypatch.setattr(expiry, "REMEMBERED", 0)
+    assert rig.metric("certificates_due") == 0
+    assert rig.metric("certificate_expiry_timestamp_seconds") < time.time() + 86400  # who stayed
+
+
+def test_a_daemon_watches_its_services_and_who_reads_its_page(certs):
+    async def read_own_page(daemon):
+        context = tls_context(certs / reader.file_name, ssl.Purpose.SERVER_AUTH)
+        assert "pecmp_daemon_certificates_due 3.0" in fetch(daemon.metrics_url, tls=context)
+        [warning] = Expiry(daemon.expiry).warnings()
+        assert all(name in warning for name in (page.file_name, mqtt.file_name, "prometheus"))
+        issue_all(certs, [], DAY)
+        assert daemon.registry.get_sample_value("pecmp_daemon_certificates_due") == 1
+
+    page, mqtt, reader = map(Service, ("127.0.0.1", "controller", "prometheus"))
+    age(certs, page, mqtt, reader)
+    files = {"metrics_tls": certs / page.file_name, "mqtt_certificate": certs / mqtt.file_name}
+    with mock.patch.object(logs, "configure"):
+        run(read_own_page, DaemonOptions(**files))
+
+
 async def test_an_end_is_announced_and_daemons_take_up_new_files(start_rig, certs, monkeypatch):
     def days_left():
         return (rig.metric("certificate_expiry_timestamp_seconds") - time.time()) / 86400
 
     monkeypatch.setattr(renewal, "INTERVAL", 0.01)
-    issue_all(certs, node_identities(fabric()), 365 * DAY, renew=True)
+    issue_all(certs, [ADMIN, *node_identities(fabric())], 365 * DAY, renew=True)
     age(certs, CONTROLLER, Identity(Role.AGENT, "h1"))
     rig = await start_rig(tls=certs)
     [warning] = (await rig.operator.status()).warnings

@@ -95,4 +95,4 @@ def agent(
     if remove:
         print_note(f"detached {detach(options)} programs")
     else:
-        service.run(partial(serve, options))
+        service.run(partial(serve, options), mqtt.certificate)

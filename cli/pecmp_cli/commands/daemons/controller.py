@@ -85,7 +85,7 @@ def controller(
     broker = mqtt.broker()
     source = load_source(fabric) if fabric else None
     config = Config(endpoint, place, source, timing, take_over, broker, limits, probe_rate)
-    service.run(partial(main, config))
+    service.run(partial(main, config), mqtt.certificate)
 
 
 @example("pecmp store copy fabric.db etcd://etcd1.example.net:2379/dc1 --store-tls client.pem")

@@ -75,8 +75,13 @@ class ServiceOptions:
 
         return Endpoint(address, self.tls, self.insecure)
 
-    def run(self, main: Callable[["Daemon"], Awaitable[None]]) -> None:
+    def run(
+        self, main: Callable[["Daemon"], Awaitable[None]], mqtt_certificate: Path | None = None
+    ) -> None:
         from pecmp_runtime.daemon import DaemonOptions, run
 
         logs = self.log_level, self.log_format
-        run(main, DaemonOptions(self.metrics, self.ready_file, *logs, self.metrics_tls))
+        run(
+            main,
+            DaemonOptions(self.metrics, self.ready_file, *logs, self.metrics_tls, mqtt_certificate),
+        )

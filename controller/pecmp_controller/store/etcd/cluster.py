@@ -165,4 +165,4 @@ def _connect(cluster: Cluster) -> tuple[list[grpc.Channel], Term | None]:
     own = load_credentials(cluster.tls, patient=True)
     credentials = grpc.ssl_channel_credentials(own.authorities, own.key, own.chain)
     channels = [grpc.secure_channel(target, credentials, _OPTIONS) for target in targets]
-    return channels, Term.from_pem(own.chain)
+    return channels, own.term
