@@ -17,7 +17,7 @@ from pecmp_agent.settings import Settings
 from pecmp_runtime import netns
 from pecmp_runtime.daemon import Daemon, expand
 from pecmp_runtime.endpoint import Endpoint
-from pecmp_runtime.events import Broker
+from pecmp_runtime.events import Broker, roll_call
 from pecmp_runtime.identity import Role
 from pecmp_runtime.netlink import Netlink
 from pecmp_runtime.node.probe_orders import take_orders
@@ -72,16 +72,19 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
         async with asyncio.TaskGroup() as group:
             for node, host in hosts.items():
                 group.create_task(serve_requests(listeners[node], host))
+            answer: roll_call.Answer = roll_call.without_broker
+            if options.broker and with_bpf:
+                from pecmp_agent.healing.publishing import publisher_for  # loads the MQTT library
+
+                publisher = publisher_for(options.broker, with_bpf, daemon.registry)
+                group.create_task(publisher.run())
+                answer = publisher.answer_roll_call
             for host in with_bpf:
                 host.upkeep.report_to(sessions[host.node].report_problems)
                 host.steerings.source = sessions[host.node].hop_paths
                 namespace, _ = options.place(host.node)
                 prober = HostProber(namespace, host.datapath.leave_unmarked, options.probe_port)
-                group.create_task(take_orders(sessions[host.node], prober))
-            if options.broker and with_bpf:
-                from pecmp_agent.healing.publishing import publish_events  # loads the MQTT library
-
-                group.create_task(publish_events(options.broker, with_bpf, daemon.registry))
+                group.create_task(take_orders(sessions[host.node], prober, answer))
             await daemon.serve()
 
 

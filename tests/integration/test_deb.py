@@ -19,7 +19,7 @@ from pecmp_lab.observing.metrics import scrape
 from pecmp_lab.processes.daemons import READY_FILE
 from pecmp_lab.waiting import PATIENCE, until
 from tests.integration.connections import LEAF_SPINE
-from tests.integration.test_events import Mosquitto, fail_over
+from tests.integration.test_events import fail_over
 from tests.support import ROOT, pecmp
 
 pytestmark = pytest.mark.needs("dpkg-deb", "/usr/bin/python3")
@@ -54,14 +54,6 @@ def root(package, tmp_path_factory):
 @pytest.fixture
 def packaged(root):
     return root / "usr/bin/pecmp"
-
-
-@pytest.fixture
-async def mosquitto(tmp_path):
-    server = Mosquitto(tmp_path)
-    await server.start()
-    yield server
-    server.kill()
 
 
 @pytest.fixture

@@ -2,21 +2,14 @@
 
 import asyncio
 import json
-import secrets
 import signal
-import socket
 import subprocess
 import sys
-import tracemalloc
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
+from datetime import timedelta
 
 import aiomqtt
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from pecmp_controller.certs import Service, issue_all
 from pecmp_controller.healing import roll_call
@@ -27,65 +20,14 @@ from pecmp_runtime.events import Broker, Event, form
 from pecmp_runtime.events.client import BrokerError, Publisher, Subscriber
 from pecmp_runtime.identity import Identity, Role
 from pecmp_runtime.node.probe_orders import take_orders
+from tests.integration.mosquitto import Mosquitto, self_signed
 from tests.support import FABRICS, ROOT, pecmp
 from tests.unit.controller.rig import Rig, fabric
+from tests.unit.controller.test_security import age
 
 EVENT = Event("rack/1 #+é", 1.0, "repath", "timeout", 6, "10.0.0.1", 1, "10.0.0.2", 2, 0, 1)
 SHIPPED, HOSTS = ROOT / "deploy/mosquitto", ("h1", "h2", EVENT.node)
 needs_mosquitto = pytest.mark.needs("mosquitto", "mosquitto_passwd")
-
-
-class Mosquitto:
-    """Demands TLS, a client certificate and a password, on a loopback address of its own."""
-
-    def __init__(self, folder):
-        self.host = ".".join(["127", *(str(1 + secrets.randbelow(254)) for _ in range(3))])
-        with socket.create_server((self.host, 0)) as free:
-            self.port = free.getsockname()[1]
-        self.url = f"mqtts://noc@{self.host}:{self.port}/site"
-        self.pem, self.password, users = (folder / name for name in ("pem", "password", "users"))
-        self.pem.write_bytes(self_signed(self.host))
-        self.password.write_text("sésame\n")
-        subprocess.run(["mosquitto_passwd", "-c", "-b", users, "noc", "sésame"], check=True)
-        self.config = folder / "mosquitto.conf"
-        self.config.write_text(
-            f"user root\npassword_file {users}\nlistener {self.port} {self.host}\n"
-            f"cafile {self.pem}\ncertfile {self.pem}\nkeyfile {self.pem}\n"
-            "require_certificate true\n"
-        )
-        self.broker = Broker.parse(self.url, self.password, self.pem, self.pem)
-        files = {"password-file": self.password, "ca": self.pem, "cert": self.pem}
-        self.arguments = [f"--mqtt={self.url}", *(f"--mqtt-{k}={v}" for k, v in files.items())]
-
-    async def start(self):
-        def listens():
-            with socket.socket() as caller:
-                return not caller.connect_ex((self.host, self.port))
-
-        self.process = subprocess.Popen(["mosquitto", "-c", self.config])
-        await until(listens, "Mosquitto")
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-
-def self_signed(host):
-    key, now, day = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC), timedelta(1)
-    name, pem = x509.Name.from_rfc4514_string("CN=test"), serialization.Encoding.PEM
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address(host))])
-    certificate = builder.add_extension(names, False).sign(key, hashes.SHA256())
-    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return certificate.public_bytes(pem) + secret
-
-
-@pytest.fixture
-async def mosquitto(tmp_path):
-    server = Mosquitto(tmp_path)
-    await server.start()
-    yield server
-    server.kill()
 
 
 @pytest.fixture
@@ -229,6 +171,7 @@ class Guarded(Mosquitto):
         self.folder = folder
         agents = (Identity(Role.AGENT, host) for host in HOSTS)
         issue_all(folder, [*agents, Service("controller"), Service(self.host)], timedelta(1))
+        age(folder, Service(self.host))
         (folder / "broker.pem").symlink_to(Service(self.host).file_name)
         (folder / "pecmp.acl").write_text((SHIPPED / "pecmp.acl").read_text())
         text = (SHIPPED / "mosquitto.conf").read_text().replace("/etc/mosquitto/pecmp", str(folder))
@@ -274,6 +217,9 @@ async def test_the_status_names_a_host_whose_events_the_broker_drops(
     )
     idle, orders = type("Prober", (), {"forget": lambda self: None})(), []
 
+    def answer(node):
+        publishers[node].answer_roll_call(node)
+
     def deaf_to(hosts):
         causes = [f"auto_drain hears no events from {hosts}"] if hosts else []
         return rig.until(lambda status: [p.partition(";")[0] for p in status.problems] == causes)
@@ -281,31 +227,19 @@ async def test_the_status_names_a_host_whose_events_the_broker_drops(
     try:
         await rig.start_controller(broker=guarded.seen_by("controller"))
         await rig.start_nodes("h1", "h2")
-        orders += (asyncio.create_task(take_orders(own, idle)) for own in rig.sessions.values())
+        publishers = {host: Publisher(guarded.seen_by("h1")) for host in rig.sessions}
+        for session in rig.sessions.values():
+            orders.append(asyncio.create_task(take_orders(session, idle, answer)))
         await deaf_to("h1, h2")
-        await connect(Publisher(guarded.seen_by("h1")))  # which also answers for h2, in vain
+        for publisher in publishers.values():
+            await connect(publisher)  # h2's has the wrong certificate
         await deaf_to("h2")
-        await connect(Publisher(guarded.seen_by("h2")))
+        publishers["h2"] = await connect(Publisher(guarded.seen_by("h2")))
         await deaf_to("")
+        [warning] = (await rig.operator.status()).warnings
+        assert f"on: the broker at {guarded.host}:" in warning
     finally:
         for task in orders:
             task.cancel()
         await asyncio.gather(*orders, return_exceptions=True)
         await rig.close()
-
-
-@needs_mosquitto
-async def test_a_huge_message_is_counted_without_being_kept(tmp_path, connect):
-    server, events = Mosquitto(tmp_path), []  # without a limit of its own
-    await server.start()
-    try:
-        async with plain_client(server) as client:
-            await client.publish(form.topic("site", "h1"), bytes(2**24), qos=1, retain=True)
-            tracemalloc.start()
-            subscriber = await connect(Subscriber(server.broker, events.extend))
-            await client.publish(form.topic("site", EVENT.node), form.encode(EVENT.node, [EVENT]))
-            await until(lambda: events and subscriber.malformed, "both messages")
-        assert tracemalloc.get_traced_memory()[1] < 2**22
-    finally:
-        tracemalloc.stop()
-        server.kill()

@@ -20,14 +20,15 @@ _FAMILIES = {
 }
 
 
-async def publish_events(
+def publisher_for(
     broker: Broker, hosts: Sequence[BpfHost], registry: CollectorRegistry
-) -> None:
+) -> Publisher:
+    """It is handed the hosts' events from now on, and sends them once it runs."""
     publisher = Publisher(broker)
     registry.register(_PublisherCollector(publisher, [host.node for host in hosts]))
     for host in hosts:
         _forward(host.events, publisher)
-    await publisher.run()
+    return publisher
 
 
 def _forward(log: kernel.EventLog, publisher: Publisher) -> None:

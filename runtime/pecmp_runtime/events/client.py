@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.client import Client as Paho
 
 from pecmp.errors import PecmpError
-from pecmp_runtime.events import form, roll_call
+from pecmp_runtime.events import form
 from pecmp_runtime.events.broker import Broker
 from pecmp_runtime.events.form import Event
 from pecmp_runtime.logs import get_logger
@@ -111,20 +112,13 @@ class Publisher(_Client):
         self._called: set[str] = set()  # nodes that owe an answer to a roll call
         self._more = asyncio.Event()
 
-    async def run(self, *, fail_at_first: bool = False) -> None:
-        roll_call.voices.append(self._answer_for)
-        try:
-            await super().run(fail_at_first=fail_at_first)
-        finally:
-            roll_call.voices.remove(self._answer_for)
-
     def publish(self, events: Iterable[Event]) -> None:
         self._queue.extend(events)
         while len(self._queue) > self._capacity:
             self.dropped[self._queue.popleft().node] += 1
         self._more.set()
 
-    def _answer_for(self, node: str) -> None:
+    def answer_roll_call(self, node: str) -> None:
         self._called.add(node)
         self._more.set()
 
@@ -223,19 +217,22 @@ class Subscriber(_Client):
             self._handle(events)
 
 
-def _limit_packets(paho: Any) -> None:
+def _limit_packets(paho: Paho) -> None:
     """MQTT 3.1.1 lets a broker send 256 MB at once, and the library would buffer it all.
+
+    Neither the library nor that version has a limit, so this reaches inside paho. pyproject.toml
+    allows only versions that pass test_packet_limit.py.
 
     The rest of a long packet is read and thrown away. Hanging up would not do: if the message is
     retained, it comes again. What is kept is too long for the form, so it counts as malformed.
     """
     receive = paho._sock_recv
 
-    def receive_some(size: int) -> bytes:
+    def receive_some(bufsize: int) -> bytes:
         del paho._in_packet["packet"][_MAX_PACKET_BYTES:]
-        return bytes(receive(min(size, _MAX_PACKET_BYTES)))
+        return bytes(receive(min(bufsize, _MAX_PACKET_BYTES)))
 
-    paho._sock_recv = receive_some
+    paho._sock_recv = receive_some  # type: ignore[method-assign]
 
 
 async def _idle(client: aiomqtt.Client) -> None:

@@ -10,12 +10,9 @@ from pecmp.errors import PecmpError
 
 NO_BROKER = "its agent has no broker"
 
-voices: list[Callable[[str], None]] = []
-"""The publishers that run in this process. An agent has one, or none."""
+Answer = Callable[[str], None]
+"""Answers for the host of that name, as `Publisher.answer_roll_call` does."""
 
 
-def answer(node: str) -> None:
-    if not voices:
-        raise PecmpError(NO_BROKER)
-    for voice in voices:
-        voice(node)
+def without_broker(node: str) -> None:
+    raise PecmpError(NO_BROKER)

@@ -1,7 +1,8 @@
 """An agent's end of the call on which the controller orders probes."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple, Protocol
 
@@ -41,7 +42,11 @@ class Prober(Protocol):
         """Returns how many left, by path."""
 
 
-async def take_orders(session: NodeSession, prober: Prober) -> None:
+async def take_orders(
+    session: NodeSession,
+    prober: Prober,
+    answer_roll_call: roll_call.Answer = roll_call.without_broker,
+) -> None:
     """Runs until it is cancelled. The node's session reports any trouble with the controller."""
     backoff = FIRST_BACKOFF
     while True:
@@ -51,7 +56,9 @@ async def take_orders(session: NodeSession, prober: Prober) -> None:
                 call = ProbeServiceStub(channel).TakeOrders(wait_for_ready=True)
                 await call.write(pb.ProbeAnswer(node=session.node))
                 async for order in call:
-                    await call.write(await _obey(order, prober, session.node))
+                    await call.write(
+                        await _obey(order, prober, partial(answer_roll_call, session.node))
+                    )
         except (PecmpError, asyncio.InvalidStateError) as error:
             log.debug("no probe orders", node=session.node, cause=str(error))
         finally:
@@ -65,10 +72,12 @@ async def take_orders(session: NodeSession, prober: Prober) -> None:
         await session.controllers.pause(backoff)
 
 
-async def _obey(order: pb.ProbeOrder, prober: Prober, node: str) -> pb.ProbeAnswer:
+async def _obey(
+    order: pb.ProbeOrder, prober: Prober, speak_up: Callable[[], None]
+) -> pb.ProbeAnswer:
     try:
         if order.HasField("roll_call"):
-            roll_call.answer(node)
+            speak_up()
             return pb.ProbeAnswer()
         if order.HasField("listen"):
             address = ip_address(order.listen.address)
