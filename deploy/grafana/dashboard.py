@@ -17,6 +17,7 @@ RECOVERIES = "pecmp_agent_recovery_seconds_bucket"
 LINK = "{{node}}:{{port}} → {{peer}}"
 HOSTS = "pecmp_controller_node_lagging"  # which has a series for each host, and for no switch
 DISCONNECTED = "pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1"
+DRAINED = "pecmp_controller_drained"
 PORT_DOWN = "pecmp_switch_port_up == 0"
 # What can be wrong: the series that show it, and the labels that say where.
 WRONG = {
@@ -29,10 +30,28 @@ WRONG = {
     "controller problem": ("pecmp_controller_problems > 0", ["instance"]),
     "without etcd": ("pecmp_controller_store_up == 0", ["instance"]),
 }
-# The part of that which is more than one host's trouble.
+
+
+def but_for(series: str, others: str, source: str, pattern: str, *labels: str) -> str:
+    """Without those whose `labels` are the groups of `pattern`, in the `source` of `others`."""
+    for group, label in enumerate(labels, 1):
+        others = f'label_replace({others}, "{label}", "${group}", "{source}", "{pattern}")'
+    return f"({series}) unless on ({', '.join(labels)}) {others}"
+
+
+def ports_down_in_the_fabric() -> str:
+    series = but_for(PORT_DOWN, HOSTS, "node", "(.*)", "peer")
+    for end in ("node", "peer"):
+        series = but_for(series, DRAINED, "target", "(.*)", end)
+    for end in ("(.*):(.*)--.*:.*", ".*:.*--(.*):(.*)"):
+        series = but_for(series, DRAINED, "target", end, "node", "port")
+    return series
+
+
+# The part of that which is more than one host's trouble, and is not drained.
 BROKEN = (
     "pecmp_controller_fabric_faults > 0",
-    f'{PORT_DOWN} unless on (peer) label_replace({HOSTS}, "peer", "$1", "node", "(.*)")',
+    ports_down_in_the_fabric(),
     f"({DISCONNECTED}) unless on (node) {HOSTS}",
     f"{TARGETS} == 0 unless on () pecmp_controller_version",
     "pecmp_controller_problems > 0",
@@ -47,7 +66,7 @@ VERDICTS = {
 }
 # The verdict does not look at the lab's faults: a real fabric has no such list.
 KNOWN = {
-    "drained": ("pecmp_controller_drained", ["target"]),
+    "drained": (DRAINED, ["target"]),
     "injected": ("pecmp_lab_fault", ["kind", "target"]),
 }
 
@@ -71,7 +90,7 @@ def state() -> str:
         "Broken": BROKEN,
         "Re-pathing": ["sum(increase(pecmp_agent_flows_hit_total[1m])) > 10"],
         "Degraded": [series for series, _ in WRONG.values()],
-        "Drained": ["pecmp_controller_drained"],
+        "Drained": [DRAINED],
         "Healthy": [TARGETS],
     }
     return " or ".join(
@@ -222,7 +241,7 @@ def dashboard() -> model.Dashboard:
         .annotation(
             annotation("Located faults", "orange", "pecmp_controller_suspect_info", "{{target}}")
         )
-        .annotation(annotation("Drains", "blue", "pecmp_controller_drained", "{{target}}"))
+        .annotation(annotation("Drains", "blue", DRAINED, "{{target}}"))
         .annotation(annotation("Rollouts", "purple", rollout, "a new version is live"))
     )
     rows = {"": first_screen(), "Re-paths": repaths(), "Links": links(), "Control": control()}

@@ -111,6 +111,11 @@ async def test_a_refusal_is_on_record_and_the_operators_drains_stay(lab):
         assert (await operator.status()).drained == ["leaf1", "leaf2"]
         assert "the limit is 50%" in pecmp("history", "--lab", lab.name).stdout
         assert await metric(lab, "drains_refused") == await metric(lab, "fabric_faults") == 1
+        await lab.daemons["controller"].restart()
+        async with asyncio.timeout(90):
+            while not await metric(lab, "drains_refused"):  # which outlasts the controller
+                await asyncio.sleep(0.1)
+        await operator.wait_converged(timeout=60)
         await operator.undrain("leaf2")  # which makes room, with no new event needed
         await until(lab, lambda status: status.auto_drained == ["leaf3"])
         await lab.heal()

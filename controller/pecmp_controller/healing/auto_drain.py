@@ -15,7 +15,14 @@ from ipaddress import ip_address
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.changes.operations import AUTO_DRAIN, AUTO_RESTORE, Operations, StaleChange
-from pecmp_controller.drains import Part, name_some, part_names, set_parts_drained
+from pecmp_controller.drains import (
+    Part,
+    link_key,
+    name_some,
+    part_names,
+    set_parts_drained,
+    switch_part,
+)
 from pecmp_controller.healing.coverage import Pair
 from pecmp_controller.healing.localise import BACKGROUND_LOSS
 from pecmp_controller.healing.metrics import HealingMetrics
@@ -47,6 +54,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 16.0  # between thorough surveys
 _WATCH_INTERVAL = 0.5
 _EVIDENT_LOSS = 0.5  # for a short survey to act on
 _PAIRS_SHOWN = 3
+_AGENTS_RETURN = 3.0  # after the controller's start
 _RETRY = 30.0  # after a rollout that failed
 
 
@@ -110,6 +118,9 @@ class Decider:
         self._metrics.refused = frozenset(own for own in self._metrics.refused if not own <= parts)
         self._metrics.decisions.labels("drain").inc()
         return True
+
+    async def has_refused(self) -> bool:
+        return bool(await asyncio.to_thread(self._store.refusals, 1))
 
     def screen(self, survey: Survey) -> bool:
         """Notes which drained parts a short survey fails, and says whether any is left."""
@@ -209,6 +220,11 @@ class Healer:
         async with asyncio.TaskGroup() as group:
             for work in (self._find_black_holes, self._find_loss, self._keep_watch):
                 group.create_task(self._repeat(work))
+            # Flows have left a fault whose drain an earlier controller refused, so no event comes.
+            await asyncio.sleep(_AGENTS_RETURN)
+            with suppress(PecmpError):
+                if await self._decider.has_refused():
+                    self._unresolved = True
 
     @property
     def _enabled(self) -> bool:
@@ -273,11 +289,11 @@ class Healer:
         survey, verdicts = await self._survey(trigger, rounds)
         if suspected := {verdict.parts for verdict in verdicts}:
             survey, verdicts = await self._survey(trigger, rounds)
-        if thorough or verdicts:
-            self._unresolved = bool(verdicts)
-        if thorough:
-            accused = frozenset().union(*(verdict.parts for verdict in verdicts))
-            self._metrics.refused = frozenset(own for own in self._metrics.refused if own & accused)
+        if verdicts:
+            self._unresolved = True
+        if thorough and survey.sent:
+            self._metrics.refused = not_cleared(self._metrics.refused, survey, verdicts)
+            self._unresolved = bool(verdicts or self._metrics.refused)
         if not survey.version.intent.policy.auto_drain:
             return survey
         confirmed = [verdict for verdict in verdicts if verdict.parts in suspected]
@@ -313,6 +329,20 @@ class Healer:
         if not events.connected:
             return PecmpError(f"{cause}, since the broker at {events.broker} is away")
         return None
+
+
+def not_cleared(
+    refused: frozenset[frozenset[Part]], survey: Survey, verdicts: Sequence[Verdict]
+) -> frozenset[frozenset[Part]]:
+    """The drains whose parts are accused again, or are in service and were crossed by no probe."""
+    if not refused:
+        return refused
+    topology = survey.version.plan.topology
+    links = map(link_key, filter(topology.in_service, topology.links))
+    unheard = {*links, *map(switch_part, survey.version.in_service)} - survey.no_carrier
+    unheard.difference_update(*(tally.path.parts for tally in survey.tallies if tally.sent))
+    doubtful = unheard.union(*(verdict.parts for verdict in verdicts))
+    return frozenset(own for own in refused if own & doubtful)
 
 
 def _names(survey: Survey, parts: Collection[Part]) -> str:

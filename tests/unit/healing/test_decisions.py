@@ -1,11 +1,12 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
 from pecmp.errors import InputError
 from pecmp.formats import load_fabric
 from pecmp_controller.drains import link_key, part_names, set_parts_drained, switch_part
-from pecmp_controller.healing.auto_drain import Stalls
+from pecmp_controller.healing.auto_drain import Stalls, not_cleared
 from pecmp_controller.healing.localise import Fault, Suspect, localise
 from pecmp_controller.healing.safeguards import MAX_HOLD, Probation, clean_probes, judge
 from tests.support import FABRICS
@@ -24,6 +25,23 @@ def verdicts(name, losses, limit=0.5, drained=(), rounds=8, topology=None):
 def speaks_for(part, losses, rounds=100):
     tallies = survey("clos", losses, rounds)
     return clean_probes(part, tallies, localise(tallies))[0] > 0
+
+
+def test_a_refusal_ends_only_when_probes_clear_its_part_or_that_is_out_of_service():
+    def lasts(tallies, drained=frozenset()):
+        topology = set_parts_drained(fabric("leaf-spine"), drained, True)
+        in_service = {switch.name for switch in topology.switches if not switch.drained}
+        version = SimpleNamespace(plan=SimpleNamespace(topology=topology), in_service=in_service)
+        found = SimpleNamespace(version=version, tallies=tallies, no_carrier=frozenset())
+        judged = judge(topology, tallies, localise(tallies), 0)
+        return bool(not_cleared(frozenset({frozenset({LEAF1})}), found, judged))
+
+    sound = survey("leaf-spine", {})
+    elsewhere = [tally for tally in sound if LEAF1 not in tally.path.parts]
+    assert lasts(survey("leaf-spine", {"leaf1": 1}))
+    assert lasts(elsewhere)
+    assert not lasts(sound)
+    assert not lasts(elsewhere, {LEAF1})
 
 
 def test_a_bad_link_costs_only_that_link():

@@ -31,11 +31,18 @@ HOST_OFF = {
     'pecmp_controller_suspect_info{target="h1:eth0 <-> tor1:p1"}': 1,
 }
 STANDBY = {'pecmp_controller_leader{instance="ctl"}': 1, 'pecmp_controller_leader{instance="b"}': 0}
+LINK_DOWN = {
+    'pecmp_switch_port_up{node="tor1",port="p1",peer="leaf1"}': 0,
+    'pecmp_switch_port_up{node="leaf1",port="p2",peer="tor1"}': 0,
+}
 STATES = [
     ({}, "Healthy"),
     (STANDBY, "Healthy"),
     (STANDBY | {'pecmp_controller_store_up{instance="b"}': 0}, "Degraded"),
     (STANDBY | {'pecmp_controller_leader{instance="ctl"}': 0}, "Broken"),
+    (LINK_DOWN | {'pecmp_controller_drained{target="leaf1"}': 1}, "Degraded"),
+    (LINK_DOWN | {'pecmp_controller_drained{target="leaf1:p2--tor1:p1"}': 1}, "Degraded"),
+    (LINK_DOWN | {'pecmp_controller_drained{target="leaf1:p3--tor1:p1"}': 1}, "Broken"),
     (HOST_OFF, "Degraded"),
     ({'pecmp_controller_node_problems{node="h1"}': 1}, "Degraded"),
     (HOST_OFF | {'pecmp_controller_node_connected{node="tor1"}': 0}, "Broken"),
