@@ -66,8 +66,9 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
         *(convert.convert, plans.trace, plans.verify, _TE, _UCMP),
     ),
     "Operate a running fabric": (
-        *(changes.apply, changes.drain, changes.undrain, events.events, changes.evict),
-        *(flows.flows, status.history, status.probe, changes.rollback, status.status, top),
+        *(changes.apply, status.check, changes.drain, changes.undrain, events.events),
+        *(changes.evict, flows.flows, status.history, status.probe, changes.rollback),
+        *(status.status, top),
     ),
     "Daemons": (agent.agent, controller.certs, controller.controller, _STORE, switchemu.switchemu),
 }

@@ -210,6 +210,7 @@ def _healing(
     decider = Decider(coordinator.store, operations, metrics, config.healing)
     healer = Healer(surveyor, decider, metrics)
     yield healer.run()
+    yield surveyor.checker.run()
     if config.broker:
         from pecmp_runtime.events.client import Subscriber
 

@@ -12,7 +12,7 @@ from pecmp_proto.documents import pack, unpack
 from pecmp_proto.v1 import operator_pb2 as pb
 from pecmp_proto.v1.operator_pb2 import ChangeOptions, DrainTarget, Outcome, Status
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
-from pecmp_proto.v1.probe_pb2 import Findings, ProbeRequest
+from pecmp_proto.v1.probe_pb2 import CheckRequest, CheckResult, Findings, ProbeRequest
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.controllers import Controllers
 from pecmp_runtime.endpoint import Endpoint, Unreachable
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ChangeOptions",
+    "CheckResult",
     "DrainTarget",
     "Findings",
     "Operator",
@@ -99,6 +100,14 @@ class Operator:
         request = ProbeRequest(hosts=hosts, rounds=rounds, seconds=seconds)
         async with self._controllers.leader() as channel:
             return await ProbeServiceStub(channel).Probe(request)
+
+    async def check(
+        self, *hosts: str, families: Iterable[int] = (), seconds: float = 0
+    ) -> CheckResult:
+        """Finds out whether the switches between `hosts`, or between all, obey the live plan."""
+        request = CheckRequest(hosts=hosts, families=families, seconds=seconds)
+        async with self._controllers.leader() as channel:
+            return await ProbeServiceStub(channel).Check(request)
 
     async def status(self) -> Status:
         async with self._service() as stub:

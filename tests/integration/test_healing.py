@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from pecmp.formats import load_fabric
-from pecmp_lab import Blackhole, Loss
+from pecmp_lab import Blackhole, Loss, Remark
 from pecmp_lab.workloads import RequestResponse
 from tests.support import FABRICS, pecmp, pecmp_json
 
@@ -146,6 +146,32 @@ async def test_a_dead_peer_a_closed_window_and_idleness_drain_nothing(lab):
     assert await metric(lab, "heal_decisions_total", decision="refuse")
     for writer in (idle, unread):
         writer.transport.abort()
+
+
+async def test_nothing_is_drained_on_the_word_of_probes_whose_selectors_are_reset(lab):
+    def blamed(status):
+        return [node.name for node in status.nodes if node.problems]
+
+    version = (await history(lab)).versions[0].version
+    decisions = await metric(lab, "heal_decisions_total")
+    resets = [await lab.inject(Remark(f"h{n}", toward=f"tor{n}")) for n in (1, 2)]
+    await lab.inject(Blackhole("leaf4"))
+    status = await with_traffic(lab, until(lab, lambda status: len(blamed(status)) == 2))
+    assert blamed(status) == ["tor1", "tor2"]
+    surveys = await metric(lab, "surveys_total", trigger="events")
+    await with_traffic(lab, until_metric(lab, "surveys_total", surveys + 4, trigger="events"))
+    assert await metric(lab, "suspect") == 0
+    assert await metric(lab, "heal_decisions_total") == decisions
+    assert (await history(lab)).versions[0].version == version
+
+    for reset in resets:
+        await lab.heal(reset)
+    async with lab.operator() as operator:
+        await operator.probe(rounds=1)  # or the controller would look again within 30 s
+    status = await with_traffic(lab, until(lab, lambda status: status.drained))
+    assert (status.drained, blamed(status)) == (["leaf4"], [])
+    await lab.heal()
+    await until(lab, lambda status: not status.drained)
 
 
 async def test_without_the_policy_events_drain_nothing(lab):

@@ -7,7 +7,7 @@ import pytest
 from pecmp.formats import load_fabric
 from pecmp.selectors import SelectorField
 from pecmp.topology import SelectorSpec
-from pecmp_lab import Blackhole, Down, Loss
+from pecmp_lab import Blackhole, Down, Loss, Remark
 from tests.support import FABRICS, pecmp, pecmp_json
 
 
@@ -77,6 +77,20 @@ async def test_the_command_says_when_it_cannot_tell(lab):
     ]
 
 
+async def test_a_switch_that_rewrites_selectors_is_named_and_hides_no_fault_elsewhere(lab):
+    assert (
+        "64 does not fit dscp"
+        in pecmp("lab", "fault", "remark", "tor4", "--value=64", "--lab", lab.name, code=2).stderr
+    )
+    findings = await probe(lab, Remark("tor4", value=46), Blackhole("leaf2"))
+    assert named(findings) == [("switch", "leaf2", "", "black hole")]
+    assert [(one.symptom, one.nodes) for one in findings.violations] == [("remarks", ["tor4"])]
+    await lab.heal()
+    async with lab.operator() as operator:
+        result = await operator.check(seconds=120)
+    assert (result.violations, result.unconfirmed, len(result.confirmed)) == ([], [], 8)
+
+
 async def test_a_drained_switch_is_still_probed(lab):
     async with lab.operator() as operator:
         await operator.drain("leaf1")
@@ -90,6 +104,9 @@ async def test_two_nics_flow_labels_a_dead_agent_and_lost_carrier(start_lab):
     policy, selector = replace(topology.policy, hop=True), SelectorSpec(SelectorField.FLOW_LABEL)
     lab = await start_lab(replace(topology, policy=policy, selector=selector), separate=["h2"])
     assert ("switch", "leaf2b", "", "black hole") in named(await probe(lab, Blackhole("leaf2b")))
+    await lab.heal()
+    [violation] = (await probe(lab, Remark("leaf1a"))).violations
+    assert (violation.nodes, violation.families) == (["leaf1a"], [6])
     await lab.heal()
     await lab.inject(Down("tor1a", toward="leaf1a"))
     async with lab.operator() as operator:

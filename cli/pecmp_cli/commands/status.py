@@ -1,8 +1,9 @@
-"""The commands that ask a controller about its fabric: status, history and probe."""
+"""The commands that ask a controller about its fabric: status, history, probe and check."""
 
 import json
 import sys
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from itertools import groupby
@@ -25,7 +26,7 @@ from pecmp_cli.output import (
 )
 
 if TYPE_CHECKING:
-    from pecmp_proto.v1.probe_pb2 import Findings
+    from pecmp_proto.v1.probe_pb2 import CheckResult, Findings, Violation
     from pecmp_runtime.operator import Operator
 
 _LISTS = {
@@ -103,20 +104,57 @@ def probe(
     """
     from pecmp_proto.documents import to_plain
 
-    limit = seconds("--duration", duration)
-    if not limit:
-        raise InputError.of("--duration is zero", "give 10s or so")
+    limit = _duration(duration)
     findings = controller.ask(lambda op: op.probe(*hosts or (), rounds=rounds, seconds=limit))
     print_notes(findings.notes)
     if findings.unprobed:
         print_note(f"note: no probe crossed {some(findings.unprobed)}")
-    ok = not findings.suspects and not (findings.lost and findings.rounds == 1)
+    ok = not (findings.suspects or findings.violations or (findings.lost and findings.rounds == 1))
     if as_json:
         print_json({"ok": ok, **to_plain(findings)})
     else:
         _print_findings(findings)
     if not ok:
         raise typer.Exit(1)
+
+
+@example("pecmp check h1 h4 -4")
+def check(
+    *,
+    hosts: Annotated[
+        Texts, argument("HOST", "Check only among these; by default, among all.")
+    ] = None,
+    ipv4: Annotated[bool, option("--ipv4 -4", "Only IPv4.")] = False,
+    ipv6: Annotated[bool, option("--ipv6 -6", "Only IPv6.")] = False,
+    duration: Annotated[
+        str, option("--duration TIME", "Stop asking slow routers after this long.")
+    ] = "20s",
+    controller: ControllerOptions,
+    as_json: Json = False,
+) -> None:
+    """Find out on the wire whether the switches keep selectors and obey them.
+
+    It exits 1 if a hop does not, or if too few routers answer to tell.
+    """
+    from pecmp_proto.documents import to_plain
+
+    limit = _duration(duration)
+    families = [family for family, asked in ((4, ipv4), (6, ipv6)) if asked]
+    result = controller.ask(lambda op: op.check(*hosts or (), families=families, seconds=limit))
+    print_notes(result.notes)
+    ok = not (result.violations or result.unconfirmed)
+    if as_json:
+        print_json({"ok": ok, **to_plain(result)})
+    else:
+        _print_check(result)
+    if not ok:
+        raise typer.Exit(1)
+
+
+def _duration(text: str) -> float:
+    if not (limit := seconds("--duration", text)):
+        raise InputError.of("--duration is zero", "give 10s or so")
+    return limit
 
 
 async def _watch(operator: "Operator", as_json: bool) -> None:
@@ -211,10 +249,14 @@ def _remarks(node: dict[str, Any]) -> str:
 
 
 def _print_findings(findings: "Findings") -> None:
-    print(
-        f"{findings.lost} of {findings.sent} probes lost on {findings.paths} paths "
-        f"of version {findings.version}."
-    )
+    if findings.paths or not findings.violations:
+        print(
+            f"{findings.lost} of {findings.sent} probes lost on {findings.paths} paths "
+            f"of version {findings.version}."
+        )
+    else:
+        print(f"No probe can name its path under version {findings.version}.")
+    _print_violations(findings.violations)
     for _, group in groupby(findings.suspects, lambda suspect: suspect.fault):
         first, *others = group
         share = f" ({first.lost} of {first.sent} probes lost)" if first.sent else ""
@@ -222,5 +264,29 @@ def _print_findings(findings: "Findings") -> None:
         print(f"\n{first.symptom.capitalize()}{share}{doubt}:")
         for suspect in (first, *others):
             print(f"  {suspect.name}{' (drained)' if suspect.drained else ''}")
-    if not findings.suspects:
+    if not (findings.suspects or findings.violations):
         print("That is too few to accuse anything." if findings.lost else "Nothing is suspect.")
+
+
+def _print_check(result: "CheckResult") -> None:
+    families = " and ".join(f"IPv{family}" for family in result.families)
+    print(
+        f"Checked version {result.version} between {counted(result.pairs, 'pair')} of hosts, "
+        f"in {families}, with {counted(result.sent, 'probe')}."
+    )
+    if result.confirmed:
+        print(f"Different selectors take different paths at {some(result.confirmed)}.")
+    _print_violations(result.violations)
+    if result.unconfirmed:
+        print(
+            f"\nInconclusive: too few answers show what {some(result.unconfirmed)} did with the "
+            "selectors.\n  Have the next hops send ICMP time exceeded from their addresses in the "
+            "fabric file, or give a longer --duration."
+        )
+    elif not result.violations:
+        print("Selectors arrive unchanged, and the fabric obeys the plan.")
+
+
+def _print_violations(violations: Iterable["Violation"]) -> None:
+    for violation in violations:
+        print(f"\nViolation: {violation.cause}\n  Remedy: {violation.remedy}")

@@ -4,6 +4,7 @@ import asyncio
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.api.access import WRITERS, Access, Context, check_identity, first_message
+from pecmp_controller.healing import check
 from pecmp_controller.healing.exchange import Agent
 from pecmp_controller.healing.survey import THOROUGH_ROUNDS, THOROUGH_SECONDS, Surveyor, describe
 from pecmp_proto.v1 import probe_pb2 as pb
@@ -30,10 +31,20 @@ class ProbeService(ProbeServiceServicer):
                 among = set(request.hosts)
                 survey = await self._surveyor.survey("operator", rounds, seconds, among=among)
             findings = describe(survey, rounds)
-            if not survey.tallies and not findings.suspects:
+            if not (survey.tallies or findings.suspects or findings.violations):
                 causes = "; ".join(findings.notes)
                 raise PecmpError(f"no path could be probed ({causes})", remedy="see `pecmp status`")
             return findings
+
+    async def Check(self, request: pb.CheckRequest, context: Context) -> pb.CheckResult:
+        async with self._access.call(context, WRITERS):
+            seconds = request.seconds or check.DEFAULT_SECONDS
+            if not 0 < seconds <= MAX_SECONDS:
+                cause = f"a check cannot take {seconds:g} s"
+                raise InputError.of(cause, f"give up to {MAX_SECONDS} s")
+            async with self._turn:
+                checker, among = self._surveyor.checker, set(request.hosts)
+                return check.describe(await checker.check(among, set(request.families), seconds))
 
     async def TakeOrders(self, request_iterator: object, context: Context) -> None:  # type: ignore[override]
         async with self._access.call(context, (Role.AGENT,)) as identity:

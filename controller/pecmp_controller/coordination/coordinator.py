@@ -37,6 +37,7 @@ class Coordinator:
         self.carrier = CarrierView()
         self.problems: dict[str, PecmpError] = {}  # by the part that has one
         self.roster = Roster()
+        self._observed: Mapping[str, Sequence[PecmpError]] = {}
         self.on_checkpoint: list[Callable[[Checkpoint], None]] = []
         phase, *numbers, wave = store.position()
         old, new = (self._load(number) if number else None for number in numbers)
@@ -82,6 +83,11 @@ class Coordinator:
         if roster != self.roster:
             self.roster = roster
             self._notify()
+
+    def set_observed(self, problems: Mapping[str, Sequence[PecmpError]]) -> None:
+        """Shows, by node, what the node does wrong without knowing it."""
+        self._observed = problems
+        self._notify()
 
     # Rollouts
 
@@ -237,10 +243,10 @@ class Coordinator:
 
     def problems_of(self, node: str) -> Sequence[pb.Problem]:
         session, live = self.sessions.get(node), self.live
+        own, found = session.problems if session else (), [*self._observed.get(node, ())]
         if session and session.absent_ports and live:
-            absences = wiring.absences(live.intent, node, session.absent_ports)
-            return bounded((*session.problems, *absences.values())).problems
-        return session.problems if session else ()
+            found += wiring.absences(live.intent, node, session.absent_ports).values()
+        return bounded((*own, *found)).problems if found else own
 
     def directive(self, session: ServerSession) -> pb.Directive | None:
         """What to send the node now. None if it has no goal, or has heard it."""

@@ -76,7 +76,12 @@ class Metrics(MetricSet):
         expected = ((node, rollout.is_expected(live, node)) for node in nodes if live)
         yield gauges("node_expected", "1 if rollouts wait for the node.", "node", expected)
         problems = ((node, len(self._coordinator.problems_of(node))) for node in nodes)
-        yield gauges("node_problems", "What the node says it cannot repair.", "node", problems)
+        yield gauges(
+            "node_problems",
+            "What the node cannot repair, or a check finds it doing wrong.",
+            "node",
+            problems,
+        )
         lag = ((node, node in lagging) for node in nodes if live and node in live.hosts)
         yield gauges("node_lagging", "1 while the host holds the old bank.", "node", lag)
         drained = ((name, 1) for name in (live.drained if live else ()))

@@ -1,6 +1,6 @@
 """Which paths to probe."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -63,20 +63,8 @@ class Coverage:
     def choose(
         self, hosts: Sequence[str], first: Iterable[Pair] = (), budget: int = MAX_PATHS
     ) -> list[Path]:
-        """Every path of the pairs in `first`, and of as many other pairs as the budget allows.
-
-        Pairs are added a shift at a time: each host with the one that many places after it.
-        """
-        known = set(hosts)
-        pairs = dict.fromkeys(p for p in first if known.issuperset(p) and p[0] != p[1])
-        size = sum(len(self._between(pair)) for pair in pairs)
-        for taken, shift in enumerate(_spread_shifts(len(hosts))):
-            ring = zip(hosts, chain(hosts[shift:], hosts[:shift]), strict=True)
-            more = [pair for pair in ring if pair not in pairs]
-            size += sum(len(self._between(pair)) for pair in more)
-            if size > budget and taken >= _LEAST_SHIFTS:
-                break
-            pairs |= dict.fromkeys(more)
+        """Every path of the pairs that `choose_pairs` gives."""
+        pairs = choose_pairs(hosts, first, lambda pair: len(self._between(pair)), budget)
         return [path for pair in pairs for path in self._between(pair)]
 
     def _between(self, pair: Pair) -> list[Path]:
@@ -84,6 +72,26 @@ class Coverage:
             found = hop_paths(self.plan, *pair, include_drained=True)
             self._paths[pair] = [_path(self.plan.topology, path) for path in found]
         return self._paths[pair]
+
+
+def choose_pairs(
+    hosts: Sequence[str], first: Iterable[Pair], cost: Callable[[Pair], int], budget: float
+) -> list[Pair]:
+    """The pairs in `first`, and as many others as the budget allows.
+
+    Pairs are added a shift at a time: each host with the one that many places after it.
+    """
+    known = set(hosts)
+    pairs = dict.fromkeys(p for p in first if known.issuperset(p) and p[0] != p[1])
+    size = sum(map(cost, pairs))
+    for taken, shift in enumerate(_spread_shifts(len(hosts))):
+        ring = zip(hosts, chain(hosts[shift:], hosts[:shift]), strict=True)
+        more = [pair for pair in ring if pair not in pairs]
+        size += sum(map(cost, more))
+        if size > budget and taken >= _LEAST_SHIFTS:
+            break
+        pairs |= dict.fromkeys(more)
+    return list(pairs)
 
 
 def _spread_shifts(count: int) -> Iterator[int]:

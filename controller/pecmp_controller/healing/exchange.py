@@ -16,10 +16,10 @@ from pecmp_controller.rollout.machine import Timing
 from pecmp_controller.versions import Version
 from pecmp_proto.v1 import probe_pb2 as pb
 
-_PROBES_PER_STEP = 256  # from one host, or to one
-_STEP_SECONDS = 0.25
+PROBES_PER_STEP = 256  # from one host, or to one
+STEP_SECONDS = 0.25
 _MOST_ARRIVED = 0.8
-_POLL = 0.02
+POLL = 0.02
 _LEAST_FLIGHT = 0.05
 
 
@@ -64,25 +64,101 @@ class Agent:
                 awaited.set_result(pb.ProbeAnswer(error="its agent went away"))
 
 
+class Crew:
+    """The agents that send one set of probes, in one address family. One that fails drops out."""
+
+    def __init__(
+        self, version: Version, family: int, agents: Mapping[str, Agent], timing: Timing
+    ) -> None:
+        self.version, self.family, self.timing = version, family, timing
+        self.absent: dict[str, str] = {}  # why, by host
+        self.ports: dict[str, int] = {}  # on which they listen
+        self.outdated: set[str] = set()  # those that only count, being of an earlier release
+        self._agents = agents
+        self._token = secrets.randbits(64)
+        self._by_label = version.plan.selectors.field is SelectorField.FLOW_LABEL
+        self._listening: Collection[str] = ()
+
+    async def listen(self, expected: Mapping[str, Mapping[int, int]]) -> None:
+        """Gives each host the numbers of the probes to expect, with their code points."""
+        self._listening = list(expected)
+        orders = {
+            host: pb.ProbeOrder(
+                listen=pb.ProbeOrder.Listen(
+                    address=self._address(host),
+                    paths=own.keys(),
+                    codes=own.values(),
+                    flow_label=self._by_label,
+                )
+            )
+            for host, own in expected.items()
+        }
+        answers = await self._ask(orders)
+        self.ports = {host: one.port for host, one in answers.items() if 0 < one.port < 2**16}
+        self.outdated = {host for host, answer in answers.items() if not answer.traces}
+
+    def target(
+        self, number: int, host: str, code: int, flow: int = 0, ttl: int = 0
+    ) -> pb.ProbeOrder.Target:
+        address, port = self._address(host), self.ports[host]
+        return pb.ProbeOrder.Target(
+            path=number, address=address, port=port, code=code, flow=flow, ttl=ttl
+        )
+
+    async def send(
+        self, targets: Mapping[str, Sequence[pb.ProbeOrder.Target]], rounds: int = 1
+    ) -> dict[str, pb.ProbeAnswer]:
+        orders = {
+            host: pb.ProbeOrder(
+                send=pb.ProbeOrder.Send(targets=own, rounds=rounds, flow_label=self._by_label)
+            )
+            for host, own in targets.items()
+        }
+        return await self._ask(orders)
+
+    async def count(self) -> dict[str, pb.ProbeAnswer]:
+        orders = {host: pb.ProbeOrder(count=pb.ProbeOrder.Count()) for host in self._listening}
+        return await self._ask(orders)
+
+    def dismiss(self) -> None:
+        last = pb.ProbeOrder(token=self._token, count=pb.ProbeOrder.Count(last=True))
+        for host in self._listening:
+            self._agents[host].tell(last)
+
+    def flight(self, probes: int, rate: float) -> float:
+        """How long to wait for probes. A fabric that is given a low rate may be that slow."""
+        return max(self.timing.linger, probes / rate, _LEAST_FLIGHT)
+
+    async def _ask(self, orders: Mapping[str, pb.ProbeOrder]) -> dict[str, pb.ProbeAnswer]:
+        asked = {}
+        for host in orders.keys() - self.absent.keys():
+            orders[host].token = self._token
+            asked[host] = self._agents[host].tell(orders[host])
+        await _most_of(asked.values(), self.timing)
+        answers = {}
+        for host, awaited in asked.items():
+            if not awaited.done():
+                self._agents[host].silent = True
+                self.absent[host] = "its agent does not answer"
+            elif error := awaited.result().error:
+                self.absent[host] = " ".join(error[:200].split())
+            else:
+                answers[host] = awaited.result()
+        return answers
+
+    def _address(self, host: str) -> bytes:
+        node = self.version.plan.topology.nodes[host]
+        return (node.ipv4 if self.family == 4 else node.ipv6).packed
+
+
 class Exchange:
     """A host whose agent fails takes its paths out of the evidence; it accuses nobody."""
 
-    def __init__(
-        self,
-        version: Version,
-        paths: Sequence[Path],
-        agents: Mapping[str, Agent],
-        rate: float,
-        timing: Timing,
-    ) -> None:
-        self.absent: dict[str, str] = {}  # why, by host
-        self._version, self._paths, self._agents = version, paths, agents
+    def __init__(self, crew: Crew, paths: Sequence[Path], rate: float) -> None:
+        self.changed: dict[Path, int] = {}  # a code point that arrived in place of the path's
+        self._crew, self._paths = crew, paths
         self._rate = rate  # probes a second, over the whole fabric
-        self._timing = timing
-        # A fabric that is given a low rate may take that long over a single round.
-        self._flight = max(timing.linger, len(paths) / rate, _LEAST_FLIGHT)
-        self._token = secrets.randbits(64)
-        self._by_label = version.plan.selectors.field is SelectorField.FLOW_LABEL
+        self._flight = crew.flight(len(paths), rate)
         self._sent, self._arrived = [0] * len(paths), [0] * len(paths)
         self._from: dict[str, list[int]] = defaultdict(list)  # numbers of paths, by host
         self._to: dict[str, list[int]] = defaultdict(list)
@@ -96,38 +172,24 @@ class Exchange:
     @property
     def rounds_per_step(self) -> int:
         busiest = max(map(len, (*self._from.values(), *self._to.values())), default=1)
-        allowed = int(self._rate * _STEP_SECONDS) // max(len(self._paths), 1)
-        return max(1, min(allowed, _PROBES_PER_STEP // busiest))
+        allowed = int(self._rate * STEP_SECONDS) // max(len(self._paths), 1)
+        return max(1, min(allowed, PROBES_PER_STEP // busiest))
 
     async def open(self) -> None:
-        orders = {
-            host: pb.ProbeOrder(listen=pb.ProbeOrder.Listen(address=self._address(host), paths=own))
-            for host, own in self._to.items()
-        }
-        ports = {host: answer.port for host, answer in (await self._ask(orders)).items()}
-        codes = self._version.plan.selectors.codes[self._version.bank]
+        crew = self._crew
+        of_selector = crew.version.plan.selectors.codes[crew.version.bank]
+        codes = [of_selector[path.selector] for path in self._paths]
+        await crew.listen({host: {n: codes[n] for n in own} for host, own in self._to.items()})
         for host, own in self._from.items():
+            ends = ((number, self._paths[number].ends[1]) for number in own)
             self._targets[host] = [
-                pb.ProbeOrder.Target(
-                    path=number,
-                    address=self._address(target),
-                    port=ports[target],
-                    code=codes[self._paths[number].selector],
-                )
-                for number in own
-                if 0 < ports.get(target := self._paths[number].ends[1], 0) < 2**16
+                crew.target(n, to, codes[n]) for n, to in ends if to in crew.ports
             ]
 
     async def step(self, rounds: int) -> None:
         """Returns once most of the probes have left the fabric, so that they never pile up."""
         started, before = time.monotonic(), (sum(self._sent), sum(self._arrived))
-        orders = {
-            host: pb.ProbeOrder(
-                send=pb.ProbeOrder.Send(targets=own, rounds=rounds, flow_label=self._by_label)
-            )
-            for host, own in self._targets.items()
-        }
-        for host, answer in (await self._ask(orders)).items():
+        for host, answer in (await self._crew.send(self._targets, rounds)).items():
             for number in self._from[host]:
                 self._sent[number] += min(answer.counts.get(number, 0), rounds)
         sent = sum(self._sent) - before[0]
@@ -141,49 +203,24 @@ class Exchange:
         return [
             Tally(path, sent, max(sent - arrived, 0))
             for path, sent, arrived in zip(self._paths, self._sent, self._arrived, strict=True)
-            if sent and self.absent.keys().isdisjoint(path.ends)
+            if sent and self._crew.absent.keys().isdisjoint(path.ends)
         ]
-
-    def close(self) -> None:
-        last = pb.ProbeOrder(token=self._token, count=pb.ProbeOrder.Count(last=True))
-        for host in self._to:
-            self._agents[host].tell(last)
 
     async def _await_arrivals(self, wanted: float) -> None:
         """A probe counts as lost only once nothing at all has arrived for its time of flight."""
         while True:
             before, asked = sum(self._arrived), time.monotonic()
-            orders = {host: pb.ProbeOrder(count=pb.ProbeOrder.Count()) for host in self._to}
-            for host, answer in (await self._ask(orders)).items():
+            for host, answer in (await self._crew.count()).items():
                 for number in self._to[host]:
                     self._arrived[number] = min(answer.counts.get(number, 0), self._sent[number])
+                    if number in answer.changed:
+                        self.changed[self._paths[number]] = answer.changed[number]
             if sum(self._arrived) > before:
                 self._quiet_since = time.monotonic()
             patience = self._quiet_since + self._flight - asked
             if sum(self._arrived) >= wanted or patience <= 0:
                 return
-            await asyncio.sleep(min(patience, _POLL))
-
-    async def _ask(self, orders: Mapping[str, pb.ProbeOrder]) -> dict[str, pb.ProbeAnswer]:
-        asked = {}
-        for host in orders.keys() - self.absent.keys():
-            orders[host].token = self._token
-            asked[host] = self._agents[host].tell(orders[host])
-        await _most_of(asked.values(), self._timing)
-        answers = {}
-        for host, awaited in asked.items():
-            if not awaited.done():
-                self._agents[host].silent = True
-                self.absent[host] = "its agent does not answer"
-            elif error := awaited.result().error:
-                self.absent[host] = " ".join(error[:200].split())
-            else:
-                answers[host] = awaited.result()
-        return answers
-
-    def _address(self, host: str) -> bytes:
-        node = self._version.plan.topology.nodes[host]
-        return (node.ipv6 if self._by_label else node.ipv4).packed
+            await asyncio.sleep(min(patience, POLL))
 
 
 async def _most_of(answers: Collection[asyncio.Future[pb.ProbeAnswer]], timing: Timing) -> None:

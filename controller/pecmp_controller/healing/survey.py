@@ -2,17 +2,19 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from pecmp.errors import InputError, PecmpError
-from pecmp_controller.changes.operations import require_live
+from pecmp.errors import PecmpError
 from pecmp_controller.coordination.coordinator import Coordinator
 from pecmp_controller.drains import Part, drained_parts, link_key, link_name, name_some, switch_part
+from pecmp_controller.healing.check import Checker, violation_message
 from pecmp_controller.healing.coverage import Coverage, Hop, Pair, Path
-from pecmp_controller.healing.exchange import Agent, Exchange
+from pecmp_controller.healing.exchange import Exchange
+from pecmp_controller.healing.fleet import Fleet, absences
 from pecmp_controller.healing.localise import MAX_FAULTS, Fault, Suspect, Tally, localise
-from pecmp_controller.rollout.phases import Phase
+from pecmp_controller.healing.traces import families_of
+from pecmp_controller.healing.violations import Violation
 from pecmp_controller.versions import Version
 from pecmp_proto.v1 import probe_pb2 as pb
 
@@ -21,7 +23,6 @@ THOROUGH_SECONDS = 10.0
 DEFAULT_RATE = 100_000
 NO_HOP_ROWS = "the plan has no hop rows, so a probe cannot name its path"
 ADD_HOP_ROWS = "set `policy: {hop: true}` in the fabric file, and `pecmp apply` it"
-_ATTEMPTS = 5
 _SUSPECTS_NAMED = 8
 
 
@@ -30,11 +31,15 @@ class Survey:
     version: Version
     hosts: Sequence[str]  # that were asked to take part
     absent: dict[str, str]  # those that failed to, and why
+    outdated: Collection[str]  # those that cannot see whether a selector has changed
     rounds: int
     tallies: Sequence[Tally]
-    faults: Sequence[Fault]
+    changed: Mapping[Path, int]  # a code point that arrived in place of the path's
     no_carrier: frozenset[Part]  # links, which were not probed
-    seconds: float
+    faults: Sequence[Fault] = ()
+    violations: Sequence[Violation] = ()
+    left_out: int = 0  # paths whose probes those may have sent elsewhere
+    seconds: float = 0
 
     @property
     def sent(self) -> int:
@@ -47,9 +52,11 @@ class Survey:
 
 class Surveyor:
     def __init__(self, coordinator: Coordinator, rate: float = DEFAULT_RATE) -> None:
-        self.agents: dict[str, Agent] = {}
-        self.on_survey: list[Callable[[Survey, str], None]] = []  # with its trigger
         self.coordinator = coordinator
+        self._fleet = Fleet(coordinator)
+        self.agents = self._fleet.agents
+        self.checker = Checker(self._fleet, rate)
+        self.on_survey: list[Callable[[Survey, str], None]] = []  # with its trigger
         self._rate = rate
         self._coverage: Coverage | None = None
 
@@ -62,30 +69,34 @@ class Surveyor:
         among: Collection[str] = (),
         first: Sequence[Pair] = (),
     ) -> Survey:
-        """A new version changes what code points mean, so it makes the survey start again."""
-        for _ in range(_ATTEMPTS):
-            while self.coordinator.rollout.phase is Phase.MOVING_HOSTS:
-                await self.coordinator.next_change().wait()
-            if survey := await self._attempt(rounds, seconds, among, first):
-                for listener in self.on_survey:
-                    listener(survey, trigger)
-                return survey
-        raise PecmpError("the fabric kept changing under the probes", remedy="try again")
+        async def attempt(version: Version) -> Survey:
+            started = time.monotonic()
+            survey = await self._probe(version, rounds, seconds, among, first)
+            survey = await self._interpret(survey, afresh=trigger == "operator")
+            return replace(survey, seconds=time.monotonic() - started)
 
-    async def _attempt(
-        self, rounds: int, seconds: float, among: Collection[str], first: Sequence[Pair]
-    ) -> Survey | None:
-        started, version = time.monotonic(), require_live(self.coordinator.live)
+        survey = await self._fleet.under_one_version(attempt)
+        for listener in self.on_survey:
+            listener(survey, trigger)
+        return survey
+
+    async def _probe(
+        self,
+        version: Version,
+        rounds: int,
+        seconds: float,
+        among: Collection[str],
+        first: Sequence[Pair],
+    ) -> Survey:
         if not version.plan.selectors.hops or version.plan.rotor:
             raise PecmpError(NO_HOP_ROWS, remedy=ADD_HOP_ROWS)
-        agents = self._participants(version, among)
+        hosts = self._fleet.participants(version, among)
         if self._coverage is None or self._coverage.plan is not version.plan:
             self._coverage = Coverage(version.plan)
-        paths = await asyncio.to_thread(self._coverage.choose, list(agents), first)
-        paths = self._dependable(version, paths)
-        exchange = Exchange(version, paths, agents, self._rate, self.coordinator.rollout.timing)
-        done = 0
-        try:
+        paths = await asyncio.to_thread(self._coverage.choose, list(hosts), first)
+        paths, done = self._dependable(version, paths), 0
+        with self._fleet.crew(version, families_of(version.plan)[0], hosts) as crew:
+            exchange = Exchange(crew, paths, self._rate)
             await exchange.open()
             deadline = time.monotonic() + seconds
             while self.coordinator.live is version and done < rounds:
@@ -95,52 +106,52 @@ class Surveyor:
                 if time.monotonic() > deadline:
                     break
             tallies = await exchange.finish()
-        finally:
-            exchange.close()
-        self.coordinator.rollout.expect_nothing_of(h for h, agent in agents.items() if agent.silent)
         # Probes of a path that lost carrier on the way went elsewhere, and were lost or not there.
         kept = set(self._dependable(version, paths))
         tallies = [tally for tally in tallies if tally.path in kept]
-        faults = await asyncio.to_thread(localise, tallies)
-        if self.coordinator.live is not version:
-            return None
-        down, took = self._without_carrier(version), time.monotonic() - started
-        return Survey(version, list(agents), exchange.absent, done, tallies, faults, down, took)
+        down = self._fleet.without_carrier(version)
+        return Survey(
+            version, list(hosts), crew.absent, crew.outdated, done, tallies, exchange.changed, down
+        )
 
-    def _participants(self, version: Version, among: Collection[str]) -> dict[str, Agent]:
-        topology = version.plan.topology
-        for name in among:
-            if not topology.node(name).is_host:
-                raise InputError.of(f"{name} is a switch", "name only hosts to probe between")
-        names = (host.name for host in topology.hosts if not among or host.name in among)
-        agents = {
-            name: agent
-            for name in names
-            if (agent := self.agents.get(name)) and not agent.silent and self._holds(version, name)
-        }
-        if len(agents) < 2:
-            raise PecmpError(
-                f"probing takes agents on two hosts or more, and {len(agents)} can take part",
-                remedy="start `pecmp agent` on the hosts, or see `pecmp status`",
-            )
-        return agents
+    async def _interpret(self, survey: Survey, afresh: bool) -> Survey:
+        """Finds the faults, from those probes that took the paths which they named.
+
+        A switch that does not go by the selector spreads one fault's losses over all paths, where
+        they look like partial loss at the ends. So partial loss is not believed without a check.
+        """
+        tallies = _unchanged(survey)
+        faults = await asyncio.to_thread(localise, tallies)
+        lossy = frozenset().union(*(fault.parts for fault in faults if fault.symptom == "loss"))
+        worst = sorted((t for t in tallies if t.path.parts & lossy), key=lambda t: -t.lost)
+        doubted = [path.ends for path in (*survey.changed, *(tally.path for tally in worst))]
+        if self.coordinator.live is survey.version:
+            await self.checker.second_opinion(survey.version, doubted, survey.changed, afresh)
+        probed = {tally.path.ends for tally in survey.tallies}
+        standing = self.checker.standing
+        sound = [t for t in tallies if not any(one.misleads(t.path) for one in standing)]
+        if len(sound) < len(tallies):
+            faults = await asyncio.to_thread(localise, sound)
+        left_out = len(survey.tallies) - len(sound)
+        met = [one for one in standing if left_out or not probed.isdisjoint(one.pairs)]
+        return replace(survey, tallies=sound, faults=faults, violations=met, left_out=left_out)
 
     def _dependable(self, version: Version, paths: Sequence[Path]) -> list[Path]:
         """A switch hashes a probe like other traffic if it lacks the version or the port."""
         switches = version.plan.topology.switches
-        stale = {switch.name for switch in switches if not self._holds(version, switch.name)}
-        down = self._without_carrier(version)
+        stale = {s.name for s in switches if not self._fleet.holds(version, s.name)}
+        down = self._fleet.without_carrier(version)
         return [p for p in paths if stale.isdisjoint(p.switches) and down.isdisjoint(p.parts)]
 
-    def _holds(self, version: Version, node: str) -> bool:
-        """A node unheard since the controller started is taken to, unless it is frozen."""
-        if view := self.coordinator.rollout.nodes.get(node):
-            return view.state.banks[version.bank] == version.label(node)
-        return node not in version.frozen
 
-    def _without_carrier(self, version: Version) -> frozenset[Part]:
-        links = self.coordinator.carrier.unsteady(version.plan.topology, time.monotonic())
-        return frozenset(map(link_key, links))
+def _unchanged(survey: Survey) -> Sequence[Tally]:
+    """Once any selector is rewritten, a pair counts only if its own were seen to arrive intact."""
+    if not survey.changed:
+        return survey.tallies
+    arrived = (tally.path.ends for tally in survey.tallies if tally.lost < tally.sent)
+    intact = {ends for ends in arrived if ends[1] not in survey.outdated}
+    intact -= {path.ends for path in survey.changed}
+    return [tally for tally in survey.tallies if tally.path.ends in intact]
 
 
 # A survey, as an operator is told it
@@ -159,6 +170,7 @@ def describe(survey: Survey, rounds_wanted: int) -> pb.Findings:
         unprobed=(link_name(link) for link in topology.links if link_key(link) not in crossed),
         notes=_notes(survey, rounds_wanted),
         seconds=survey.seconds,
+        violations=(violation_message(one, topology) for one in survey.violations),
     )
 
 
@@ -221,9 +233,11 @@ def _carrier_suspects(survey: Survey) -> Iterator[Suspect]:
 
 
 def _notes(survey: Survey, rounds_wanted: int) -> Iterator[str]:
-    for cause in dict.fromkeys(survey.absent.values()):
-        hosts = (host for host in survey.absent if survey.absent[host] == cause)
-        yield f"left out {name_some(hosts)}: {cause}"
+    yield from absences(survey.absent)
+    if survey.outdated:
+        yield f"the agents of {name_some(survey.outdated)} are too old to see rewritten selectors"
+    if survey.left_out:
+        yield f"left out {_paths(survey.left_out)}, since their probes may have gone elsewhere"
     count = len(survey.hosts) - len(survey.absent)
     pairs = len({tally.path.ends for tally in survey.tallies})
     if pairs < count * (count - 1):

@@ -14,9 +14,10 @@ from pathlib import Path
 from pecmp.errors import InputError, PecmpError
 from pecmp.packet import Packet
 from pecmp.plan import Plan
-from pecmp_lab.bpf.flow_records import FlowRecord, flow_of, read_flow_records
+from pecmp_lab.bpf.flow_records import PROGRAMS, FlowRecord, flow_of, read_flow_records
 from pecmp_lab.faults.dropping import arm, load_dropper
-from pecmp_lab.faults.kinds import Down, Drop, Fault, Flap, Slowing, fault_from_json
+from pecmp_lab.faults.kinds import Down, Drop, Fault, Filter, Flap, Remark, Slowing, fault_from_json
+from pecmp_lab.faults.remarking import remarking_rule
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord, locked, write_json
 from pecmp_lab.setup.ports import End, indexed_ends, interface_indexes
@@ -160,12 +161,18 @@ class Injector:
     async def _apply(self, number: int, fault: Fault, ends: list[End]) -> ActiveFault:
         if isinstance(fault, Drop):
             dropper = load_dropper(fault, self._topology)
-            for end in ends:
-                with entered(self._record.netns(end.node)):
-                    bpf.tc.attach(dropper.programs["pecmp_drop"], *self._filter(number, end))
+            self._attach(dropper.programs["pecmp_drop"], number, ends)
             began = time.monotonic()
             arm(dropper, fault)
             return ActiveFault(number, fault, began, dropper)
+        if isinstance(fault, Remark):
+            rule, remarker = (
+                remarking_rule(fault, self._topology),
+                bpf.load(PROGRAMS / "remark.bpf.o"),
+            )
+            self._attach(remarker.programs["pecmp_remark"], number, ends)
+            remarker.maps["rules"].update(bytes(4), rule)
+            return ActiveFault(number, fault, time.monotonic())
         if isinstance(fault, Down):
             began = time.monotonic()
             await self.set_carrier(ends, False)
@@ -185,7 +192,7 @@ class Injector:
 
     async def _undo(self, number: int, fault: Fault) -> None:
         ends = fault.ends(self._topology)
-        if isinstance(fault, Drop):
+        if isinstance(fault, Filter):
             for end in ends:
                 with entered(self._record.netns(end.node)):
                     bpf.tc.detach(*self._filter(number, end))
@@ -212,6 +219,11 @@ class Injector:
                 for end in shapes.keys() & fault.ends(self._topology):
                     shapes[end] = fault.slowed(shapes[end])
         return shapes
+
+    def _attach(self, program: bpf.Program, number: int, ends: Iterable[End]) -> None:
+        for end in ends:
+            with entered(self._record.netns(end.node)):
+                bpf.tc.attach(program, *self._filter(number, end))
 
     def _filter(self, number: int, end: End) -> tuple[int, bpf.tc.Direction, int]:
         return self._indexes[end.node, end.port], bpf.tc.INGRESS, _PRIORITY_BEFORE_FIRST + number

@@ -67,8 +67,8 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Drop(Fault):
-    """Drops at the receiving end, so that the sender sees neither an error nor lost carrier."""
+class Filter(Fault):
+    """Acts at the receiving end, so that the sender sees neither an error nor lost carrier."""
 
     def ends(self, topology: Topology) -> list[End]:
         own = self._own_ends(topology)
@@ -77,6 +77,21 @@ class Drop(Fault):
             return far + own if self.both_ways else far
         # All that a switch sends has entered it; what a host sends has not.
         return own + far if topology.nodes[self.node].is_host else own
+
+
+@dataclass(frozen=True, kw_only=True)
+class Remark(Filter):
+    """Overwrites the field that carries the fabric's selectors: DSCP, or the flow label."""
+
+    value: int = 0
+
+    def _details(self) -> str:
+        return f", to {self.value}"
+
+
+@dataclass(frozen=True)
+class Drop(Filter):
+    """Drops silently."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -237,7 +252,8 @@ class Delay(Slowing):
 
 
 KINDS: dict[str, type[Fault]] = {
-    kind.__name__.lower(): kind for kind in (Blackhole, Loss, Partition, Down, Flap, Rate, Delay)
+    kind.__name__.lower(): kind
+    for kind in (Blackhole, Loss, Partition, Down, Flap, Rate, Delay, Remark)
 }
 
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1apecmp_proto/v1/probe.proto\x12\x08pecmp.v1\">\n\x0cProbeRequest\x12\x0e\n\x06rounds\x18\x01 \x01(\r\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12\r\n\x05hosts\x18\x03 \x03(\t\"\xc5\x01\n\x07Suspect\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\r\n\x05nodes\x18\x02 \x03(\t\x12\r\n\x05ports\x18\x03 \x03(\t\x12\x11\n\tdirection\x18\x04 \x01(\t\x12\x0f\n\x07symptom\x18\x05 \x01(\t\x12\r\n\x05\x66\x61ult\x18\x06 \x01(\r\x12\x11\n\tambiguous\x18\x07 \x01(\x08\x12\x0c\n\x04sent\x18\x08 \x01(\x04\x12\x0c\n\x04lost\x18\t \x01(\x04\x12\r\n\x05paths\x18\n \x01(\r\x12\x0f\n\x07\x64rained\x18\x0b \x01(\x08\x12\x0c\n\x04name\x18\x0c \x01(\t\"\xad\x01\n\x08\x46indings\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12#\n\x08suspects\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Suspect\x12\r\n\x05paths\x18\x03 \x01(\r\x12\x0e\n\x06rounds\x18\x04 \x01(\r\x12\x0c\n\x04sent\x18\x05 \x01(\x04\x12\x0c\n\x04lost\x18\x06 \x01(\x04\x12\x10\n\x08unprobed\x18\x07 \x03(\t\x12\r\n\x05notes\x18\x08 \x03(\t\x12\x0f\n\x07seconds\x18\t \x01(\x01\"\xca\x03\n\nProbeOrder\x12\r\n\x05token\x18\x01 \x01(\x06\x12-\n\x06listen\x18\x02 \x01(\x0b\x32\x1b.pecmp.v1.ProbeOrder.ListenH\x00\x12)\n\x04send\x18\x03 \x01(\x0b\x32\x19.pecmp.v1.ProbeOrder.SendH\x00\x12+\n\x05\x63ount\x18\x04 \x01(\x0b\x32\x1a.pecmp.v1.ProbeOrder.CountH\x00\x12\x32\n\troll_call\x18\x05 \x01(\x0b\x32\x1d.pecmp.v1.ProbeOrder.RollCallH\x00\x1a\n\n\x08RollCall\x1a(\n\x06Listen\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\x0c\x12\r\n\x05paths\x18\x02 \x03(\r\x1aX\n\x04Send\x12,\n\x07targets\x18\x01 \x03(\x0b\x32\x1b.pecmp.v1.ProbeOrder.Target\x12\x0e\n\x06rounds\x18\x02 \x01(\r\x12\x12\n\nflow_label\x18\x03 \x01(\x08\x1a\x43\n\x06Target\x12\x0c\n\x04path\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\x0c\x12\x0c\n\x04port\x18\x03 \x01(\r\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\x1a\x15\n\x05\x43ount\x12\x0c\n\x04last\x18\x01 \x01(\x08\x42\x06\n\x04\x62ody\"\x9a\x01\n\x0bProbeAnswer\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04port\x18\x02 \x01(\r\x12\x31\n\x06\x63ounts\x18\x03 \x03(\x0b\x32!.pecmp.v1.ProbeAnswer.CountsEntry\x12\r\n\x05\x65rror\x18\x04 \x01(\t\x1a-\n\x0b\x43ountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x32\x82\x01\n\x0cProbeService\x12\x33\n\x05Probe\x12\x16.pecmp.v1.ProbeRequest\x1a\x12.pecmp.v1.Findings\x12=\n\nTakeOrders\x12\x15.pecmp.v1.ProbeAnswer\x1a\x14.pecmp.v1.ProbeOrder(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1apecmp_proto/v1/probe.proto\x12\x08pecmp.v1\">\n\x0cProbeRequest\x12\x0e\n\x06rounds\x18\x01 \x01(\r\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12\r\n\x05hosts\x18\x03 \x03(\t\"\xc5\x01\n\x07Suspect\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\r\n\x05nodes\x18\x02 \x03(\t\x12\r\n\x05ports\x18\x03 \x03(\t\x12\x11\n\tdirection\x18\x04 \x01(\t\x12\x0f\n\x07symptom\x18\x05 \x01(\t\x12\r\n\x05\x66\x61ult\x18\x06 \x01(\r\x12\x11\n\tambiguous\x18\x07 \x01(\x08\x12\x0c\n\x04sent\x18\x08 \x01(\x04\x12\x0c\n\x04lost\x18\t \x01(\x04\x12\r\n\x05paths\x18\n \x01(\r\x12\x0f\n\x07\x64rained\x18\x0b \x01(\x08\x12\x0c\n\x04name\x18\x0c \x01(\t\"\xd6\x01\n\x08\x46indings\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12#\n\x08suspects\x18\x02 \x03(\x0b\x32\x11.pecmp.v1.Suspect\x12\r\n\x05paths\x18\x03 \x01(\r\x12\x0e\n\x06rounds\x18\x04 \x01(\r\x12\x0c\n\x04sent\x18\x05 \x01(\x04\x12\x0c\n\x04lost\x18\x06 \x01(\x04\x12\x10\n\x08unprobed\x18\x07 \x03(\t\x12\r\n\x05notes\x18\x08 \x03(\t\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12\'\n\nviolations\x18\n \x03(\x0b\x32\x13.pecmp.v1.Violation\"@\n\x0c\x43heckRequest\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\r\n\x05hosts\x18\x02 \x03(\t\x12\x10\n\x08\x66\x61milies\x18\x03 \x03(\r\"\x91\x01\n\tViolation\x12\x0f\n\x07symptom\x18\x01 \x01(\t\x12\r\n\x05nodes\x18\x02 \x03(\t\x12\r\n\x05links\x18\x03 \x03(\t\x12\x11\n\tambiguous\x18\x04 \x01(\x08\x12\x11\n\tselectors\x18\x05 \x03(\r\x12\x10\n\x08\x66\x61milies\x18\x06 \x03(\r\x12\r\n\x05\x63\x61use\x18\x07 \x01(\t\x12\x0e\n\x06remedy\x18\x08 \x01(\t\"\xbe\x01\n\x0b\x43heckResult\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\'\n\nviolations\x18\x02 \x03(\x0b\x32\x13.pecmp.v1.Violation\x12\x11\n\tconfirmed\x18\x03 \x03(\t\x12\x13\n\x0bunconfirmed\x18\x04 \x03(\t\x12\x10\n\x08\x66\x61milies\x18\x05 \x03(\r\x12\r\n\x05pairs\x18\x06 \x01(\r\x12\x0c\n\x04sent\x18\x07 \x01(\x04\x12\r\n\x05notes\x18\x08 \x03(\t\x12\x0f\n\x07seconds\x18\t \x01(\x01\"\x88\x04\n\nProbeOrder\x12\r\n\x05token\x18\x01 \x01(\x06\x12-\n\x06listen\x18\x02 \x01(\x0b\x32\x1b.pecmp.v1.ProbeOrder.ListenH\x00\x12)\n\x04send\x18\x03 \x01(\x0b\x32\x19.pecmp.v1.ProbeOrder.SendH\x00\x12+\n\x05\x63ount\x18\x04 \x01(\x0b\x32\x1a.pecmp.v1.ProbeOrder.CountH\x00\x12\x32\n\troll_call\x18\x05 \x01(\x0b\x32\x1d.pecmp.v1.ProbeOrder.RollCallH\x00\x1a\n\n\x08RollCall\x1aK\n\x06Listen\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\x0c\x12\r\n\x05paths\x18\x02 \x03(\r\x12\r\n\x05\x63odes\x18\x03 \x03(\r\x12\x12\n\nflow_label\x18\x04 \x01(\x08\x1aX\n\x04Send\x12,\n\x07targets\x18\x01 \x03(\x0b\x32\x1b.pecmp.v1.ProbeOrder.Target\x12\x0e\n\x06rounds\x18\x02 \x01(\r\x12\x12\n\nflow_label\x18\x03 \x01(\x08\x1a^\n\x06Target\x12\x0c\n\x04path\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\x0c\x12\x0c\n\x04port\x18\x03 \x01(\r\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\x12\x0c\n\x04\x66low\x18\x05 \x01(\r\x12\x0b\n\x03ttl\x18\x06 \x01(\r\x1a\x15\n\x05\x43ount\x12\x0c\n\x04last\x18\x01 \x01(\x08\x42\x06\n\x04\x62ody\"\x83\x03\n\x0bProbeAnswer\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04port\x18\x02 \x01(\r\x12\x31\n\x06\x63ounts\x18\x03 \x03(\x0b\x32!.pecmp.v1.ProbeAnswer.CountsEntry\x12\r\n\x05\x65rror\x18\x04 \x01(\t\x12\x0e\n\x06traces\x18\x05 \x01(\x08\x12\x33\n\x07\x63hanged\x18\x06 \x03(\x0b\x32\".pecmp.v1.ProbeAnswer.ChangedEntry\x12.\n\x08\x65xpiries\x18\x07 \x03(\x0b\x32\x1c.pecmp.v1.ProbeAnswer.Expiry\x1a-\n\x0b\x43ountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x1a.\n\x0c\x43hangedEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x1a\x42\n\x06\x45xpiry\x12\x0c\n\x04path\x18\x01 \x01(\r\x12\x0b\n\x03ttl\x18\x02 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\x0c\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r2\xba\x01\n\x0cProbeService\x12\x33\n\x05Probe\x12\x16.pecmp.v1.ProbeRequest\x1a\x12.pecmp.v1.Findings\x12\x36\n\x05\x43heck\x12\x16.pecmp.v1.CheckRequest\x1a\x15.pecmp.v1.CheckResult\x12=\n\nTakeOrders\x12\x15.pecmp.v1.ProbeAnswer\x1a\x14.pecmp.v1.ProbeOrder(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,28 +33,40 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_PROBEANSWER_COUNTSENTRY']._loaded_options = None
   _globals['_PROBEANSWER_COUNTSENTRY']._serialized_options = b'8\001'
+  _globals['_PROBEANSWER_CHANGEDENTRY']._loaded_options = None
+  _globals['_PROBEANSWER_CHANGEDENTRY']._serialized_options = b'8\001'
   _globals['_PROBEREQUEST']._serialized_start=40
   _globals['_PROBEREQUEST']._serialized_end=102
   _globals['_SUSPECT']._serialized_start=105
   _globals['_SUSPECT']._serialized_end=302
   _globals['_FINDINGS']._serialized_start=305
-  _globals['_FINDINGS']._serialized_end=478
-  _globals['_PROBEORDER']._serialized_start=481
-  _globals['_PROBEORDER']._serialized_end=939
-  _globals['_PROBEORDER_ROLLCALL']._serialized_start=697
-  _globals['_PROBEORDER_ROLLCALL']._serialized_end=707
-  _globals['_PROBEORDER_LISTEN']._serialized_start=709
-  _globals['_PROBEORDER_LISTEN']._serialized_end=749
-  _globals['_PROBEORDER_SEND']._serialized_start=751
-  _globals['_PROBEORDER_SEND']._serialized_end=839
-  _globals['_PROBEORDER_TARGET']._serialized_start=841
-  _globals['_PROBEORDER_TARGET']._serialized_end=908
-  _globals['_PROBEORDER_COUNT']._serialized_start=910
-  _globals['_PROBEORDER_COUNT']._serialized_end=931
-  _globals['_PROBEANSWER']._serialized_start=942
-  _globals['_PROBEANSWER']._serialized_end=1096
-  _globals['_PROBEANSWER_COUNTSENTRY']._serialized_start=1051
-  _globals['_PROBEANSWER_COUNTSENTRY']._serialized_end=1096
-  _globals['_PROBESERVICE']._serialized_start=1099
-  _globals['_PROBESERVICE']._serialized_end=1229
+  _globals['_FINDINGS']._serialized_end=519
+  _globals['_CHECKREQUEST']._serialized_start=521
+  _globals['_CHECKREQUEST']._serialized_end=585
+  _globals['_VIOLATION']._serialized_start=588
+  _globals['_VIOLATION']._serialized_end=733
+  _globals['_CHECKRESULT']._serialized_start=736
+  _globals['_CHECKRESULT']._serialized_end=926
+  _globals['_PROBEORDER']._serialized_start=929
+  _globals['_PROBEORDER']._serialized_end=1449
+  _globals['_PROBEORDER_ROLLCALL']._serialized_start=1145
+  _globals['_PROBEORDER_ROLLCALL']._serialized_end=1155
+  _globals['_PROBEORDER_LISTEN']._serialized_start=1157
+  _globals['_PROBEORDER_LISTEN']._serialized_end=1232
+  _globals['_PROBEORDER_SEND']._serialized_start=1234
+  _globals['_PROBEORDER_SEND']._serialized_end=1322
+  _globals['_PROBEORDER_TARGET']._serialized_start=1324
+  _globals['_PROBEORDER_TARGET']._serialized_end=1418
+  _globals['_PROBEORDER_COUNT']._serialized_start=1420
+  _globals['_PROBEORDER_COUNT']._serialized_end=1441
+  _globals['_PROBEANSWER']._serialized_start=1452
+  _globals['_PROBEANSWER']._serialized_end=1839
+  _globals['_PROBEANSWER_COUNTSENTRY']._serialized_start=1678
+  _globals['_PROBEANSWER_COUNTSENTRY']._serialized_end=1723
+  _globals['_PROBEANSWER_CHANGEDENTRY']._serialized_start=1725
+  _globals['_PROBEANSWER_CHANGEDENTRY']._serialized_end=1771
+  _globals['_PROBEANSWER_EXPIRY']._serialized_start=1773
+  _globals['_PROBEANSWER_EXPIRY']._serialized_end=1839
+  _globals['_PROBESERVICE']._serialized_start=1842
+  _globals['_PROBESERVICE']._serialized_end=2028
 # @@protoc_insertion_point(module_scope)

@@ -39,6 +39,11 @@ class ProbeServiceStub:
                 request_serializer=pecmp__proto_dot_v1_dot_probe__pb2.ProbeRequest.SerializeToString,
                 response_deserializer=pecmp__proto_dot_v1_dot_probe__pb2.Findings.FromString,
                 _registered_method=True)
+        self.Check = channel.unary_unary(
+                '/pecmp.v1.ProbeService/Check',
+                request_serializer=pecmp__proto_dot_v1_dot_probe__pb2.CheckRequest.SerializeToString,
+                response_deserializer=pecmp__proto_dot_v1_dot_probe__pb2.CheckResult.FromString,
+                _registered_method=True)
         self.TakeOrders = channel.stream_stream(
                 '/pecmp.v1.ProbeService/TakeOrders',
                 request_serializer=pecmp__proto_dot_v1_dot_probe__pb2.ProbeAnswer.SerializeToString,
@@ -51,6 +56,13 @@ class ProbeServiceServicer:
 
     def Probe(self, request, context):
         """For operators: probes the paths, and names what is broken.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Check(self, request, context):
+        """For operators: finds out whether the switches keep selectors and obey them.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -70,6 +82,11 @@ def add_ProbeServiceServicer_to_server(servicer, server):
                     servicer.Probe,
                     request_deserializer=pecmp__proto_dot_v1_dot_probe__pb2.ProbeRequest.FromString,
                     response_serializer=pecmp__proto_dot_v1_dot_probe__pb2.Findings.SerializeToString,
+            ),
+            'Check': grpc.unary_unary_rpc_method_handler(
+                    servicer.Check,
+                    request_deserializer=pecmp__proto_dot_v1_dot_probe__pb2.CheckRequest.FromString,
+                    response_serializer=pecmp__proto_dot_v1_dot_probe__pb2.CheckResult.SerializeToString,
             ),
             'TakeOrders': grpc.stream_stream_rpc_method_handler(
                     servicer.TakeOrders,
@@ -104,6 +121,33 @@ class ProbeService:
             '/pecmp.v1.ProbeService/Probe',
             pecmp__proto_dot_v1_dot_probe__pb2.ProbeRequest.SerializeToString,
             pecmp__proto_dot_v1_dot_probe__pb2.Findings.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Check(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pecmp.v1.ProbeService/Check',
+            pecmp__proto_dot_v1_dot_probe__pb2.CheckRequest.SerializeToString,
+            pecmp__proto_dot_v1_dot_probe__pb2.CheckResult.FromString,
             options,
             channel_credentials,
             insecure,

@@ -3,10 +3,11 @@
 import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import ip_address
 from typing import NamedTuple, Protocol
 
 from pecmp.errors import PecmpError
+from pecmp.packet import Address
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, reraise_if_stopping
@@ -21,17 +22,39 @@ MAX_PROBES_PER_ORDER = 2**16
 
 class ProbeTarget(NamedTuple):
     path: int
-    address: IPv4Address | IPv6Address
+    address: Address
     port: int
+    code: int
+    flow: int = 0
+    ttl: int = 0
+
+
+class Expiry(NamedTuple):
+    path: int
+    ttl: int
+    router: Address
     code: int
 
 
 class Prober(Protocol):
-    def listen(self, token: int, address: IPv4Address | IPv6Address, paths: Iterable[int]) -> int:
+    def listen(
+        self,
+        token: int,
+        address: Address,
+        paths: Sequence[int],
+        codes: Sequence[int] = (),
+        flow_label: bool = False,
+    ) -> int:
         """Starts counting a survey's probes, and returns the port."""
 
     def count(self, token: int) -> Mapping[int, int]:
         """What has arrived, by path. Raises PecmpError if the host itself may have lost some."""
+
+    def changed(self, token: int) -> Mapping[int, int]:
+        """By path, a code point that has arrived in place of the one in `codes`."""
+
+    def expiries(self, token: int) -> Iterable[Expiry]:
+        """What routers have said of the host's own probes since the last call."""
 
     def forget(self, token: int | None = None) -> None:
         """Ends one survey, or all."""
@@ -80,14 +103,13 @@ async def _obey(
             speak_up()
             return pb.ProbeAnswer()
         if order.HasField("listen"):
-            address = ip_address(order.listen.address)
-            return pb.ProbeAnswer(port=prober.listen(order.token, address, order.listen.paths))
+            return pb.ProbeAnswer(port=_listen(order.token, order.listen, prober), traces=True)
         if order.HasField("send"):
             return pb.ProbeAnswer(counts=await _send(order.token, order.send, prober))
         if not order.HasField("count"):
             raise PecmpError("the agent does not know this order", remedy="upgrade it")
         try:
-            return pb.ProbeAnswer(counts=prober.count(order.token))
+            return _count(order.token, prober)
         finally:
             if order.count.last:
                 prober.forget(order.token)
@@ -95,8 +117,23 @@ async def _obey(
         return pb.ProbeAnswer(error=str(error))
 
 
+def _listen(token: int, order: pb.ProbeOrder.Listen, prober: Prober) -> int:
+    address = ip_address(order.address)
+    return prober.listen(token, address, order.paths, order.codes, order.flow_label)
+
+
+def _count(token: int, prober: Prober) -> pb.ProbeAnswer:
+    answer = pb.ProbeAnswer(counts=prober.count(token), changed=prober.changed(token))
+    for path, ttl, router, code in prober.expiries(token):
+        answer.expiries.add(path=path, ttl=ttl, address=router.packed, code=code)
+    return answer
+
+
 async def _send(token: int, order: pb.ProbeOrder.Send, prober: Prober) -> Mapping[int, int]:
     if order.rounds * len(order.targets) > MAX_PROBES_PER_ORDER:
         raise PecmpError(f"an order may ask for {MAX_PROBES_PER_ORDER} probes at most")
-    targets = [ProbeTarget(t.path, ip_address(t.address), t.port, t.code) for t in order.targets]
+    targets = [
+        ProbeTarget(t.path, ip_address(t.address), t.port, t.code, t.flow, t.ttl)
+        for t in order.targets
+    ]
     return await prober.send(token, targets, order.rounds, order.flow_label)

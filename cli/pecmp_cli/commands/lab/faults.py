@@ -19,6 +19,7 @@ class Kind(StrEnum):
     FLAP = "flap"
     RATE = "rate"
     DELAY = "delay"
+    REMARK = "remark"
 
 
 @example("sudo pecmp lab fault loss leaf1 --toward tor2 --probability 10%")
@@ -44,6 +45,7 @@ def fault(
         str | None, option("--jitter TIME", "delay: how much longer or shorter it may be.")
     ] = None,
     reorder: Annotated[bool, option("--reorder", "delay: let jitter reorder frames.")] = False,
+    value: Annotated[int | None, option("--value N", "remark: to this; 0 by default.")] = None,
     duration: Annotated[
         str | None, option("--duration TIME", "Heal after this long; the command does not wait.")
     ] = None,
@@ -55,11 +57,13 @@ def fault(
     blackhole drops every packet and loss drops some, both with the carrier up. down and flap take
     the carrier away. rate slows a link, and delay lengthens it. partition cuts hosts off from
     all others or, with `--toward`, from some; NODE and PEER may then be lists, as in h1,h2.
+    remark overwrites the DSCP field or, where that carries the selectors, the flow label.
     """
     from pecmp.units import parse_duration, parse_rate, parse_share
     from pecmp_lab.faults.kinds import KINDS
 
     given: dict[str, Any] = {"port": port} if port is not None else {}
+    given |= {"value": value} if value is not None else {}
     given |= {"reorder": True} if reorder else {}
     for name, parse, text in (
         ("share", parse_share, share),
