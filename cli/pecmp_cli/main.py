@@ -17,6 +17,7 @@ from pecmp.errors import InputError, PecmpError, Problem
 from pecmp_cli.commands import (
     changes,
     convert,
+    discover,
     doctor,
     events,
     experiments,
@@ -63,7 +64,7 @@ _SECTIONS: dict[str, Sequence[Command | Group]] = {
     "Try it in namespaces": (experiments.demo, doctor.doctor, experiments.experiment, _LAB),
     "Design and check a fabric": (
         *(plans.compile_, exports.export, exports.graph, reduce.reduce, exports.schema),
-        *(convert.convert, plans.trace, plans.verify, _TE, _UCMP),
+        *(convert.convert, discover.discover, plans.trace, plans.verify, _TE, _UCMP),
     ),
     "Operate a running fabric": (
         *(changes.apply, status.check, changes.drain, changes.undrain, events.events),

@@ -2,7 +2,8 @@
 
 pecmp's own YAML is `native`, other tools' graphs are `foreign`, and `sndlib` holds demands too.
 Each of these fills in a `parsed` fabric, and is imported only when a file needs it. `unread` names
-the formats that have no reader, and `writer` turns any fabric into pecmp's own YAML.
+the formats that have no reader, `lldp` finds a fabric in its nodes' neighbour lists, and `writer`
+turns any fabric into pecmp's own YAML.
 """
 
 import re

@@ -59,6 +59,17 @@ def add_graph(
     add_links(links, names, fabric)
 
 
+def management_ports(links: Sequence[ForeignLink]) -> set[tuple[str, str | None]]:
+    """Each with its node. On Cumulus Linux and SONiC that is eth0."""
+    ends = [end for link in links for end in ((link.a, link.a_port), (link.b, link.b_port))]
+    switches = {key for key, port in ends if port and port.startswith(("swp", "Ethernet"))}
+    return {
+        (key, port)
+        for key, port in ends
+        if _MANAGEMENT_PORT.fullmatch(port or "") or (port == "eth0" and key in switches)
+    }
+
+
 def _unique_names(nodes: Mapping[str, ForeignNode], fabric: ParsedFabric) -> dict[str, str]:
     labels = {key: tidy(node.label) or tidy(key) or "unnamed" for key, node in nodes.items()}
     uses = Counter(labels.values())
@@ -79,12 +90,10 @@ def _data_links(
     names: Mapping[str, str],
     fabric: ParsedFabric,
 ) -> list[ForeignLink]:
-    ends = [end for link in links for end in ((link.a, link.a_port), (link.b, link.b_port))]
-    cumulus = {key for key, port in ends if port and port.startswith("swp")}
+    ports = management_ports(links)
 
     def manages(key: str, port: str | None) -> bool:
-        by_port = _MANAGEMENT_PORT.fullmatch(port or "") or (port == "eth0" and key in cumulus)
-        return bool(by_port) or nodes[key].is_management
+        return (key, port) in ports or nodes[key].is_management
 
     kept, loops, management = [], [], 0
     for link in links:

@@ -20,7 +20,7 @@ from pecmp.wording import counted
 class ForeignLink:
     a: str  # the ends are keys of the mapping of nodes
     b: str
-    line: int
+    line: int | None
     a_port: str | None = None
     b_port: str | None = None
     speed: str | int | None = None  # as written, or in bit/s
@@ -31,7 +31,7 @@ class ForeignLink:
 
 class _Cable(NamedTuple):
     spec: LinkSpec
-    line: int
+    line: int | None
     one_way: bool
 
 
@@ -40,10 +40,7 @@ def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: Pa
 
     def port(name: str | None) -> str | None:
         if name and not is_interface_name(name):
-            plain = name.replace("/", "_")
-            if not is_interface_name(plain):
-                plain = slug(f"p{name}", MAX_INTERFACE_NAME_LENGTH)
-            return renamed.setdefault(name, plain)
+            return renamed.setdefault(name, linux_port_name(name))
         return name or None
 
     cables = []
@@ -60,6 +57,11 @@ def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: Pa
         )
     for cable in cables:
         fabric.add_link(cable.spec, cable.line)
+
+
+def linux_port_name(name: str) -> str:
+    plain = name.replace("/", "_")
+    return plain if is_interface_name(plain) else slug(f"p{name}", MAX_INTERFACE_NAME_LENGTH)
 
 
 def whole_number(text: str, least: int, most: int) -> int | None:

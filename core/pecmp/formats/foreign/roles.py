@@ -39,7 +39,7 @@ _NUMBER = re.compile(r"[- ]?\d")
 @dataclass(frozen=True, slots=True)
 class ForeignNode:
     label: str
-    line: int
+    line: int | None
     role: Role | None = None  # as the file states it
     by_kind: Role | None = None  # a host by its kind may still turn out to forward
     by_name: Role | None = None
