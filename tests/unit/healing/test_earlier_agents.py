@@ -12,7 +12,8 @@ from tests.unit.controller.rig import Rig, fabric
 
 
 async def obey(session, wire, orders):
-    call = ProbeServiceStub(session.channel).TakeOrders()
+    async with session.controllers.leader() as channel:
+        call = ProbeServiceStub(channel).TakeOrders()
     await call.write(pb.ProbeAnswer(node=session.node))
     async for order in call:
         orders.append(order)
