@@ -2,9 +2,12 @@
 
 import signal
 from collections.abc import Coroutine
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
+
+if TYPE_CHECKING:
+    from pecmp_lab.registry import LabRecord
 
 T = TypeVar("T")
 
@@ -30,3 +33,22 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run(main())
     except asyncio.CancelledError:
         raise typer.Exit(128 + received[0]) from None
+
+
+async def while_lab_runs(lab: "LabRecord | None", watching: Coroutine[Any, Any, None]) -> None:
+    """Ends a command that follows something when the lab in which it was found goes down."""
+    import asyncio
+
+    from pecmp_cli.output import print_note
+
+    task = asyncio.create_task(watching)
+    try:
+        while not task.done() and (lab is None or lab.is_up):
+            await asyncio.wait([task], timeout=0.2 if lab else None)
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    if lab and task.cancelled():
+        print_note(f"lab {lab.name} is down")
+    else:
+        task.result()

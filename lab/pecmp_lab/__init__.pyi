@@ -1,3 +1,4 @@
+from pecmp_lab.blocking import BlockingLab as BlockingLab
 from pecmp_lab.faults import Blackhole as Blackhole
 from pecmp_lab.faults import Delay as Delay
 from pecmp_lab.faults import Down as Down

@@ -14,13 +14,15 @@ from pecmp_lab.faults import Fault
 from pecmp_lab.faults.injection import ActiveFault, Injector, no_such_fault
 from pecmp_lab.observing.capture import Capture
 from pecmp_lab.observing.recorder import PathRecorder
+from pecmp_lab.processes import cgroups
 from pecmp_lab.processes.daemons import Daemon
 from pecmp_lab.processes.node import Node
 from pecmp_lab.registry import LabRecord, find_lab, locked
 from pecmp_lab.setup import startup
 from pecmp_lab.setup.options import EMULATED, LabOptions
+from pecmp_lab.setup.routes import restore_routes, start_upkeep
 from pecmp_lab.setup.startup import Fabric
-from pecmp_lab.setup.teardown import Janitor, remove_lab
+from pecmp_lab.setup.teardown import GRACE, Janitor, remove_lab
 
 if TYPE_CHECKING:
     from pecmp_lab.observing.metrics import Metrics
@@ -39,6 +41,7 @@ class Lab:
         self.daemons = Daemon.all_of(record)
         self._first_plan = plan
         self._injector = Injector(record, plan)
+        self._upkeep = Daemon.hidden(record, "upkeep")
         self._instruments = ExitStack()
         self._janitor: Janitor | None = None
 
@@ -100,7 +103,13 @@ class Lab:
         return await self._injector.inject(fault)
 
     async def heal(self, fault: ActiveFault | int | None = None) -> list[Fault]:
-        """Ends one fault, or all, and returns what it ended."""
+        """Ends one fault and returns it, or ends all and also puts back any missing routes."""
+        if fault is None:
+            healed = await self._injector.heal()
+            if self.record.is_up:
+                restore_routes(self.record, self._first_plan, self.nodes)
+                await start_upkeep(self.record, self._upkeep)
+            return healed
         if not isinstance(fault, ActiveFault):
             return await self._injector.heal(fault)
         healed = await self._injector.heal_if_in_force(fault)
@@ -159,24 +168,37 @@ class Lab:
     async def reset(self) -> None:
         """Heals every fault, and ends all programs, sockets, captures and recordings."""
         await self.heal()
-        await self._close_streams()
+        await self.close_streams()
+        cgroups.ask_to_end([self.record.node_cgroups], GRACE)
         self._release()
         for node in self.nodes.values():
             node.kill_programs()
 
+    async def close_streams(self) -> None:
+        """Drops the servers and connections that the running event loop has on the nodes."""
+        for node in self.nodes.values():
+            node.close_streams()
+        await asyncio.sleep(0)  # asyncio lets go of their sockets in its next round
+
+    async def let_go(self) -> None:
+        """Ends what was started through this object, and leaves the lab running."""
+        await self.close_streams()
+        self._release()
+
     async def down(self) -> None:
         try:
-            await self._close_streams()
+            await self.close_streams()
         finally:
             self.close()
 
     def close(self) -> None:
         """`down`, for where no event loop runs. It may be repeated."""
         try:
-            self._release()
+            self._instruments.close()
         finally:
             remove_lab(self.record.folder, self.record.cgroup)
-            for daemon in self.daemons.values():
+            self._release()
+            for daemon in (*self.daemons.values(), self._upkeep):
                 daemon.reap()
             self._injector.reap()
             if self._janitor:
@@ -186,15 +208,11 @@ class Lab:
         await startup.wire(self.record, self._first_plan, options)
         await self._injector.shape_links()
         self.daemons = startup.define_daemons(self.record, self.topology, options)
-        await startup.start_daemons(self.daemons.values())
+        await start_upkeep(self.record, self._upkeep)
+        await startup.start_daemons(self.daemons.values(), self.topology)
         await startup.wait_converged(self.record, self.topology, options)
         if options.datapath != "none":
             await self.wait_for_traffic()
-
-    async def _close_streams(self) -> None:
-        for node in self.nodes.values():
-            node.close_streams()
-        await asyncio.sleep(0)  # asyncio lets go of their sockets in its next round
 
     def _release(self) -> None:
         self._instruments.close()

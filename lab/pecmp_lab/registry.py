@@ -4,7 +4,7 @@ import fcntl
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from pecmp_runtime.endpoint import Endpoint
 
 FORMAT = 1
+_LONGEST_FOLDER = 400  # SQLite takes a path of up to 512 bytes
+_LONGEST_SOCKET_FOLDER = 107 - len("/controller.sock")
+_ATTEMPTS = 10
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,47}")
 
 
@@ -34,8 +37,30 @@ class LabRecord:
     routing: str | None = None
 
     @property
+    def is_up(self) -> bool:
+        return (self.folder / "up").exists() and self.cgroup.exists()
+
+    def is_whole(self) -> bool:
+        """Whether every node still has its cgroup and its namespace."""
+        mounted = os.stat("/proc/self/ns/net").st_dev
+        try:
+            nodes = [entry.name for entry in os.scandir(self.node_cgroups) if entry.is_dir()]
+            return {(self.namespaces / node).stat().st_dev for node in nodes} == {mounted}
+        except FileNotFoundError:
+            return False
+
+    @property
+    def short_cut(self) -> Path:
+        """Links to the folder, if its path is too long for a Unix socket."""
+        return Path("/run", f"pecmp-lab-{self.cgroup.name[-8:]}")
+
+    @property
+    def sockets(self) -> Path:
+        return self.folder if len(bytes(self.folder)) <= _LONGEST_SOCKET_FOLDER else self.short_cut
+
+    @property
     def controller(self) -> str:
-        return self.outside_controller or f"unix:{self.folder / 'controller.sock'}"
+        return self.outside_controller or f"unix:{self.sockets / 'controller.sock'}"
 
     @property
     def endpoint(self) -> "Endpoint":
@@ -45,7 +70,7 @@ class LabRecord:
 
     @property
     def broker_socket(self) -> Path:
-        return self.folder / "mqtt.sock"
+        return self.sockets / "mqtt.sock"
 
     @property
     def broker(self) -> str:
@@ -64,6 +89,10 @@ class LabRecord:
     @property
     def namespaces(self) -> Path:
         return self.folder / "netns"
+
+    @property
+    def routes(self) -> Path:
+        return self.folder / "routes"
 
     @property
     def node_cgroups(self) -> Path:
@@ -99,10 +128,12 @@ class LabRecord:
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
-        """None if the lab was stopped before it made anything but its folder."""
+        """None if the record is not yet written, lost or damaged."""
         try:
             saved = json.loads((folder / "lab.json").read_text())
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return None
+        if not isinstance(saved, dict) or not {"format", "cgroup"} <= saved.keys():
             return None
         if saved["format"] != FORMAT:
             cause = f"another release of pecmp made lab {folder.name}"
@@ -112,7 +143,13 @@ class LabRecord:
 
 
 def labs_folder() -> Path:
-    return Path(os.environ.get("PECMP_LAB_DIR") or "/run/pecmp-lab").absolute()
+    folder = Path(os.environ.get("PECMP_LAB_DIR") or "/run/pecmp-lab").absolute()
+    if len(bytes(folder)) > _LONGEST_FOLDER or max(map(len, bytes(folder).split(b"/"))) > 255:
+        remedy = f"give up to {_LONGEST_FOLDER} bytes, and up to 255 between two slashes"
+        raise InputError.of("PECMP_LAB_DIR is too long", remedy)
+    if "{node}" in str(folder):
+        raise InputError.of("PECMP_LAB_DIR holds {node}, which daemons fill in", "choose another")
+    return folder
 
 
 def lab_folder(name: str) -> Path:
@@ -127,15 +164,18 @@ def default_name(fabric: str) -> str:
 
 
 def lab_names() -> list[str]:
+    parent = labs_folder()
     try:
-        return sorted(filter(_NAME.fullmatch, os.listdir(labs_folder())))
+        names = sorted(filter(_NAME.fullmatch, os.listdir(parent)))
     except FileNotFoundError:
         return []
+    except OSError as error:
+        raise _unusable(error) from error
+    return [name for name in names if looks_like_a_lab(parent / name)]
 
 
-def only_lab() -> str | None:
+def only_lab(names: Collection[str]) -> str | None:
     """The lab that is meant when none is named."""
-    names = lab_names()
     if len(names) > 1:
         raise InputError.of(f"several labs run ({', '.join(names)})", "name one with --lab")
     return next(iter(names), None)
@@ -143,11 +183,13 @@ def only_lab() -> str | None:
 
 def find_lab(name: str | None = None) -> LabRecord:
     """The running lab of that name, or the only one."""
-    name = only_lab() if name is None else name
+    if name is None:
+        names = lab_names()
+        name = only_lab([one for one in names if lab_state(one) in ("up", "busy")] or names)
     if name is None:
         raise InputError.of("no lab runs", "start one with `pecmp lab up FILE`")
     folder = lab_folder(name)
-    if not folder.exists():
+    if not folder.is_dir():
         raise InputError.of(f"there is no lab {name!r}", "see `pecmp lab list`")
     record, state = LabRecord.load(folder), lab_state(name)
     if record is None or state != "up":
@@ -157,44 +199,53 @@ def find_lab(name: str | None = None) -> LabRecord:
 
 
 def lab_state(name: str) -> str:
-    """`up`; `busy` while it starts or stops; `incomplete` if either was cut short."""
+    """`up`; `busy` while it starts or stops; `incomplete` if either was cut short; `broken` if it
+    was up, and its namespaces, its cgroup or its record have gone.
+    """
     folder = lab_folder(name)
-    if (folder / "up").exists():
+    if (record := LabRecord.load(folder)) and record.is_up and record.is_whole():
         return "up"
     try:
         with locked(folder, fcntl.LOCK_SH | fcntl.LOCK_NB):
-            return "incomplete"
+            if not (folder / "up").exists():
+                return "incomplete"
+            record = LabRecord.load(folder)  # it may have come up since
+            return "up" if record and record.is_whole() else "broken"
     except (BlockingIOError, FileNotFoundError):
         return "busy"
 
 
-def lab_summaries() -> list[dict[str, str | None]]:
-    records = {name: LabRecord.load(lab_folder(name)) for name in lab_names()}
-    return [
-        {
-            "name": name,
-            "state": lab_state(name),
-            "fabric": record.fabric if record else None,
-            "datapath": record.datapath if record else None,
-        }
-        for name, record in records.items()
-    ]
+def looks_like_a_lab(folder: Path) -> bool:
+    """Also one that has made nothing yet, and one whose record is damaged."""
+    try:
+        entries = set(os.listdir(folder))
+        if entries <= {"lab.draft"} or entries >= {"lab.json", "plan.json", "netns"}:
+            return True
+        return LabRecord.load(folder) is not None
+    except OSError:
+        return False
 
 
 def claim(name: str) -> Path:
     """Makes the lab's folder, which no second caller can."""
     folder = lab_folder(name)
-    while True:
-        # The last lab to go removes the parent, and may do so between these two calls.
-        with suppress(FileNotFoundError):
+    for _ in range(_ATTEMPTS):
+        try:
             with suppress(FileExistsError):
                 folder.parent.mkdir(parents=True)
-            try:
-                folder.mkdir()
-            except FileExistsError:
-                remedy = f"choose another name with --lab, or run `pecmp lab down --lab {name}`"
-                raise PecmpError(f"lab {name} exists already", remedy=remedy) from None
+            folder.mkdir()
             return folder
+        except FileExistsError:
+            remedy = f"choose another name with --lab, or run `pecmp lab down --lab {name}`"
+            raise PecmpError(f"lab {name} exists already", remedy=remedy) from None
+        except OSError as error:
+            failure = error  # the last lab to go removes the parent, and may just have done so
+    raise _unusable(failure)
+
+
+def _unusable(error: OSError) -> InputError:
+    cause = f"cannot keep labs in {labs_folder()} ({error.strerror})"
+    return InputError.of(cause, "set PECMP_LAB_DIR to a folder that can be written")
 
 
 @contextmanager

@@ -40,6 +40,7 @@ _TICK_NS = 64
 _BUFFER = 32768  # the most that the kernel puts in one datagram of a dump
 
 MAIN_TABLE = 254
+IN_BAND_METRIC = 7460  # marks the kernel routes by which an emulated switch reaches the others
 
 
 class News(IntFlag):

@@ -3,20 +3,25 @@
 import asyncio
 import os
 import random
+import resource
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 
-from pecmp.builder import build_topology
-from pecmp.clos import Clos
+from pecmp.errors import PecmpError
+from pecmp_lab import Lab
+from pecmp_lab.processes import cgroups
 from pecmp_lab.processes.cgroups import own_cgroup
+from pecmp_lab.setup import namespaces
+from pecmp_lab.setup.remains import known_labs
 from pecmp_lab.setup.teardown import remove_lab
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Datagrams, RequestResponse
@@ -56,7 +61,6 @@ class Sandbox:
 
 @pytest.fixture
 def sandbox():
-    # Not tmp_path, which is too long for a Unix socket.
     with tempfile.TemporaryDirectory(prefix="pecmp") as folder:
         sandbox = Sandbox(Path(folder))
         yield sandbox
@@ -156,9 +160,123 @@ def test_a_daemon_that_fails_to_start_is_quoted_and_leaves_nothing(sandbox):
     assert sandbox.leftovers() == []
 
 
-async def test_a_lab_of_100_nodes_starts(start_lab):
-    clos = Clos(pods=4, racks_per_pod=4, hosts_per_rack=4, leaves_per_pod=3, spines_per_plane=3)
-    lab = await start_lab(build_topology("large", *clos.parts()))
-    assert len(lab.nodes) == 101
-    async with RequestResponse(lab.hosts[0], lab.hosts[-1], 32) as load:
-        await load.progress()
+@pytest.mark.needs("ip")
+def test_a_lab_of_100_nodes_starts_under_the_usual_limits(sandbox, tmp_path):
+    def limit(files):
+        return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
+
+    fabric = tmp_path / "large.yaml"
+    sizes = "pods: 4, racks_per_pod: 4, hosts_per_rack: 4, leaves_per_pod: 3, spines_per_plane: 3"
+    fabric.write_text(f"clos: {{{sizes}}}")
+    up = "up", fabric, "--lab", sandbox.name
+    assert "needs 125 open files" in sandbox.lab(*up, preexec_fn=limit(100), code=2).stderr
+    sandbox.lab(*up, preexec_fn=limit(1024))
+    lab = sandbox.json("inspect")
+    assert len(lab["hosts"]) + len(lab["switches"]) == 101
+    assert "agent.2" in lab["daemons"]
+    assert all(daemon["pid"] for daemon in lab["daemons"].values())
+    neighbours = sandbox.lab("exec", "tor1", "--", "ip", "-4", "neighbour").stdout.splitlines()
+    assert [line.split()[-1] for line in neighbours] == ["PERMANENT"] * 7
+
+
+@pytest.mark.needs("tcpdump", "ping")
+def test_down_lets_programs_finish_and_ends_whatever_watches(sandbox, tmp_path):
+    sandbox.folder /= "a-folder-whose-path-is-too-long-for-a-unix-socket-" * 2
+    sandbox.env["PECMP_LAB_DIR"] = str(sandbox.folder)
+    short_cut = Path(sandbox.json("up", LEAF_SPINE, "--lab", sandbox.name)["controller"][5:]).parent
+    lab, pcap = ("--lab", sandbox.name), tmp_path / "h1.pcap"
+    dump = "tcpdump", "--immediate-mode", "-Z", "root", "-i", "to-tor1", "-w", pcap, "icmp"
+    commands = [
+        ("lab", "exec", "h1", "--", *dump),
+        ("lab", "capture", "h1", "-w", tmp_path / "own.pcap"),
+        ("events", *lab),
+        ("status", "--watch", *lab),
+        ("lab", "exec", "h2", "--", "sh", "-c", "trap '' TERM; echo deaf; sleep 600"),
+    ]
+    sandbox.env["PYTHONUNBUFFERED"] = "1"
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with ExitStack() as stack:
+        programs = [stack.enter_context(sandbox.start(*one, **output)) for one in commands]
+        for program in programs:
+            stack.callback(program.kill)
+            assert program.stdout.readline()
+        sandbox.lab("exec", "h1", "--", "ping", "-4", "-c1", "-p", "c0ffee", "h2")
+        sandbox.lab("down")
+        assert [program.wait(60) for program in programs] == [0, 0, 0, 0, -signal.SIGKILL]
+    assert bytes.fromhex("c0ffeec0ffee") in pcap.read_bytes()
+    assert not short_cut.is_symlink()
+
+
+def restart_machine(folder, cgroup):
+    cgroups.remove(cgroup)
+    for netns in folder.glob("netns/*"):
+        namespaces.remove(netns)
+        netns.touch()
+
+
+def lose_power(folder, cgroup):
+    restart_machine(folder, cgroup)
+    (folder / "lab.json").write_text("")
+
+
+def lose_a_namespace(folder, cgroup):
+    namespaces.remove(folder / "netns/h1")
+
+
+def remove_the_files(folder, cgroup):
+    shutil.rmtree(folder, ignore_errors=True)  # the namespaces are busy
+
+
+def remove_the_folder(folder, cgroup):
+    for netns in folder.glob("netns/*"):
+        namespaces.remove(netns)
+    shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize(
+    "accident", [restart_machine, lose_power, lose_a_namespace, remove_the_files, remove_the_folder]
+)
+async def test_commands_go_by_what_is_really_there(sandbox, monkeypatch, accident):
+    monkeypatch.setenv("PECMP_LAB_DIR", str(sandbox.folder))
+
+    def up():
+        return Lab.up(LEAF_SPINE, sandbox.name, datapath="none")
+
+    old = await up()
+    accident(old.record.folder, old.record.cgroup)
+    assert known_labs() == {sandbox.name: "broken"}
+    if old.record.cgroup.exists():
+        with pytest.raises(PecmpError, match="exists already, and is broken; run `pecmp lab down"):
+            await up()
+        assert sandbox.json("down")["removed"]
+        assert (known_labs(), old.record.cgroup.exists()) == ({}, False)
+    new = await up()
+    old.close()
+    assert known_labs() == {sandbox.name: "up"}
+    new.close()
+    assert sandbox.leftovers() == []
+
+
+async def test_a_copy_of_a_record_gives_no_power_over_the_lab(start_lab, tmp_path):
+    lab = await start_lab(LEAF_SPINE, datapath="none")
+    program = lab["h1"].spawn("sleep", 600)
+    for name in (lab.name, "other"):
+        (tmp_path / "labs" / name).mkdir(parents=True)
+        shutil.copy(lab.record.folder / "lab.json", tmp_path / "labs" / name)
+        assert remove_lab(tmp_path / "labs" / name)
+    assert (program.returncode, lab.record.is_up) == (None, True)
+
+
+@pytest.mark.needs("ping")
+def test_a_fault_ends_on_time_after_its_command_has(sandbox):
+    sandbox.lab("up", LEAF_SPINE, "--lab", sandbox.name, "--datapath", "kernel")
+    cut = sandbox.json("fault", "partition", "h1,h1", "--toward", "h2", "--duration", "100ms")
+    assert (cut["node"], cut["toward"], cut["duration"]) == ("h1", "h2", 0.1)
+    sandbox.lab("fault", "delay", "h1", "--delay", "30ms")
+    while len(faults := sandbox.json("inspect")["faults"]) > 1:
+        pass
+    assert [fault["kind"] for fault in faults] == ["delay"]
+    reply = sandbox.lab("exec", "h1", "--", "ping", "-c1", "h2").stdout
+    assert float(reply.split("time=")[1].split()[0]) >= 30
+    sandbox.lab("down")
+    assert sandbox.leftovers() == []

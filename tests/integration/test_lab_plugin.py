@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from scripts.tools import LAUNCHERS
 from tests.support import FABRICS, ROOT
 
 CARELESS_TEST = f"""
@@ -64,3 +65,61 @@ def test_the_redis_example_passes_and_needs_the_agent(tmp_path):
     assert "1 failed, 1 passed" in output
     assert "FAILED test_control.py" in output
     assert "LabTimeoutError: waited 2 s in vain for `redis-benchmark" in output
+
+
+@pytest.mark.parametrize(
+    ("name", "passed"),
+    [
+        pytest.param("etcd_leader", 2, marks=pytest.mark.needs("etcd", "etcdctl")),
+        pytest.param("client_timeout", 1, marks=pytest.mark.needs("curl")),
+    ],
+)
+def test_an_example_passes_without_asyncios_plugin(tmp_path, name, passed):
+    shutil.copytree(FABRICS, tmp_path / "fabrics")
+    shutil.copy(ROOT / f"examples/test_{name}.py", tmp_path)
+    output = run_pytest(tmp_path, "-pno:asyncio", http_proxy="http://127.0.0.1:9")
+    assert f" {passed} passed" in output, output
+
+
+OLD_PYTEST = LAUNCHERS.with_name("python3-pytest@bookworm") / "usr/lib/python3/dist-packages"
+UNRELATED_TEST = """
+import sys, pluggy, pytest
+
+def test_unrelated(pytestconfig):
+    assert (pytest.__version__[:3], pluggy.__version__[:3]) == ("7.2", "1.0")
+    plugins = pytestconfig.pluginmanager
+    assert plugins.get_hookcallers(plugins.get_plugin("pecmp")) == []
+    ours = {name for name in sys.modules if name.startswith("pecmp")}
+    assert ours == {"pecmp", "pecmp.exports", "pecmp_lab", "pecmp_lab.pytest_plugin"}
+    assert "asyncio" not in sys.modules
+"""
+FAILING_TEST = f"""
+def test_failing(blocking_lab):
+    lab = blocking_lab({str(FABRICS / "leaf-spine.yaml")!r}, datapath="none")
+    lab.add_daemon("talker", ["sh", "-c", 'echo last words; : > "$0"; sleep 600', "{{ready-file}}"])
+    raise RuntimeError("and it fails")
+"""
+
+
+@pytest.mark.needs("python3@bookworm")
+def test_it_does_no_harm_to_debian_12s_pytest(tmp_path):
+    installed = tmp_path / "site/pecmp-0.dist-info"
+    installed.mkdir(parents=True)
+    (installed / "METADATA").write_text("Name: pecmp\nVersion: 0\n")
+    (installed / "entry_points.txt").write_text("[pytest11]\npecmp = pecmp_lab.pytest_plugin\n")
+    (tmp_path / "test_theirs.py").write_text(UNRELATED_TEST)
+    path = os.pathsep.join(map(str, (installed.parent, ROOT / "core", ROOT / "lab")))
+    command = [LAUNCHERS / "python3@bookworm", "-B", "-m", "pytest", "-Werror"]
+    env = {"PYTHONPATH": path}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert " 1 passed in" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.needs("python3@bookworm")
+def test_a_lab_works_under_debian_12s_pytest(tmp_path):
+    (tmp_path / "test_theirs.py").write_text(FAILING_TEST)
+    path = os.pathsep.join(filter(None, (str(OLD_PYTEST), os.environ.get("PYTHONPATH"))))
+    plugin = "-p", "pecmp_lab.pytest_plugin"
+    output = run_pytest(tmp_path, *plugin, PYTHONPATH=path, PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
+    for expected in ("pytest-7.2", "RuntimeError: and it fails", "\nlast words\n", " 1 failed"):
+        assert expected in output

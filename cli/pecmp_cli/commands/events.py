@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_cli.clients import MqttOptions
-from pecmp_cli.interrupts import run_interruptibly
+from pecmp_cli.interrupts import run_interruptibly, while_lab_runs
 from pecmp_cli.options import LabName, Texts, example, option, seconds
 from pecmp_cli.output import print_note
 
 if TYPE_CHECKING:
+    from pecmp_lab.registry import LabRecord
     from pecmp_runtime.events import Broker, Event
 
 
@@ -29,12 +30,14 @@ def events(
     limit = seconds("--duration", duration) if duration else None
     if lab is not None and mqtt.url:
         raise InputError.of("--lab and --mqtt both name a broker", "give only one")
-    broker = replace(mqtt, url=mqtt.url or _broker_of_lab(lab)).broker()
+    record = None if mqtt.url else _lab_with_broker(lab)
+    broker = replace(mqtt, url=record.broker if record else mqtt.url).broker()
     assert broker is not None
-    run_interruptibly(_follow(broker, set(nodes or ()), count, limit, as_json))
+    following = _follow(broker, set(nodes or ()), count, limit, as_json)
+    run_interruptibly(while_lab_runs(record, following))
 
 
-def _broker_of_lab(name: str | None) -> str:
+def _lab_with_broker(name: str | None) -> "LabRecord":
     from pecmp_lab.registry import find_lab, lab_names
 
     if name is None and not lab_names():
@@ -43,7 +46,7 @@ def _broker_of_lab(name: str | None) -> str:
     if not record.broker_socket.exists():
         remedy = "start it with agents and events on"
         raise PecmpError(f"lab {record.name} has no broker", remedy=remedy)
-    return record.broker
+    return record
 
 
 async def _follow(

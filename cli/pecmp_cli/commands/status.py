@@ -14,6 +14,7 @@ import typer
 from pecmp.errors import InputError, PecmpError
 from pecmp.wording import counted
 from pecmp_cli.clients import ControllerOptions
+from pecmp_cli.interrupts import while_lab_runs
 from pecmp_cli.options import Json, Texts, argument, example, option, seconds
 from pecmp_cli.output import (
     ROWS_SHOWN,
@@ -53,7 +54,8 @@ def status(
 
     if watch:
         with suppress(KeyboardInterrupt):
-            controller.ask(lambda op: _watch(op, as_json))
+            _, lab = controller.find()
+            controller.ask(lambda op: while_lab_runs(lab, _watch(op, as_json)))
     else:
         show = print_json if as_json else _print_status
         answer = to_plain(controller.ask(lambda op: op.status()))

@@ -21,7 +21,7 @@ from pecmp_lab.faults.remarking import remarking_rule
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord, locked, write_json
 from pecmp_lab.setup.ports import End, indexed_ends, interface_indexes
-from pecmp_lab.setup.routes import install_routes, route_socket
+from pecmp_lab.setup.routes import restore_routes, route_socket
 from pecmp_lab.setup.shaping import Shape, Shaper
 from pecmp_lab.waiting import until
 from pecmp_runtime import bpf
@@ -126,7 +126,7 @@ class Injector:
                     state = "up" if up and end not in held else "down"
                     await netlink.link("set", index=self._indexes[node, end.port], state=state)
             if up:  # the kernel deleted the routes through them
-                await install_routes(self._record, self._plan, node, self._indexes)
+                restore_routes(self._record, self._plan, [node])
 
     def reap(self) -> None:
         self._shaper.reap()

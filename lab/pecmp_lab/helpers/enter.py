@@ -7,6 +7,8 @@ import sys
 
 _CLONE_NEWNS, _CLONE_NEWUTS, _CLONE_NEWNET = 0x20000, 0x4000000, 0x40000000
 _MS_BIND, _MS_REC, _MS_SLAVE = 0x1000, 0x4000, 0x80000
+_LONGEST_HOST_NAME = 64
+_PROXIES = {f"{kind}_proxy" for kind in ("http", "https", "ftp", "all", "grpc", "rsync", "no")}
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -21,6 +23,20 @@ def _mount(source: str, target: str, flags: int, kind: bytes | None = None) -> b
     return not _libc.mount(*paths, kind, ctypes.c_ulong(flags), None)
 
 
+def _host_name(slug: bytes, hosts: str) -> bytes:
+    with open(hosts, "rb") as lines:
+        names = (fields[1] for fields in map(bytes.split, lines) if fields[-1:] == [slug])
+        return next((name for name in names if len(name) <= _LONGEST_HOST_NAME), slug)
+
+
+def _forget_proxies() -> None:
+    """They are out of reach, unless the caller set them for this very program."""
+    kept = os.environ.pop("PECMP_LAB_KEEP", "").split()
+    for variable in os.environ.keys() - kept:
+        if variable.lower() in _PROXIES:
+            del os.environ[variable]
+
+
 def _set_names(name: str, hosts: str) -> None:
     """Gives this process alone the node's name, the lab's names and the node's /sys/class/net.
 
@@ -28,8 +44,11 @@ def _set_names(name: str, hosts: str) -> None:
     """
     if _libc.unshare(_CLONE_NEWNS | _CLONE_NEWUTS) or not _mount("", "/", _MS_REC | _MS_SLAVE):
         return
-    _libc.sethostname(name.encode(), ctypes.c_size_t(len(name)))
-    _mount(hosts, "/etc/hosts", _MS_BIND)
+    host_name = _host_name(name.encode(), hosts)
+    _libc.sethostname(host_name, ctypes.c_size_t(len(host_name)))
+    # The machine's name servers are out of reach, and asking them would only take time.
+    for file in ("hosts", "resolv.conf"):
+        _mount(os.path.join(os.path.dirname(hosts), file), f"/etc/{file}", _MS_BIND)
     # Mounting the new sysfs on /sys itself would hide the cgroups.
     sysfs = os.path.join(os.path.dirname(hosts), "sys")
     if _mount("sysfs", sysfs, 0, b"sysfs"):
@@ -51,6 +70,7 @@ def main(cgroup: str, netns: str, hosts: str, *command: str) -> int:
         if netns:
             _enter(netns)
             _set_names(os.path.basename(netns), hosts)
+            _forget_proxies()
             _add_tools(os.path.basename(netns), hosts)
     except OSError as error:
         print(f"error: cannot enter the lab: {error.strerror}", file=sys.stderr)

@@ -50,6 +50,7 @@ class Capture:
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS_NEW, 1)
         if port:
             self._socket.bind((port, _ETH_P_ALL))
+        self._cgroup = node.cgroup
         self._frames: list[Frame] = []
         self._dropped = 0
 
@@ -73,11 +74,13 @@ class Capture:
         return self._dropped
 
     def stream(self, seconds: float | None = None) -> Iterator[Frame]:
-        """Blocks, and yields frames without keeping them, for so long or for ever."""
+        """Blocks, and yields frames without keeping them, for so long or until the lab ends."""
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         while (left := deadline - time.monotonic()) > 0:
-            if frame := self._read(min(left, 1)):
+            if frame := self._read(min(left, 0.2)):
                 yield frame
+            elif not self._cgroup.exists():
+                return
 
     def write(self, path: str | PathLike[str]) -> None:
         with open(path, "wb") as file:

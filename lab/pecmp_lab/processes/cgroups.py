@@ -3,7 +3,9 @@
 import errno
 import os
 import re
+import signal
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +27,33 @@ def own_cgroup() -> Path:
     raise PecmpError("cgroup v2 is not mounted")
 
 
+def find(prefix: str) -> Iterator[Path]:
+    """The cgroups whose names begin so, without those beneath them."""
+    own = own_cgroup()
+    for folder, children, _ in os.walk(next(filter(os.path.ismount, (own, *own.parents)))):
+        yield from (Path(folder, child) for child in children if child.startswith(prefix))
+        children[:] = [child for child in children if not child.startswith(prefix)]
+
+
+def is_populated(cgroup: Path) -> bool:
+    try:
+        return "populated 1" in (cgroup / "cgroup.events").read_text()
+    except OSError:  # it is gone, or going
+        return False
+
+
+def ask_to_end(groups: Iterable[Path], grace: float) -> None:
+    """Sends SIGTERM to all in and beneath `groups`, and waits for at most `grace` seconds."""
+    busy = list(filter(is_populated, groups))
+    for group in busy:
+        for folder, _, _ in os.walk(group):
+            send_signal(Path(folder), signal.SIGTERM)
+            send_signal(Path(folder), signal.SIGCONT)
+    deadline = time.monotonic() + grace
+    while any(map(is_populated, busy)) and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
 def members(cgroup: Path) -> list[int]:
     try:
         return [int(pid) for pid in (cgroup / "cgroup.procs").read_text().split()]
@@ -42,7 +71,7 @@ def kill(cgroup: Path) -> None:
     """Kills every process in and beneath `cgroup`, and returns once they are gone."""
     deadline = time.monotonic() + _PATIENCE
     with suppress(FileNotFoundError):
-        while "populated 1" in (cgroup / "cgroup.events").read_text():
+        while is_populated(cgroup):
             if time.monotonic() > deadline:
                 raise PecmpError(f"processes in {cgroup} do not die", remedy="try again later")
             (cgroup / "cgroup.kill").write_text("1")

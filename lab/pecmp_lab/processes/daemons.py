@@ -12,7 +12,7 @@ from pecmp.errors import PecmpError
 from pecmp_lab.helpers import helper_command
 from pecmp_lab.processes import cgroups
 from pecmp_lab.registry import LabRecord, write_json
-from pecmp_lab.waiting import until
+from pecmp_lab.waiting import PATIENCE, until
 
 # -P keeps the caller's working directory out of a root process's import path.
 PYTHON = (sys.executable, "-P", "-m")
@@ -29,7 +29,7 @@ class Daemon:
         self._command_file = folder / f"{name}.json"
         self._ready_file = folder / f"{name}.ready"
         self.log_file = folder / f"{name}.log"
-        self._cgroup = record.cgroup / group / name
+        self.cgroup = record.cgroup / group / name
         self._child: subprocess.Popen[bytes] | None = None
 
     @classmethod
@@ -53,14 +53,14 @@ class Daemon:
         return list(json.loads(self._command_file.read_text()))
 
     def set_command(self, command: Sequence[object]) -> None:
-        self._cgroup.mkdir(parents=True, exist_ok=True)
+        self.cgroup.mkdir(parents=True, exist_ok=True)
         self._command_file.parent.mkdir(exist_ok=True)
         write_json(self._command_file, list(map(str, command)))
 
     @property
     def pid(self) -> int | None:
         """None unless it runs."""
-        return min(cgroups.members(self._cgroup), default=None)
+        return min(cgroups.members(self.cgroup), default=None)
 
     @property
     def log(self) -> str:
@@ -78,7 +78,7 @@ class Daemon:
             return dict(json.loads(self._ready_file.read_text())) if self.pid else {}
         return {}
 
-    async def start(self) -> None:
+    async def start(self, timeout: float = PATIENCE) -> None:
         """Returns once it serves."""
         if self.pid:
             raise PecmpError(f"{self.name} runs already")
@@ -86,7 +86,7 @@ class Daemon:
         command = [str(self._ready_file) if part == READY_FILE else part for part in self.command]
         with self.log_file.open("ab") as log:
             self._child = subprocess.Popen(
-                helper_command("enter", self._cgroup, "", "", *command),
+                helper_command("enter", self.cgroup, "", "", *command),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -98,7 +98,7 @@ class Daemon:
             self.check_alive()
             return self._ready_file.exists() if announces else self.pid is not None
 
-        await until(serves, f"{self.name} to start")
+        await until(serves, f"{self.name} to start", timeout)
 
     async def stop(self) -> None:
         """Asks it to end, with SIGTERM, and waits."""
@@ -108,7 +108,7 @@ class Daemon:
 
     async def kill(self) -> None:
         """Ends it with SIGKILL, as a crash would."""
-        cgroups.kill(self._cgroup)
+        cgroups.kill(self.cgroup)
         self.reap()
 
     async def restart(self) -> None:
@@ -123,7 +123,7 @@ class Daemon:
         self.send_signal(signal.SIGCONT)
 
     def send_signal(self, number: int) -> None:
-        cgroups.send_signal(self._cgroup, number)
+        cgroups.send_signal(self.cgroup, number)
 
     def check_alive(self) -> None:
         if self._child and (code := self._child.poll()) is not None:
@@ -138,7 +138,7 @@ class Daemon:
 
     def forget(self) -> None:
         """Kills it and removes it from the lab."""
-        cgroups.remove(self._cgroup)
+        cgroups.remove(self.cgroup)
         self.reap()
         self.remove_files()
 

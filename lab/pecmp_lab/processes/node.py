@@ -56,7 +56,7 @@ class Process:
                 stdin=stdin,
                 stdout=self._stdout,
                 stderr=self._stderr,
-                env={**os.environ, **(env or {})},
+                env={**os.environ, **(env or {}), "PECMP_LAB_KEEP": " ".join(env or ())},
                 cwd=cwd,
                 start_new_session=True,
             )

@@ -1,29 +1,32 @@
 """The kernel's routes on each node, and the netlink socket that reaches into one."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
+from functools import lru_cache
 from ipaddress import ip_network
+from itertools import product
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
 
 from pecmp.errors import InputError
+from pecmp.names import slug
 from pecmp.packet import Address, Prefix
 from pecmp.plan import Plan
 from pecmp.te_spec import BY_DESTINATION
-from pecmp.topology import Node, Topology
-from pecmp_lab.processes.node import FAMILIES
+from pecmp.topology import Topology
+from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord
+from pecmp_lab.setup import fib, in_band, upkeep
 from pecmp_lab.setup.options import ROUTED
+from pecmp_runtime.netlink import IN_BAND_METRIC
 from pecmp_runtime.netns import entered
 
-_ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
 _MAX_WEIGHT = 256
 # A host answers for all of its prefixes, unless it is given a better route, as to containers.
-_ANSWER_AS_LAST_RESORT = {"type": "local", "scope": "host", "oif": 1, "priority": 4096}
+_LAST_RESORT = 4096
 _DEFAULTS = ip_network("0.0.0.0/0"), ip_network("::/0")
 
 
@@ -40,6 +43,7 @@ async def route_socket(netns: str | PathLike[str]) -> AsyncIterator[AsyncIPRoute
 class KernelRoute(NamedTuple):
     prefix: Prefix
     weights: Mapping[int, int]  # by position in the node's ports; none for a black hole
+    metric: int = 0
 
 
 def kernel_routes(plan: Plan, name: str, record: LabRecord) -> Iterator[KernelRoute]:
@@ -70,52 +74,63 @@ def kernel_routes(plan: Plan, name: str, record: LabRecord) -> Iterator[KernelRo
                 yield KernelRoute(prefix, weights)
 
 
-async def install_routes(
-    record: LabRecord,
-    plan: Plan,
-    name: str,
-    indexes: Mapping[tuple[str, str], int],
-) -> None:
-    """May be repeated. Ports that are set down are left out, since the kernel refuses them."""
-    ports = plan.topology.ports[name]
-    routes = list(kernel_routes(plan, name, record))
-    async with route_socket(record.netns(name)) as netlink:
-        up = {link["index"] async for link in await netlink.link("dump") if link["flags"] & IFF_UP}
-        usable = {i for i, port in enumerate(ports) if indexes[name, port.name] in up}
-        for prefix, weights in routes:
-            live = {position: weight for position, weight in weights.items() if position in usable}
-            if live or not weights:
-                fields = _fields(plan.topology, name, KernelRoute(prefix, live), indexes)
-                await netlink.route("replace", **fields)
-        for prefix in plan.topology.nodes[name].prefixes:
-            await netlink.route("replace", **_target(prefix), **_ANSWER_AS_LAST_RESORT)
+def install_routes(record: LabRecord, plan: Plan) -> None:
+    topology = plan.topology
+    routes = {name: list(kernel_routes(plan, name, record)) for name in topology.nodes}
+    for name, route in _in_band_routes(record, topology):
+        routes[name].append(route)
+    record.routes.mkdir()
+    for name, node in topology.nodes.items():
+        entries = [_entry(topology, name, route) for route in routes[name]]
+        entries += (fib.Route(str(own), fib.LOCAL, metric=_LAST_RESORT) for own in node.prefixes)
+        fib.install(record.netns(name), record.routes / slug(name), entries)
 
 
-def _target(prefix: Prefix) -> dict[str, Any]:
-    start = str(prefix.network_address)
-    return {"family": FAMILIES[prefix.version], "dst": start, "dst_len": prefix.prefixlen}
+def restore_routes(record: LabRecord, plan: Plan, names: Iterable[str]) -> None:
+    if not record.routes.exists():  # an earlier release started the lab
+        install_routes(record, plan)
+    for name in names:
+        fib.restore(record.netns(name), record.routes / slug(name))
 
 
-def _fields(
-    topology: Topology, name: str, route: KernelRoute, indexes: Mapping[tuple[str, str], int]
-) -> dict[str, Any]:
-    version = route.prefix.version
-    target = _target(route.prefix)
+async def start_upkeep(record: LabRecord, process: Daemon) -> None:
+    """Starts `upkeep.py`, unless it runs."""
+    if not process.pid:
+        process.set_command(
+            [*PYTHON, upkeep.__name__, record.namespaces, record.routes, READY_FILE]
+        )
+        await process.restart()
+
+
+def _in_band_routes(record: LabRecord, topology: Topology) -> Iterator[tuple[str, KernelRoute]]:
+    """BGP has its own, and a rotor network's cables are not its paths."""
+    without = record.routing or record.datapath == "none" or topology.rotor
+    if without or len(topology.switches) > in_band.MAX_SWITCHES:
+        return
+    sets = [(in_band.toward_switches(topology), IN_BAND_METRIC)]
+    sets += [(in_band.toward_hosts(topology), 0)] if record.datapath not in ROUTED else []
+    for destinations, metric in sets:
+        for prefixes, ways in destinations:
+            for prefix, (name, positions) in product(prefixes, ways.items()):
+                yield name, KernelRoute(prefix, dict.fromkeys(positions, 1), metric)
+
+
+def _entry(topology: Topology, name: str, route: KernelRoute) -> fib.Route:
     if not route.weights:
-        return {**target, "type": "blackhole"}
+        return fib.Route(_text(route.prefix), fib.BLACK_HOLE)
+
+    def address(of: str) -> str:
+        node = topology.nodes[of]
+        return _text(node.ipv4 if route.prefix.version == 4 else node.ipv6)
+
     scale = min(1, _MAX_WEIGHT / max(route.weights.values()))
-    hops = []
-    for position, weight in route.weights.items():
-        port = topology.ports[name][position]
-        hop = {
-            "oif": indexes[name, port.name],
-            "gateway": str(_address(topology.nodes[port.peer], version)),
-            "flags": _ONLINK,
-            "hops": max(1, round(weight * scale)) - 1,
-        }
-        hops.append(hop)
-    return {**target, "prefsrc": str(_address(topology.nodes[name], version)), "multipath": hops}
+    ports = ((topology.ports[name][position], weight) for position, weight in route.weights.items())
+    hops = [
+        (port.name, address(port.peer), max(1, round(weight * scale))) for port, weight in ports
+    ]
+    return fib.Route(_text(route.prefix), fib.UNICAST, address(name), hops, route.metric)
 
 
-def _address(node: Node, version: int) -> Address:
-    return node.ipv4 if version == 4 else node.ipv6
+@lru_cache(maxsize=4096)
+def _text(address: Address | Prefix) -> str:
+    return str(address)

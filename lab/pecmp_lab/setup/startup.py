@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import resource
 import secrets
 import socket
 import time
@@ -23,6 +24,8 @@ from pecmp_lab.processes.node import FAMILIES, Node
 from pecmp_lab.registry import LabRecord, claim
 from pecmp_lab.setup import wiring
 from pecmp_lab.setup.options import EMULATED, LabOptions
+from pecmp_lab.setup.remains import make_cgroup
+from pecmp_lab.setup.teardown import clear_remains
 from pecmp_lab.waiting import PATIENCE, LabTimeoutError
 from pecmp_runtime.netns import entered
 
@@ -30,6 +33,9 @@ Fabric = str | PathLike[str] | Topology | Plan
 
 MAX_NODES = 1000
 MAX_LINKS = 10_000
+_NODES_PER_PATIENCE = 100
+_OPEN_FILES = {"agent": 50, "switchemu": 20}  # for each node, with room to spare
+_OWN_OPEN_FILES = 24  # of any process
 _SCAPY_PROBE_RATE = 50  # any faster, and the emulator itself would lose them
 _FLOWS_PER_PAIR = 8  # so that probes cross several of a pair's paths
 _FIRST_WAIT, _LONGEST_WAIT = 0.005, 0.2
@@ -56,7 +62,10 @@ def new_record(name: str | None, topology: Topology, options: LabOptions) -> Lab
     if options.routing:
         routers.check(topology)
     token = secrets.token_hex(4)
-    name = f"lab-{os.getpid()}-{token}" if name is None else name
+    if name is None:
+        name = f"lab-{os.getpid()}-{token}"
+    else:
+        clear_remains(name)
     cgroup = cgroups.own_cgroup() / f"pecmp-{name}-{token}"
     outside = options.controller, str(Path(options.tls).absolute()) if options.tls else None
     kind = topology.name, str(options.datapath)
@@ -80,6 +89,9 @@ async def check_outside_controller(topology: Topology, options: LabOptions) -> N
 
 async def wire(record: LabRecord, plan: Plan, options: LabOptions) -> None:
     record.plan_file.write_text(planfile.dumps(plan))
+    make_cgroup(record)
+    if record.sockets != record.folder:
+        record.sockets.symlink_to(record.folder)
     for node in plan.topology.nodes:
         record.node_cgroup(node).mkdir(parents=True)
     await wiring.build(record, plan, options)
@@ -127,9 +139,9 @@ def standard_daemons(
         yield pecmp("agent", name, *placement, *nodes, *scope, *mqtt)
 
 
-async def start_daemons(daemons: Iterable[Daemon]) -> None:
+async def start_daemons(daemons: Iterable[Daemon], topology: Topology) -> None:
     """All at once, since each spends most of its start on imports."""
-    starts = [asyncio.create_task(daemon.start()) for daemon in daemons]
+    starts = [asyncio.create_task(daemon.start(_patience(topology))) for daemon in daemons]
     try:
         await asyncio.gather(*starts)
     finally:
@@ -146,7 +158,11 @@ async def wait_converged(record: LabRecord, topology: Topology, options: LabOpti
 
     nodes = [*(switch.name for switch in topology.switches), *options.protected_hosts(topology)]
     async with Operator(record.endpoint) as operator:
-        await operator.wait_converged(nodes, timeout=PATIENCE)
+        await operator.wait_converged(nodes, timeout=_patience(topology))
+
+
+def _patience(topology: Topology) -> float:
+    return PATIENCE * max(1, len(topology.nodes) / _NODES_PER_PATIENCE)
 
 
 @dataclass
@@ -205,12 +221,22 @@ def _probe(source: Node, target: Node, version: int, sockets: ExitStack) -> _Pro
 
 
 def _processes(kind: str, nodes: Sequence[str], options: LabOptions) -> list[tuple[str, list[str]]]:
-    """Shares nodes out among processes, and gives each its --node arguments."""
+    """Shares nodes out among processes, and gives each its --node arguments.
+
+    One process serves as many as its limit on open files allows.
+    """
+    most = max(1, (_most_open_files() - _OWN_OPEN_FILES) // _OPEN_FILES[kind])
     shares: dict[str, list[str]] = {}
-    for node in nodes:
-        name = f"{kind}-{slug(node)}" if node in options.separate else kind
+    for position, node in enumerate(nodes):
+        name = f"{kind}.{position // most + 1}" if position >= most else kind
+        name = f"{kind}-{slug(node)}" if node in options.separate else name
         shares.setdefault(name, []).append(f"--node={node}")
     return list(shares.items())
+
+
+def _most_open_files() -> int:
+    """Each daemon raises its own limit to this."""
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[1]
 
 
 def _cabling(topology: Topology) -> set[object]:
@@ -224,3 +250,7 @@ def _check_size(topology: Topology) -> None:
     if len(topology.nodes) > MAX_NODES or len(topology.links) > MAX_LINKS:
         cause = f"{topology.name} has {len(topology.nodes)} nodes and {len(topology.links)} links"
         raise InputError.of(cause, f"use a fabric with up to {MAX_NODES} and {MAX_LINKS}")
+    # upkeep.py has a socket in each node.
+    if (needed := len(topology.nodes) + _OWN_OPEN_FILES) > _most_open_files():
+        cause = f"{topology.name} needs {needed} open files, and the limit is {_most_open_files()}"
+        raise InputError.of(cause, f"raise it, as with `ulimit -n {needed}`")

@@ -3,8 +3,10 @@
 import array
 import asyncio
 import fcntl
+import re
 import socket
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 
 from pyroute2 import AsyncIPRoute
@@ -17,12 +19,16 @@ from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_lab.registry import LabRecord
-from pecmp_lab.setup import namespaces
+from pecmp_lab.setup import fib, namespaces
 from pecmp_lab.setup.options import ROUTED, LabOptions
 from pecmp_lab.setup.ports import End, interface_indexes
 from pecmp_lab.setup.routes import install_routes, route_socket
 from pecmp_runtime.netns import entered
 
+# All namespaces share the kernel's neighbour tables, of 1,024 entries by default. Permanent
+# entries do not count, so a lab with more links than this gets those.
+_MOST_LINKS_TO_DISCOVER = 100
+_HOST_NAME = re.compile(r"(?!localhost$|[\d.]+$)[^\s#:]+", re.IGNORECASE)
 _LOOPBACK = 1
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
@@ -49,7 +55,8 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
     indexes = interface_indexes(topology)
     record.namespaces.mkdir()
     (record.folder / "sys").mkdir()  # a mount point for helpers/enter.py
-    record.hosts_file.write_text(_hosts_file(topology))
+    record.hosts_file.write_text(_hosts_file(topology), encoding="utf-8")
+    record.hosts_file.with_name("resolv.conf").write_text("nameserver 127.0.0.1\n")
     for node in topology.nodes.values():
         namespaces.create(record.netns(node.name))
         namespaces.set_sysctls(record.netns(node.name), _sysctls(node, options))
@@ -74,8 +81,22 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
         wired.add(node.name)
         if options.datapath == "scapy":
             _turn_offloads_off(netns, [port.name for port in ports])
-    for name in topology.nodes:
-        await install_routes(record, plan, name, indexes)
+        if len(topology.links) > _MOST_LINKS_TO_DISCOVER:
+            fib.add_neighbours(netns, _neighbours(topology, node.name, indexes))
+    install_routes(record, plan)
+
+
+def _neighbours(
+    topology: Topology, name: str, indexes: dict[tuple[str, str], int]
+) -> Iterator[tuple[int, str, bytes]]:
+    for port in topology.ports[name]:
+        peer, mac = topology.nodes[port.peer], _mac(indexes[port.peer, port.peer_port])
+        for address in (peer.ipv4, peer.ipv6):
+            yield indexes[name, port.name], str(address), mac
+
+
+def _mac(index: int) -> bytes:
+    return b"\x06\xec" + index.to_bytes(4)
 
 
 async def _add_cable(
@@ -85,7 +106,8 @@ async def _add_cable(
 
     def interface(of: End, *more: tuple[str, object]) -> dict[str, object]:
         queues = ("IFLA_NUM_TX_QUEUES", 1), ("IFLA_NUM_RX_QUEUES", 1)
-        attrs = [("IFLA_IFNAME", of.port), ("IFLA_MTU", of.link.mtu), *queues, *more]
+        mac = "IFLA_ADDRESS", _mac(indexes[of.node, of.port]).hex(":")
+        attrs = [("IFLA_IFNAME", of.port), ("IFLA_MTU", of.link.mtu), mac, *queues, *more]
         return {"index": indexes[of.node, of.port], "attrs": attrs}
 
     peer = interface(end.far, ("IFLA_NET_NS_FD", str(far_netns)))
@@ -114,8 +136,11 @@ def _turn_offloads_off(netns: Path, ports: list[str]) -> None:
 
 
 def _hosts_file(topology: Topology) -> str:
-    nodes = topology.nodes.values()
-    lines = [f"{address} {slug(n.name)}" for n in nodes for address in (n.ipv4, n.ipv6)]
+    """helpers/enter.py takes a node's host name from here, finding it by the last name given."""
+    lines = []
+    for name, node in topology.nodes.items():
+        names = dict.fromkeys([name, slug(name)] if _HOST_NAME.fullmatch(name) else [slug(name)])
+        lines += [f"{address} {' '.join(names)}" for address in (node.ipv4, node.ipv6)]
     return "\n".join(["127.0.0.1 localhost", "::1 localhost", *lines, ""])
 
 

@@ -6,15 +6,17 @@ import struct
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from pecmp.errors import PecmpError
+from pecmp.packet import Address
 from pecmp.rotor import check_emulable
 from pecmp.table import NodeTable
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
+from pecmp_runtime.netlink import IN_BAND_METRIC, Netlink, News
 from pecmp_switchemu.datapath import Counters, Drop
 from pecmp_switchemu.frames import ETHERNET, ETHERTYPES, Frame, Offload, frame_of
 from pecmp_switchemu.ports import Port
@@ -41,9 +43,10 @@ class SoftwarePath(ABC):
     ) -> None:
         self.config = Configuration()
         self._counters = Counters()
-        self._pipeline = Pipeline(codec, self._counters, elsewhere)
+        self._pipeline = Pipeline(codec, self._counters, elsewhere, self._in_band)
         with netns.entered(namespace):
             self._sockets = _PacketSockets(self.receive)
+            self._kernel = Netlink(News(0))
 
     @abstractmethod
     def receive(self, interface: str, packet_type: int, frame: Frame) -> None: ...
@@ -74,7 +77,12 @@ class SoftwarePath(ABC):
         return counters
 
     async def close(self) -> None:
+        self._kernel.close()
         await self._sockets.close()
+
+    def _in_band(self, address: Address) -> Collection[int]:
+        route = self._kernel.route_to(address)
+        return route.hops if route and route.metric == IN_BAND_METRIC else ()
 
     def _fill(self, number: int, bank: Bank | None) -> None:
         first, second = self.config.banks

@@ -1,12 +1,12 @@
 """What a switch does with a frame, without any I/O. `datapath.bpf.c` follows the same steps."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from pecmp.forwarding import Decision, forward_by_table, longest_match
-from pecmp.packet import Packet
+from pecmp.packet import Address, Packet
 from pecmp.table import NodeTable
 from pecmp_runtime.device import BankLabel
 from pecmp_switchemu.datapath import COUNTED_ROWS, Counters, Drop
@@ -27,6 +27,9 @@ _REMEMBERED_FLOWS = 1024
 
 Elsewhere = Callable[[bytes, Packet], bool]
 """Is offered each IP packet that has no route, and says whether it took it."""
+
+InBand = Callable[[Address], Collection[int]]
+"""The indexes of the interfaces that lead to another switch's own address."""
 
 Output = Iterator[tuple[str, Frame]]
 """Frames to send, each with the name of its port."""
@@ -95,12 +98,16 @@ class Configuration:
 
 class Pipeline:
     def __init__(
-        self, codec: Codec, counters: Counters, elsewhere: Elsewhere | None = None
+        self,
+        codec: Codec,
+        counters: Counters,
+        elsewhere: Elsewhere | None = None,
+        in_band: InBand = lambda _: (),
     ) -> None:
         self.busy_until: dict[str, int] = {}  # by port; see QueueModel
         self._codec = codec
         self._counters = counters
-        self._elsewhere = elsewhere
+        self._elsewhere, self._in_band = elsewhere, in_band
         self._icmp_limit = icmp.RateLimit()
 
     def process(
@@ -116,6 +123,8 @@ class Pipeline:
         if lookup is None or lookup.local:
             return  # the kernel has seen it too, and will deal with it
 
+        if not lookup.routed:
+            lookup = self._toward_a_switch(config, lookup, headers.packet)
         ttl = headers.ttl if own else headers.ttl - 1
         if ttl <= 0:
             yield from self._refuse(Drop.TTL_EXPIRED, config, lookup, frame, headers, now)
@@ -135,6 +144,14 @@ class Pipeline:
                 for piece in map(frame_of, fragments(frame, headers, port.mtu)):
                     its_headers = dissect(self._codec, piece.data)
                     yield self._transmit(port, lookup, piece, its_headers, ttl, now)
+
+    def _toward_a_switch(self, config: Configuration, lookup: Lookup, packet: Packet) -> Lookup:
+        """A plan leads only to hosts."""
+        if not (indexes := self._in_band(packet.dst)):
+            return lookup
+        live = (port for port in config.ports.values() if port.live and port.ifindex in indexes)
+        port = next(live, None)
+        return lookup._replace(routed=True, decision=port and Decision(port.spec, 0, 0, 0))
 
     def _transmit(
         self, port: Port, lookup: Lookup, frame: Frame, headers: Headers, ttl: int, now: int

@@ -136,3 +136,29 @@ def test_a_flows_figures():
     assert Flow(PACKET, times=[0.5, 1.5, 2, 5, 9]).longest_stall(1, 6) == 3
     flow = DatagramFlow(PACKET, sender=None, sent=6, arrivals=[0, 3, 1, 3, 2])
     assert (flow.lost, flow.duplicated, flow.reordered) == (2, 1, 2)
+
+
+@pytest.mark.parametrize(
+    ("folder", "cause"),
+    [
+        ("x" * 256, "is too long"),
+        ("x/" * 300, "is too long"),
+        ("{node}", "holds {node}"),
+        ("file/labs", "cannot keep labs in .*Not a directory"),
+    ],
+    ids=["long name", "long path", "template", "under a file"],
+)
+def test_a_folder_that_cannot_hold_labs_is_refused(tmp_path, monkeypatch, folder, cause):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PECMP_LAB_DIR", str(tmp_path / folder))
+    for call in (registry.lab_names, lambda: registry.claim("a")):
+        with pytest.raises(InputError, match=cause):
+            call()
+
+
+def test_what_else_is_in_the_folder_is_not_listed(labs):
+    (registry.claim("mine") / "lab.json").write_text('{"of": "another tool"}')
+    (labs / "notes.txt").touch()
+    assert registry.lab_names() == []
+    with pytest.raises(PecmpError, match="is not a lab"):
+        remove_lab(labs / "mine")

@@ -135,14 +135,19 @@ def exec_(
 
 @example("sudo pecmp lab down")
 def down(lab: LabName = None, as_json: Json = False) -> None:
-    """Remove a lab and all that runs in it. Also cleans up after a killed `up`."""
+    """Remove a lab and all that runs in it. Also cleans up after a crash.
+
+    Programs get SIGTERM, and 3 s later SIGKILL.
+    """
     from pecmp_lab.doctor import require_root
     from pecmp_lab.registry import lab_folder, only_lab
+    from pecmp_lab.setup.remains import known_labs
     from pecmp_lab.setup.teardown import remove_lab
 
-    name = only_lab() if lab is None else lab
+    labs = known_labs()
+    name = only_lab(labs) if lab is None else lab
     removed = False
-    if name is not None and lab_folder(name).exists():
+    if name is not None and (name in labs or lab_folder(name).is_dir()):
         require_root()
         removed = remove_lab(lab_folder(name))
     if as_json:
@@ -156,7 +161,7 @@ def down(lab: LabName = None, as_json: Json = False) -> None:
 @example("pecmp lab list")
 def list_(as_json: Json = False) -> None:
     """List the labs on this machine."""
-    from pecmp_lab.registry import lab_summaries
+    from pecmp_lab.setup.remains import lab_summaries
 
     labs = lab_summaries()
     if as_json:

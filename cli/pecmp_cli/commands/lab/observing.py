@@ -66,7 +66,7 @@ def capture(
     duration: Annotated[str | None, option("--duration TIME", "Stop after this long.")] = None,
     lab: LabName = None,
 ) -> None:
-    """Write a node's frames as pcap, until Ctrl-C."""
+    """Write a node's frames as pcap, until Ctrl-C or `lab down`."""
     from contextlib import nullcontext, suppress
     from itertools import islice
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pecmp.errors import InputError
 from pecmp_cli.clients import ControllerOptions
-from pecmp_cli.interrupts import run_interruptibly
+from pecmp_cli.interrupts import run_interruptibly, while_lab_runs
 from pecmp_cli.options import Json, Texts, example, option, seconds
 
 
@@ -26,8 +26,9 @@ def top(
     pause = seconds("--interval", interval)
     if not 0.1 <= pause <= 3600:
         raise InputError.of(f"--interval {interval} is out of range", "give 100ms to 60m")
-    overviews = watch(Sources(*controller.find(), metrics or ()), pause)
+    endpoint, lab = controller.find()
+    overviews = watch(Sources(endpoint, lab, metrics or ()), pause)
     if once or as_json or not sys.stdout.isatty():
         run_interruptibly(print_once(overviews, as_json))
     else:
-        run_interruptibly(show_live(overviews))
+        run_interruptibly(while_lab_runs(lab, show_live(overviews)))
