@@ -45,13 +45,24 @@ class Operator:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._address = endpoint.address
-        self._controllers = Controllers(endpoint, "operator-*.pem", "viewer-*.pem")
+        self._endpoint = endpoint
+        self._by_loop: dict[asyncio.AbstractEventLoop, Controllers] = {}
+
+    @property
+    def _controllers(self) -> Controllers:
+        """gRPC ties a channel to the event loop in which it is made, so each loop gets its own."""
+        loop = asyncio.get_running_loop()
+        if loop not in self._by_loop:
+            self._by_loop = {old: c for old, c in self._by_loop.items() if not old.is_closed()}
+            self._by_loop[loop] = Controllers(self._endpoint, "operator-*.pem", "viewer-*.pem")
+        return self._by_loop[loop]
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._controllers.aclose()
+        if controllers := self._by_loop.pop(asyncio.get_running_loop(), None):
+            await controllers.aclose()
 
     async def apply(
         self, source: Topology | Plan, *, fresh: bool = False, options: ChangeOptions | None = None

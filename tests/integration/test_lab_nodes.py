@@ -43,7 +43,7 @@ async def ping(source, targets):
     await source.run("sh", "-c", script, "-", *addresses)
 
 
-@pytest.mark.parametrize("datapath", ["bpf", "scapy", "kernel"])
+@pytest.mark.parametrize("datapath", ["bpf", "scapy", "kernel", "linux"])
 async def test_every_switch_answers_ping_and_traceroute(start_lab, datapath):
     lab = await start_lab(TWO_PODS, datapath=datapath, agent=datapath == "bpf")
     await ping(lab["h1"], lab.nodes.values())

@@ -66,7 +66,9 @@ class DelayLine:
         self._process.reap()
 
     def _read(self) -> tuple[int, dict[int, list[object]]]:
-        settings = json.loads(self._file.read_text()) if self.in_use else {"serial": 0, "ports": []}
+        if not self.in_use:
+            return 0, {}
+        settings = json.loads(self._file.read_text())
         return settings["serial"], {port[0]: port for port in settings["ports"]}
 
     async def _write(self, serial: int, ports: Mapping[int, list[object]]) -> None:

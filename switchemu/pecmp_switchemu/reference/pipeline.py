@@ -150,8 +150,8 @@ class Pipeline:
         if not (indexes := self._in_band(packet.dst)):
             return lookup
         live = (port for port in config.ports.values() if port.live and port.ifindex in indexes)
-        port = next(live, None)
-        return lookup._replace(routed=True, decision=port and Decision(port.spec, 0, 0, 0))
+        decisions = (Decision(port.spec, selector=0, row=0, column=0) for port in live)
+        return lookup._replace(routed=True, decision=next(decisions, None))
 
     def _transmit(
         self, port: Port, lookup: Lookup, frame: Frame, headers: Headers, ttl: int, now: int
