@@ -6,6 +6,7 @@
 
 #include "lookup.h"
 
+#define NEXT_FILTER TC_ACT_UNSPEC /* what is for the switch itself must still meet a firewall */
 #define UDP_HEADER 8
 #define TCP_HEADER 20
 #define TCP_DATA_OFFSET 12
@@ -160,7 +161,7 @@ GLOBAL int forward(struct __sk_buff *skb, const struct flow *flow)
 	const struct bank *bank = select_bank(now, flow, &selector);
 
 	if (!bank || is_local(bank, flow))
-		return TC_ACT_OK;
+		return NEXT_FILTER;
 	__u32 matrix = find_matrix(bank, flow);
 
 	if (unlikely(flow->ttl <= 1 || !matrix))
@@ -198,14 +199,14 @@ int pecmp_switch(struct __sk_buff *skb)
 	enum parse_result parsed = parse_frame(skb, &flow);
 
 	if (!count || parsed == PARSE_NOT_IP)
-		return TC_ACT_OK;
+		return NEXT_FILTER;
 	if (unlikely(skb->pkt_type == PACKET_OTHERHOST || skb->vlan_present))
 		return drop(&count->not_for_us);
 	if (unlikely(skb->pkt_type != PACKET_HOST))
-		return TC_ACT_OK;
+		return NEXT_FILTER;
 	if (unlikely(parsed != PARSE_OK || (!flow.ipv6 && !ipv4_checksum_holds(skb, &flow))))
 		return drop(&count->malformed);
 	if (unlikely(!is_routable(flow.src, flow.ipv6) || !is_routable(flow.dst, flow.ipv6)))
-		return TC_ACT_OK;
+		return NEXT_FILTER;
 	return forward(skb, &flow);
 }

@@ -35,7 +35,9 @@ class BpfDatapath:
     def __init__(self, node: str, namespace: str | None, netlink: Netlink) -> None:
         """Adopts the maps of a program on any interface."""
         self._node = node
-        self._attachment = bpf.Attachment(_PROGRAM, bpf.tc.INGRESS, netlink, namespace)
+        self._attachment = bpf.Attachment(
+            _PROGRAM, bpf.tc.INGRESS, netlink, namespace, prefers_tc=True
+        )
         ifindexes = (interface.index for interface in netlink.interfaces().values())
         found = {i: program for i in ifindexes if (program := self._attachment.installed(i))}
         # A daemon that died while it moved to a larger map left two, and either is whole.
@@ -94,16 +96,11 @@ class BpfDatapath:
         problems = []
         for name, port in ports.items():
             try:
-                if self._attachment.put_in_line(self.program, port.ifindex):
-                    log.warning("attached the program again", node=self._node, port=name)
+                if self._attachment.put_first(self.program, port.ifindex):
+                    log.warning("put the program back in its place", node=self._node, port=name)
             except bpf.BpfError as error:
                 remedy = error.remedy or f"see `tc filter show dev {name} ingress`"
                 problems.append(PecmpError(f"{name}: {error.cause}", remedy=remedy))
-                continue
-            for stranger in self._attachment.strangers_ahead(port.ifindex)[:1]:
-                cause = f"{name}: another tool's {stranger} can take packets before the switch"
-                remedy = f"remove it, or make it a tc filter of a priority above {bpf.tc.PRIORITY}"
-                problems.append(PecmpError(cause, remedy=remedy))
         return problems
 
     def write(self, bank: int, label: BankLabel, table: NodeTable) -> None:
@@ -162,11 +159,13 @@ class BpfDatapath:
     def _attach(self, ifindexes: Iterable[int]) -> None:
         for ifindex in list(ifindexes):
             try:
-                self._attachment.put_in_line(self.program, ifindex)
-                self._attached.add(ifindex)
+                self._attachment.put_first(self.program, ifindex)
             except bpf.BpfError as error:
-                if error.errno != errno.ENODEV:  # the event that says so is on its way
+                if error.errno == errno.ENODEV:  # the event that says so is on its way
+                    continue
+                if error.errno != errno.EEXIST:  # it is attached, but not first: `repair` tells
                     raise
+            self._attached.add(ifindex)
 
     def _make_room(self, bank: int, size: int) -> int:
         """The first cell of a place for `size` of them, clear of the other bank."""

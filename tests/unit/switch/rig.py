@@ -20,7 +20,7 @@ from pecmp_switchemu.reference.datapath import ScapyDatapath
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
-TC_ACT_OK, TC_ACT_SHOT, TC_ACT_REDIRECT = 0, 2, 7
+NEXT_FILTER, TC_ACT_OK, TC_ACT_SHOT, TC_ACT_REDIRECT = -1, 0, 2, 7
 LOOPBACK = 1
 
 SWITCH = {4: "10.255.0.1", 6: "fd00:ff::1"}
@@ -138,6 +138,6 @@ class BpfBench(Bench):
             ports = self.datapath.slow_path.config.ports.items()
             return [(name, result.frame) for name, p in ports if p.peer_mac == result.frame[:6]]
         assert result.frame == frame.data
-        assert result.verdict in ((TC_ACT_OK,) if self.punted else (TC_ACT_OK, TC_ACT_SHOT))
-        self.passed_to_kernel = result.verdict == TC_ACT_OK and not self.punted
+        assert result.verdict in ((TC_ACT_OK,) if self.punted else (NEXT_FILTER, TC_ACT_SHOT))
+        self.passed_to_kernel = result.verdict == NEXT_FILTER
         return self._in_software(self.datapath.slow_path, frame) if self.punted else []
