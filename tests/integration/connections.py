@@ -1,15 +1,17 @@
 """Single connections in a lab, for tests of the agent and its library."""
 
 import asyncio
-import operator
 import socket
 import struct
+from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass
+from statistics import fmean
 
 import pytest
 
 from pecmp.formats import parse_fabric
+from pecmp_agent.bpf.programs import running_maps
 from pecmp_agent.client import AgentClient
 from pecmp_agent.events import EventKind
 from pecmp_lab import Blackhole
@@ -102,17 +104,27 @@ def total_timeouts(sock):
 
 
 def assert_one_timeout_was_enough(fault, timeouts):
-    """For most connections that were hit; a busy machine may add a timeout to any."""
-    hit = {frozenset((flow.src_port, flow.dst_port)) for flow in fault.victims()}
-    assert sum(count > 1 for count in timeouts) < len(hit) / 2
+    """`timeouts` are by the client's port. Most connections that were hit must have at most one.
+
+    A busy machine adds timeouts to any, so those that were spared show how many to allow for.
+    """
+    ports = {port for flow in fault.victims() for port in (flow.src_port, flow.dst_port)}
+    hit = [count > 1 for port, count in timeouts.items() if port in ports]
+    spared = [count > 1 for port, count in timeouts.items() if port not in ports]
+    assert fmean(hit) < 0.5 + fmean(spared or [0]), timeouts
+
+
+def timeouts_by_port(clients):
+    return Counter({client.getsockname()[1]: total_timeouts(client) for client in clients})
 
 
 async def all_escape(lab, pairs, fault):
-    before = [total_timeouts(pair.client) for pair in pairs]
+    before = timeouts_by_port(pair.client for pair in pairs)
     active = await lab.inject(fault)
     await asyncio.gather(*(pair.echo() for pair in pairs))
-    after = (total_timeouts(pair.client) for pair in pairs)
-    assert_one_timeout_was_enough(active, map(operator.sub, after, before))
+    timeouts = timeouts_by_port(pair.client for pair in pairs)
+    timeouts.subtract(before)
+    assert_one_timeout_was_enough(active, timeouts)
     await lab.heal(active)
 
 
@@ -154,6 +166,11 @@ def repaths(lab, sock, host="h1"):
     events = AgentClient(lab[host].netns).events().events
     ours = (e for e in events if (e.local_port, e.remote_port) == (port, sock.getpeername()[1]))
     return [event.cause for event in ours if event.kind is EventKind.REPATH]
+
+
+def maps_of(host):
+    with netns.entered(host.netns), closing(Netlink()) as netlink:
+        return running_maps(None, netlink)
 
 
 def egress_program(namespace, port):

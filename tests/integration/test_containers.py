@@ -81,7 +81,7 @@ def container(tmp_path):
 async def handshakes_escape(lab, new_client, listener, address, fault):
     active = await lab.inject(fault)
     timeouts = await asyncio.gather(*(connect_alone(new_client, address) for _ in range(64)))
-    assert_one_timeout_was_enough(active, timeouts)
+    assert_one_timeout_was_enough(active, dict(timeouts))
     await lab.heal(active)
     listener.close()
 
@@ -91,7 +91,7 @@ async def connect_alone(new_client, address):
         client.setblocking(False)
         client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes([1, 0, 0, 0, 0, 0, 0, 0]))
         await asyncio.wait_for(asyncio.get_running_loop().sock_connect(client, address), 60)
-        return total_timeouts(client)
+        return client.getsockname()[1], total_timeouts(client)
 
 
 @pytest.mark.needs("portmap", "iptables-nft")

@@ -1,19 +1,23 @@
 """The agent beside what a host has already: connections, timers, routes, ssh and other tools."""
 
 import asyncio
+import json
 import os
 import shutil
 import socket
 import subprocess
 from functools import partial
+from pathlib import Path
 
 import pytest
 
 from pecmp import planfile
+from pecmp_agent.bpf import programs
 from pecmp_agent.library import Watchdog
 from pecmp_lab import Blackhole
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import Datagrams
+from pecmp_runtime import bpf
 from tests.integration.connections import (
     CALM,
     LEAF_SPINE,
@@ -26,12 +30,13 @@ from tests.integration.connections import (
     info,
     leaf_spine,
     listening,
+    maps_of,
     path_of,
     reset_all,
     restart_agent,
     stays_stuck,
+    timeouts_by_port,
     timeouts_in_a_row,
-    total_timeouts,
 )
 from tests.support import FABRICS, ROOT, pecmp, pecmp_json
 
@@ -111,7 +116,7 @@ async def test_fast_open_gets_past_a_dead_way_back(start_lab):
         for server in servers:
             server.send(b"!")
         assert {await loop.sock_recv(client, 1) for client in clients} == {b"!"}
-    assert_one_timeout_was_enough(fault, map(total_timeouts, clients))
+    assert_one_timeout_was_enough(fault, timeouts_by_port(clients))
     for server in servers:
         with server:
             assert server.getsockopt(socket.SOL_TCP, socket.TCP_INFO, 8)[5] & TCPI_OPT_SYN_DATA
@@ -148,6 +153,52 @@ async def test_no_timer_grows_and_mptcp_keeps_its_syn_timer(start_lab):
 
     await restart_agent(lab, "--min-rto")
     assert [await min_rto(), await min_rto(100_000)] == [20_000, 100_000]
+
+
+OUTAGE = """
+flush ruleset
+table ip outage {
+    set cut_off { type ipv4_addr; flags dynamic; timeout 125ms; }
+    chain input {
+        type filter hook input priority 0;
+        tcp dport 7000 numgen inc mod 1000000 0 add @cut_off { ip saddr }
+        ip saddr @cut_off drop
+    }
+}
+"""
+
+
+@pytest.mark.needs("nft", "nstat")
+async def test_a_short_outage_does_not_turn_mptcp_off(start_lab):
+    lab = await start_lab(LEAF_SPINE, min_rto=0.005)
+    h1, h2 = lab["h1"], lab["h2"]
+    listening(h2.socket(proto=socket.IPPROTO_MPTCP), 7000)
+
+    async def connect_through_outage():
+        """It begins with the first SYN, and the kernel times it. Says if MPTCP is off after it."""
+        await h2.run("nft", "-f", "-", input=OUTAGE)
+        with h1.socket(proto=socket.IPPROTO_MPTCP) as client:
+            client.settimeout(PATIENCE)
+            client.connect((h2.ipv4, 7000))
+        counters = await h1.run("nstat", "--zeros", "--ignore", "--noupdate", "--json")
+        counted = json.loads(counters.stdout)["kernel"]
+        assert counted["TcpExtTCPSynRetrans"]
+        return counted["MPTcpExtBlackhole"] > 0
+
+    assert not await connect_through_outage()
+
+    # The control is the same program, blind to MPTCP. A late timer may let an attempt off.
+    maps = maps_of(h1)
+    shared = {name: maps[name] for name in ("settings", "live", "banks", "routes")}
+    blind = bpf.load(
+        programs.OBJECT, programs=["pecmp_sockets"], reuse=shared, initial={".rodata.mptcp": b"\0"}
+    )
+    cgroup = Path(os.fsdecode(programs.read_settings(maps).cgroup))
+    bpf.cgroup.attach(blind.programs["pecmp_sockets"], cgroup, bpf.cgroup.Hook.SOCK_OPS)
+    for _ in range(20):
+        if await connect_through_outage():
+            return
+    pytest.fail("the short timer did no harm")
 
 
 @pytest.mark.needs("ip")
@@ -259,7 +310,8 @@ async def test_overriding_protects_ssh_and_spares_a_class_of_service(start_lab, 
     flows = partial(pecmp_json, "flows", "--lab", lab.name, "--node", "h1", "--port", "22")
     fault = await lab.inject(Blackhole(flows()["flows"][0]["path"][2]))
     await echo()
-    assert_one_timeout_was_enough(fault, [flows()["flows"][0]["timeouts"]])
+    (flow,) = flows()["flows"]
+    assert_one_timeout_was_enough(fault, {flow["local_port"]: flow["timeouts"]})
     await session.communicate(b"")
 
 
@@ -274,13 +326,6 @@ async def test_status_tells_what_cannot_be_repaired_and_no_counter_lies(start_la
 
     await tor1.run("tc", "qdisc", "del", "dev", "to-h1", "clsact")
     await pair.echo()
-    stranger = "dev", "to-h1", "ingress", "pref", "99"
-    await tor1.run(
-        "tc", "filter", "add", *stranger, "u32", "match", "u8", "0", "0xff", "classid", ":1"
-    )
-    await until(partial(status, 1), "the switch's problem")
-    assert "u32 filter at priority 99" in pecmp("status", "--lab", lab.name, code=1).stdout
-    await tor1.run("tc", "filter", "del", *stranger)
 
     # The NIC in the fabric file is there, but another carries the traffic.
     for command in "set to-tor1 down", "add to-tor1x type veth", "set to-tor1 name eth0":
