@@ -1,8 +1,9 @@
 """Talks to the agent of a network namespace. Applications want `pecmp_agent.library` instead."""
 
 import json
-import os
 import socket
+import struct
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ from pecmp_agent.api import protocol
 from pecmp_agent.api.protocol import AgentUnavailable
 from pecmp_agent.events import Cause, Event, EventKind, EventPage
 from pecmp_runtime import netns as namespaces
+from pecmp_runtime.claims import trusted_users
 
 __all__ = ["AgentClient", "AgentUnavailable", "ConnectionInfo", "Socket"]
 
@@ -72,29 +74,45 @@ class AgentClient:
         return reply["result"]
 
     def _exchange(self, request: bytes, sock: Socket | None) -> bytes:
-        with namespaces.entered(self._netns):
-            connection = protocol.new_socket()
-        with connection:
-            connection.settimeout(TIMEOUT_SECONDS)
-            try:
-                connection.connect(protocol.ADDRESS)
-                _check_owner(protocol.peer_uid(connection))
+        try:
+            with namespaces.entered(self._netns):
+                connection = _connect()
+            with connection:
+                connection.settimeout(TIMEOUT_SECONDS)
                 socket.send_fds(connection, [request], [sock.fileno()] if sock else [])
                 reply = connection.recv(protocol.MAX_REPLY_BYTES)
-            except OSError as error:
-                cause = error.strerror or "timed out"
-                raise AgentUnavailable(
-                    f"no agent answers ({cause})", remedy="start `pecmp agent`"
-                ) from error
+        except OSError as error:
+            cause = error.strerror or "timed out"
+            raise AgentUnavailable(
+                f"no agent answers ({cause})", remedy="start `pecmp agent`"
+            ) from error
         if not reply:
             raise AgentUnavailable("the agent hung up (busy or restarting)", remedy="try again")
         return reply
 
 
-def _check_owner(uid: int) -> None:
+def _connect() -> socket.socket:
     """Anyone can bind an abstract name, and would then be handed our sockets."""
-    if uid not in (0, os.geteuid()) and str(uid) != os.environ.get("PECMP_AGENT_UID"):
-        raise AgentUnavailable(
-            f"the agent's socket belongs to user {uid}",
-            remedy=f"set PECMP_AGENT_UID={uid} to trust it",
-        )
+    with suppress(OSError, AgentUnavailable):
+        return _connect_to(protocol.ADDRESS, [0], patient=False)
+    addresses = []
+    with suppress(OSError):
+        addresses = protocol.CLAIM.holders()
+    return _connect_to([*addresses, protocol.ADDRESS][0], trusted_users(), patient=bool(addresses))
+
+
+def _connect_to(address: str, trusted: list[int], *, patient: bool) -> socket.socket:
+    with ExitStack() as on_failure:
+        connection = on_failure.enter_context(protocol.new_socket())
+        # Only a blocking socket waits for room in the listener's queue.
+        connection.settimeout(None if patient else 0)
+        limit = struct.pack("ll", int(TIMEOUT_SECONDS), 0)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+        connection.connect(address)
+        if (uid := protocol.peer_uid(connection)) not in trusted:
+            raise AgentUnavailable(
+                f"the agent's socket belongs to user {uid}",
+                remedy=f"set PECMP_AGENT_UID={uid} to trust it",
+            )
+        on_failure.pop_all()
+    return connection

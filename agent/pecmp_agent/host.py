@@ -40,21 +40,15 @@ class Host:
         return self._state
 
     async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
-        state = self.state()
-        if bank == state.active and label != state.banks[bank]:
-            raise PecmpError(f"bank {bank} of {self.node} is active", remedy="stage the other one")
+        self.state().check_stage(self.node, bank, label)
         await self._write(bank, label, table)
 
     async def commit(self, bank: int) -> None:
-        if self.state().banks[bank] is None:
-            raise PecmpError(f"bank {bank} of {self.node} is empty", remedy="stage it first")
+        self.state().check_commit(self.node, bank)
         self._activate(bank)
 
     async def free(self, bank: int) -> None:
-        if bank == self.state().active:
-            raise PecmpError(
-                f"bank {bank} of {self.node} is active", remedy="commit the other one first"
-            )
+        self.state().check_free(self.node, bank)
         await self._write(bank, None, None)
 
     async def _write(self, bank: int, label: BankLabel | None, table: NodeTable | None) -> None:
@@ -95,7 +89,7 @@ class BpfHost(Host):
         loop = asyncio.get_running_loop()
         loop.add_reader(self._ring, self.collect_events)
         try:
-            await self.steerings.retry_forever()
+            await self.steerings.tend_forever()
         finally:
             loop.remove_reader(self._ring)
 

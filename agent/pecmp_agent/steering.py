@@ -1,7 +1,6 @@
 """Keeps pins, sprays and subflows on their paths from one version to the next."""
 
 import asyncio
-import json
 import zlib
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
@@ -14,6 +13,8 @@ from pecmp.table import NodeTable
 from pecmp_agent.bpf import structs
 from pecmp_agent.bpf.datapath import Datapath
 from pecmp_agent.bpf.encoding import Entries, encode_steering
+from pecmp_agent.bpf.holders import Holders
+from pecmp_agent.ledger import MPTCP, Entry, Ledger
 from pecmp_agent.settings import Mode, Steering
 from pecmp_runtime.logs import get_logger
 
@@ -27,6 +28,7 @@ PathSource = Callable[[int, str], Awaitable["HopPaths"]]
 """Gives the hop paths of a version toward a destination."""
 
 RETRY_SECONDS = 2.0
+_KNOWN_DESTINATIONS = 1024
 
 
 class NoTable(PecmpError):
@@ -38,11 +40,7 @@ class NoTable(PecmpError):
 
 def choose(steering: Steering, paths: Sequence["HopPath"]) -> list["HopPath"]:
     """The paths to use, in the order of use. Empty if none fits."""
-    fitting = [
-        path
-        for path in paths
-        if set(steering.via) <= set(path.nodes) and steering.ports in ((), path.ports)
-    ]
+    fitting = _fitting(steering, paths)
     if steering.mode in (Mode.SPRAY, Mode.SUBFLOW):
         return spread(fitting)
     # By a hash of the names, so that a pin stays put when other paths go or selectors change.
@@ -63,6 +61,11 @@ def spread(paths: Sequence["HopPath"]) -> list["HopPath"]:
     return ordered
 
 
+def _fitting(steering: Steering, paths: Sequence["HopPath"]) -> list["HopPath"]:
+    via = set(steering.via)
+    return [path for path in paths if via <= set(path.nodes) and steering.ports in ((), path.ports)]
+
+
 def _parts(path: "HopPath") -> set[object]:
     return {*path.nodes, *zip(pairwise(path.nodes), path.ports, strict=True)}
 
@@ -74,24 +77,26 @@ class _Bank:
     table: NodeTable
     known: dict[str, "HopPaths"] = field(default_factory=dict)  # by destination
     chosen: dict[Steering, list["HopPath"]] = field(default_factory=dict)
+    installed: set[Entry] = field(default_factory=set)
 
 
 class SteeringTable:
-    """Equal steerings share an id. Those of applications are stored in a map, for a restart."""
+    """A user's equal steerings share an id, which lasts while some socket has it."""
 
     def __init__(self, node: str, datapath: Datapath, rules: Iterable[Steering]) -> None:
         self.source: PathSource | None = None
         self._node = node
         self._datapath = datapath
-        self._stored = datapath.maps[structs.STORED_STEERINGS]
-        self._ids = {_load(v): int.from_bytes(k, "little") for k, v in self._stored.items()}
-        self._rules = [rule for rule in rules if rule.destination != node]
+        self._ledger = Ledger(node, datapath.maps[structs.STORED_STEERINGS])
+        self._holders = Holders(datapath.maps[structs.OPTIONS_BY_SOCKET])
+        self._rules = [Entry(rule, 0) for rule in rules if rule.destination != node]
         self._banks: dict[int, _Bank] = {}
         self._lock = asyncio.Lock()
+        self._may_sweep = True  # not again and again for a user who is at its limit
 
     @property
     def all(self) -> list[Steering]:
-        return [*self._rules, *self._ids]
+        return list(dict.fromkeys(entry.steering for entry in self._entries()))
 
     def paths_of(self, steering: Steering) -> list["HopPath"]:
         """What it uses under the active version; nothing if its path is lost."""
@@ -100,23 +105,27 @@ class SteeringTable:
     async def paths_to(self, destination: str) -> list["HopPath"]:
         return (await self._look_up(self._active(), destination)).paths
 
-    async def add(self, steering: Steering) -> int:
-        """Returns the id for a socket's options. Refuses a steering that no path meets."""
+    async def add(self, steering: Steering, user: int = MPTCP) -> int:
+        """Refuses a steering that no path meets. Put its id in a socket before awaiting again."""
+        paths, entry = await self.paths_to(steering.destination), Entry(steering, user)
+        if not _fitting(steering, paths):
+            raise _no_path(steering, paths)
         async with self._lock:
-            paths = await self.paths_to(steering.destination)
-            if not choose(steering, paths):
-                raise _no_path(steering, paths)
-            if steering not in self._ids:
-                self._store(steering)
-            await self._install([steering])
-            return self._ids[steering]
+            if entry not in self._ledger.ids:
+                if not self._ledger.has_room(user) and self._may_sweep:
+                    self._may_sweep = False
+                    await self._sweep()
+                self._ledger.enter(entry)
+                self._may_sweep = True
+            await self._install([entry])
+            return self._ledger.ids[entry]
 
     async def stage(self, number: int, version: int, table: NodeTable) -> None:
         async with self._lock:
             bank = _Bank(number, version, table)
             entries: Entries = {}
-            for steering in self.all:
-                entries |= await self._resolve(bank, steering)
+            for entry in self._entries():
+                entries |= await self._resolve(bank, entry)
             self._datapath.replace("steering", number, entries)
             self._banks[number] = bank
 
@@ -135,16 +144,39 @@ class SteeringTable:
         bank = None if active is None else self._banks.get(active)
         return [steering for steering in self.all if bank and not bank.chosen.get(steering)]
 
-    async def retry_forever(self) -> None:
-        """Makes up for look-ups that failed because the controller was away."""
+    async def tend_forever(self) -> None:
+        """Frees what no socket has, and makes up for look-ups that the controller missed."""
         while True:
             await asyncio.sleep(RETRY_SECONDS)
             async with self._lock:
-                await self._install(self.all)
+                await self._sweep()
+                await self._install(self._entries())
+                self._may_sweep = True
 
-    async def _install(self, steerings: Sequence[Steering]) -> None:
-        for bank, steering in product(self._banks.values(), steerings):
-            if steering not in bank.chosen and (entries := await self._resolve(bank, steering)):
+    def _entries(self) -> list[Entry]:
+        return [*self._rules, *self._ledger.ids.copy()]  # metrics ask from another thread
+
+    async def _sweep(self) -> None:
+        ids = {entry: one for entry, one in self._ledger.ids.items() if entry.user != MPTCP}
+        if not ids:
+            return
+        try:
+            unheld = set(ids.values()) - await asyncio.to_thread(self._holders.held, ids.values())
+        except (PecmpError, OSError) as error:
+            log.warning("cannot free routes now", node=self._node, cause=str(error))
+            return
+        if not unheld:
+            return
+        self._ledger.strike(entry for entry, one in ids.items() if one in unheld)
+        self._datapath.drop_steerings(unheld)
+        wanted = set(self.all)
+        for bank in self._banks.values():
+            bank.installed.intersection_update(self._entries())
+            bank.chosen = {one: paths for one, paths in bank.chosen.items() if one in wanted}
+
+    async def _install(self, wanted: Sequence[Entry]) -> None:
+        for bank, entry in product(self._banks.values(), wanted):
+            if entry not in bank.installed and (entries := await self._resolve(bank, entry)):
                 self._datapath.maps["steering"].update_batch(entries)
 
     def _active(self) -> _Bank:
@@ -155,41 +187,27 @@ class SteeringTable:
 
     async def _look_up(self, bank: _Bank, destination: str) -> "HopPaths":
         assert self.source
-        if destination not in bank.known:
-            bank.known[destination] = await self.source(bank.version, destination)
-        return bank.known[destination]
+        found = bank.known.pop(destination, None) or await self.source(bank.version, destination)
+        bank.known[destination] = found
+        if len(bank.known) > _KNOWN_DESTINATIONS:  # a prefix has addresses without number
+            del bank.known[next(iter(bank.known))]
+        return found
 
-    async def _resolve(self, bank: _Bank, steering: Steering) -> Entries:
+    async def _resolve(self, bank: _Bank, entry: Entry) -> Entries:
+        steering = entry.steering
         try:
             found = await self._look_up(bank, steering.destination)
         except PecmpError as error:
             log.debug("no paths", node=self._node, to=steering.destination, cause=str(error))
             return {}
-        bank.chosen[steering] = paths = choose(steering, found.paths)
+        bank.chosen[steering] = paths = await asyncio.to_thread(choose, steering, found.paths)
+        bank.installed.add(entry)
         codes = bank.table.selectors.codes[bank.number]
         hops = [(path.selector, codes[path.selector]) for path in paths]
         is_subflow = steering.mode is Mode.SUBFLOW
-        steering_id = structs.SUBFLOW_STEERING_ID if is_subflow else self._ids.get(steering, 0)
+        steering_id = structs.SUBFLOW_STEERING_ID if is_subflow else self._ledger.ids.get(entry, 0)
         addresses = (found.ipv4, found.ipv6) if paths else ()
         return encode_steering(bank.number, steering_id, steering, addresses, hops)
-
-    def _store(self, steering: Steering) -> None:
-        fields = steering.mode, steering.destination, steering.via, steering.ports
-        record = json.dumps(fields).encode()
-        if len(record) > self._stored.value_size:
-            raise InputError.of("the path's names are too long", "name fewer switches")
-        if len(self._ids) >= self._stored.max_entries:
-            raise PecmpError(
-                f"{self._node} is at its limit of {len(self._ids)} different pins and sprays"
-            )
-        steering_id = len(self._ids) + 1
-        self._stored.update(structs.index(steering_id), record.ljust(self._stored.value_size))
-        self._ids[steering] = steering_id
-
-
-def _load(record: bytes) -> Steering:
-    mode, destination, via, ports = json.loads(record)
-    return Steering(Mode(mode), destination, tuple(via), tuple(ports))
 
 
 def _no_path(steering: Steering, paths: list["HopPath"]) -> InputError:

@@ -1,11 +1,13 @@
 """The life of a daemon: logs, a metrics page, announcing that it serves, stopping on a signal."""
 
 import asyncio
+import errno
 import json
 import os
 import signal
 import socket
 import ssl
+from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -22,11 +24,14 @@ from pecmp.errors import PecmpError
 from pecmp.names import slug
 from pecmp_runtime import logs
 from pecmp_runtime.addresses import HostPort
+from pecmp_runtime.claims import trusted_user_listens
 from pecmp_runtime.expiry import Expiry
 from pecmp_runtime.identity import AUTHORITY_FILE
 from pecmp_runtime.renewal import Renewable
 
 log = logs.get_logger(__name__)
+
+MAX_HTTP_CLIENTS = 64
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,8 @@ def run(main: Callable[[Daemon], Awaitable[None]], options: DaemonOptions) -> No
     registry = CollectorRegistry()
     expiry = Expiry("pecmp_daemon", "this page, its readers, and the daemon's MQTT client")
     registry.register(expiry)
-    with serve_metrics(registry, options.metrics, options.metrics_tls, expiry) as url:
+    address = _unless_taken(options.metrics)
+    with serve_metrics(registry, address, options.metrics_tls, expiry) as url:
         for file in filter(None, (options.metrics_tls, options.mqtt_certificate)):
             expiry.watch(file)
         asyncio.run(_until_signalled(main(Daemon(registry, url, expiry, options.ready_file))))
@@ -134,6 +140,20 @@ def tls_context(file: Path, purpose: ssl.Purpose) -> ssl.SSLContext:
     return context
 
 
+def _unless_taken(address: str) -> str:
+    """Any free port in place of one that another user holds, who must not keep a daemon down."""
+    wanted = HostPort.parse(address)
+    family = socket.AF_INET6 if ":" in wanted.host else socket.AF_INET
+    try:
+        socket.create_server((wanted.host, wanted.port), family=family).close()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE and not trusted_user_listens(wanted.port):
+            remedy = "free it, or choose another with --metrics, and restart this daemon"
+            log.error("another user has the metrics port", address=address, remedy=remedy)
+            return str(replace(wanted, port=0))
+    return address
+
+
 async def _until_signalled(main: Awaitable[None]) -> None:
     task = asyncio.ensure_future(main)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -175,6 +195,7 @@ class _Server(ThreadingMixIn, WSGIServer):
         self, address: HostPort, context: Renewable[ssl.SSLContext] | None, readers: Expiry | None
     ) -> None:
         self._context, self.readers = context, readers
+        self._clients: deque[socket.socket] = deque()
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         super().__init__((address.host, address.port), _Handler)
 
@@ -184,6 +205,11 @@ class _Server(ThreadingMixIn, WSGIServer):
             # The handshake is left to each client's thread, where a slow one holds up nobody.
             wrap = self._context.current().wrap_socket
             client = wrap(client, server_side=True, do_handshake_on_connect=False)
+        # Idle clients must neither use up the daemon's descriptors nor keep a scrape out.
+        self._clients = deque(one for one in (*self._clients, client) if one.fileno() >= 0)
+        if len(self._clients) > MAX_HTTP_CLIENTS:
+            with suppress(OSError):
+                socket.socket.shutdown(self._clients.popleft(), socket.SHUT_RDWR)
         return client, address
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from pecmp.errors import PecmpError
 from pecmp.table import NodeTable
 
 
@@ -19,6 +20,19 @@ class BankLabel:
 class DeviceState:
     banks: tuple[BankLabel | None, BankLabel | None] = (None, None)
     active: int | None = None
+
+    def check_stage(self, node: str, bank: int, label: BankLabel) -> None:
+        if bank == self.active and label != self.banks[bank]:
+            raise PecmpError(f"bank {bank} of {node} is active", remedy="stage the other one")
+
+    def check_commit(self, node: str, bank: int) -> None:
+        if self.banks[bank] is None:
+            raise PecmpError(f"bank {bank} of {node} is empty", remedy="stage it first")
+
+    def check_free(self, node: str, bank: int) -> None:
+        if bank == self.active:
+            remedy = "commit the other one first"
+            raise PecmpError(f"bank {bank} of {node} is active", remedy=remedy)
 
 
 def active_label(state: DeviceState) -> BankLabel | None:

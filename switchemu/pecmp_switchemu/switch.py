@@ -1,7 +1,6 @@
 """One emulated switch: the Device that the controller drives."""
 
 import asyncio
-import errno
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import (
@@ -18,6 +17,7 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable, TablePort
 from pecmp_runtime import netns
+from pecmp_runtime.claims import Claim
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.netlink import Netlink
@@ -35,6 +35,8 @@ log = get_logger(__name__)
 
 NEIGHBOUR_TIMEOUT = 1.0  # seconds that staging waits for the peers of new ports
 POLL_SECONDS = 5.0  # the kernel announces no change of a tcx hook
+
+_CLAIM = Claim("a switch", "\0pecmp-switchemu", socket.SOCK_DGRAM)
 
 
 class Switch:
@@ -94,9 +96,7 @@ class Switch:
         return self.datapath.state()
 
     async def stage(self, bank: int, label: BankLabel, table: NodeTable) -> None:
-        state = self.state()
-        if bank == state.active and label != state.banks[bank]:
-            raise PecmpError(f"bank {bank} of {self.node} is active", remedy="stage the other one")
+        self.state().check_stage(self.node, bank, label)
         self.datapath.check(table)
         new = {port.name: port for port in table.ports if port.name not in self.ports}
         try:
@@ -108,16 +108,12 @@ class Switch:
             self._watch_ports_in_use()
 
     async def commit(self, bank: int) -> None:
-        if self.state().banks[bank] is None:
-            raise PecmpError(f"bank {bank} of {self.node} is empty", remedy="stage it first")
+        self.state().check_commit(self.node, bank)
         self.datapath.activate(bank)
         self._watch_ports_in_use()
 
     async def free(self, bank: int) -> None:
-        if bank == self.state().active:
-            raise PecmpError(
-                f"bank {bank} of {self.node} is active", remedy="commit the other one first"
-            )
+        self.state().check_free(self.node, bank)
         self.datapath.clear(bank)
         self.tables[bank] = None
         self._watch_ports_in_use()
@@ -195,25 +191,9 @@ def _linux_datapath(
 def _in_charge(node: str, namespace: str | None) -> Iterator[Netlink]:
     with ExitStack() as stack:
         with netns.entered(namespace):
-            stack.enter_context(_claim(node))
+            stack.enter_context(_CLAIM.take(node))
             netlink = stack.enter_context(closing(Netlink()))
         yield netlink
-
-
-def _claim(node: str) -> socket.socket:
-    """An abstract socket's name is unique in its network namespace, and dies with its owner."""
-    claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-    try:
-        claim.bind("\0pecmp-switchemu")
-    except OSError as error:
-        claim.close()
-        if error.errno != errno.EADDRINUSE:
-            raise
-        raise PecmpError(
-            f"a switch already runs in the network namespace of {node}",
-            remedy="stop it, or check --netns",
-        ) from None
-    return claim
 
 
 def _no_interface(name: str) -> PecmpError:

@@ -12,6 +12,7 @@ import pytest
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_agent.api import protocol
+from pecmp_agent.bpf import structs
 from pecmp_agent.client import AgentClient
 from pecmp_agent.library import Agent, AgentUnavailable, AsyncAgent, PathLost, Watchdog
 from pecmp_lab import Blackhole
@@ -23,6 +24,7 @@ from tests.integration.connections import (
     LEAF_SPINE,
     calm,
     connect,
+    maps_of,
     path_of,
     reset_all,
     timeouts_in_a_row,
@@ -124,14 +126,17 @@ async def test_a_group_gets_disjoint_paths_and_outlives_any_leaf(lab):
             await lab.heal()
 
 
+def steers_subflows(host):
+    keys = map(structs.SteeringKey.from_buffer_copy, maps_of(host)["steering"].keys())
+    return any(key.steering_id == structs.SUBFLOW_STEERING_ID for key in keys)
+
+
 @pytest.mark.skipif(not os.path.exists("/proc/sys/net/mptcp"), reason="the kernel lacks MPTCP")
 async def test_mptcp_subflows_get_disjoint_paths_and_outlive_any_leaf(lab):
     ends = lab["h1"], lab["h2"]
     await allow_subflows(*ends, 4)
-    known = (await lab.metrics("agent")).total("pecmp_agent_steerings")
     (await open_mptcp(lab, *ends, 4)).close()
-    while (await lab.metrics("agent")).total("pecmp_agent_steerings") < known + 2:
-        await asyncio.sleep(0.01)  # both agents fetch the paths
+    await until(lambda: all(map(steers_subflows, ends)), "both agents to fetch the paths")
     for leaf in LEAVES:
         with ExitStack() as stack:
             opened = [stack.enter_context(closing(await open_mptcp(lab, *ends, 4))) for _ in "ab"]

@@ -9,8 +9,10 @@ import socket
 import struct
 
 from pecmp.errors import PecmpError
+from pecmp_runtime.claims import Claim
 
 ADDRESS = "\0pecmp-agent"
+CLAIM = Claim("an agent", ADDRESS, socket.SOCK_SEQPACKET)
 VERSION = 1
 MAX_REQUEST_BYTES = 4096
 MAX_REPLY_BYTES = 200_000  # within Linux's default socket buffer

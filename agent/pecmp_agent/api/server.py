@@ -1,19 +1,21 @@
-"""Answers `client.AgentClient`. Any local user may connect, so everything here is bounded."""
+"""Answers `client.AgentClient`. Any local user may connect, so see `callers.py`."""
 
 import asyncio
-import errno
 import inspect
 import json
 import os
 import socket
-from collections import Counter
-from contextlib import ExitStack, suppress
+from collections.abc import Awaitable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from ipaddress import ip_address
-from typing import Any
+from threading import Thread
+from typing import TYPE_CHECKING, Any
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_agent.api import protocol
+from pecmp_agent.api.callers import Caller, Callers
 from pecmp_agent.api.protocol import MAX_REPLY_BYTES, MAX_REQUEST_BYTES
 from pecmp_agent.bpf import structs
 from pecmp_agent.host import BpfHost, Host
@@ -22,85 +24,104 @@ from pecmp_agent.steering import NoTable, spread
 from pecmp_runtime import netns
 from pecmp_runtime.logs import get_logger
 
+if TYPE_CHECKING:
+    from pecmp.paths import HopPath
+
 log = get_logger(__name__)
 
-MAX_CALLS_PER_USER = 64
 CALL_SECONDS = 5.0
 EVENTS_PER_REPLY = 400
 
+_CLOSE_SECONDS = 1.0
 _FAMILIES = (socket.AF_INET, socket.AF_INET6)
 _PROTOCOLS = (socket.IPPROTO_TCP, socket.IPPROTO_UDP)
 
 
 @dataclass(frozen=True)
 class Request:
+    """Any call on `socket` but `fileno` belongs in the caller's thread."""
+
     operation: str
     arguments: dict[str, Any]
     socket: socket.socket | None
-    privileged: bool  # the caller is root or the agent's own user
+    uid: int
+    caller: Caller
+
+    @property
+    def user(self) -> int:
+        """The agent's own user counts as root."""
+        return 0 if self.uid == os.geteuid() else self.uid
 
 
-def claim(node: str, namespace: str | None) -> socket.socket:
+@contextmanager
+def claim(node: str, namespace: str | None) -> Iterator[socket.socket]:
     """The listening socket. Holding it also keeps a second agent out of the namespace."""
     with netns.entered(namespace):
-        listener = protocol.new_socket()
+        listener = protocol.CLAIM.take(node)
     try:
-        listener.bind(protocol.ADDRESS)
-    except OSError as error:
-        listener.close()
-        if error.errno != errno.EADDRINUSE:
-            raise
-        raise PecmpError(
-            f"an agent already runs in the network namespace of {node}",
-            remedy="stop it, or check --netns",
-        ) from None
-    listener.listen(socket.SOMAXCONN)
-    listener.setblocking(False)
-    return listener
+        listener.listen(socket.SOMAXCONN)
+        listener.setblocking(False)
+        yield listener
+    finally:  # it may hold callers' descriptors, but gives up its name before it closes those
+        closer = Thread(target=listener.close, daemon=True)
+        closer.start()
+        closer.join(_CLOSE_SECONDS)
 
 
 async def serve_requests(listener: socket.socket, host: Host) -> None:
-    calls: Counter[int] = Counter()
+    callers = Callers()
 
-    async def attend(connection: socket.socket, uid: int) -> None:
+    async def attend(connection: socket.socket, uid: int, caller: Caller) -> None:
+        descriptors = ExitStack()
         try:
-            with connection, suppress(OSError):  # the caller left, or took too long
+            with suppress(OSError):  # the caller left, or took too long
                 async with asyncio.timeout(CALL_SECONDS):
-                    connection.send(await _answer(connection, uid, host))
+                    await _readable(connection)
+                    receive = partial(_receive, connection, descriptors, uid, caller)
+                    reply = await _answer(host, caller.run(receive))
+                    await caller.run(descriptors.close)  # so that the caller's close is the last
+                    await caller.run(partial(connection.send, reply))
         finally:
-            calls[uid] -= 1
+            caller.end_call(partial(_close, descriptors, connection))
 
     async with asyncio.TaskGroup() as group:
         while True:
-            connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError as error:  # as when the machine is out of descriptors
+                log.warning("cannot take a call", node=host.node, cause=str(error))
+                await asyncio.sleep(1)
+                continue
             uid = protocol.peer_uid(connection)
-            if calls[uid] < MAX_CALLS_PER_USER:
-                calls[uid] += 1
-                group.create_task(attend(connection, uid))
-            else:
-                connection.close()
+            if caller := callers.admit(connection, uid):
+                group.create_task(attend(connection, uid, caller))
             await asyncio.sleep(0)  # accepting never waits while callers queue
 
 
-async def _answer(connection: socket.socket, uid: int, host: Host) -> bytes:
-    await _readable(connection)
+def _receive(connection: socket.socket, opened: ExitStack, uid: int, caller: Caller) -> Request:
     data, descriptors, _, _ = socket.recv_fds(connection, MAX_REQUEST_BYTES, 1)
-    with ExitStack() as stack:
-        for descriptor in descriptors:
-            stack.callback(os.close, descriptor)
-        try:
-            operation, arguments = _parse(data)
-            sock = stack.enter_context(_as_socket(descriptors[0])) if descriptors else None
-            request = Request(operation, arguments, sock, uid in (0, os.geteuid()))
-            reply = _encode(result=await _perform(host, request))
-        except InputError as error:
-            reply = _encode(error=error.problems[0].cause, remedy=error.problems[0].remedy)
-        except PecmpError as error:
-            retry = isinstance(error, NoTable)
-            reply = _encode(error=str(error), retry=retry, fields=(error.cause, error.remedy))
-        except Exception as error:  # no request may end the daemon
-            log.exception("request failed")
-            reply = _encode(error=repr(error))
+    for descriptor in descriptors:
+        opened.callback(os.close, descriptor)
+    sock = opened.enter_context(_as_socket(descriptors[0])) if descriptors else None
+    return Request(*_parse(data), sock, uid, caller)
+
+
+def _close(descriptors: ExitStack, connection: socket.socket) -> None:
+    with connection, suppress(OSError):  # a file system may fail a close, which closes all the same
+        descriptors.close()
+
+
+async def _answer(host: Host, request: Awaitable[Request]) -> bytes:
+    try:
+        reply = _encode(result=await _perform(host, await request))
+    except InputError as error:
+        reply = _encode(error=error.problems[0].cause, remedy=error.problems[0].remedy)
+    except PecmpError as error:
+        retry = isinstance(error, NoTable)
+        reply = _encode(error=str(error), retry=retry, fields=(error.cause, error.remedy))
+    except Exception as error:  # no request may end the daemon
+        log.exception("request failed")
+        reply = _encode(error=repr(error))
     return reply if len(reply) <= MAX_REPLY_BYTES else _encode(error="the reply is too long")
 
 
@@ -118,13 +139,16 @@ def _parse(data: bytes) -> tuple[str, dict[str, Any]]:
     )
 
 
-def _as_socket(descriptor: int) -> socket.socket:
-    copy = os.dup(descriptor)
+@contextmanager
+def _as_socket(descriptor: int) -> Iterator[socket.socket]:
     try:
-        return socket.socket(fileno=copy)
+        sock = socket.socket(fileno=descriptor)
     except OSError:
-        os.close(copy)
         raise InputError.of("the descriptor is not a socket", "pass a TCP or UDP socket") from None
+    try:
+        yield sock
+    finally:
+        sock.detach()
 
 
 def _encode(**reply: object) -> bytes:
@@ -165,7 +189,7 @@ async def _selectors(host: Host, request: Request) -> object:
 
 
 async def _events(host: Host, request: Request, after: object) -> object:
-    if not request.privileged:
+    if request.user:
         raise PecmpError("events tell of other users' connections, so only root may read them")
     if not isinstance(after, int) or after < 0:
         raise InputError.of(f"{after!r} is not a cursor", "pass 0, or the last page's")
@@ -177,7 +201,8 @@ async def _events(host: Host, request: Request, after: object) -> object:
 
 
 async def _connection(host: Host, request: Request) -> object:
-    judged = _with_bpf(host).census().of_socket(_ip_socket(request))
+    judge = partial(_with_bpf(host).census().of_socket, _ip_socket(request))
+    judged = await request.caller.run(judge)
     if judged is None:
         return None
     protected, marking, found = judged
@@ -200,7 +225,11 @@ async def _repath(host: Host, request: Request) -> None:
 
 
 async def _paths(host: Host, request: Request, destination: object) -> object:
-    paths = await _with_bpf(host).steerings.paths_to(_destination(request, destination))
+    paths = await _with_bpf(host).steerings.paths_to(await _destination(request, destination))
+    return await request.caller.run(partial(_in_order, request, paths))
+
+
+def _in_order(request: Request, paths: list["HopPath"]) -> object:
     ordered, first = spread(paths), 0
     if ordered and request.socket:
         # Groups start at different paths, and both ends of one group at the same.
@@ -211,14 +240,14 @@ async def _paths(host: Host, request: Request, destination: object) -> object:
 
 
 async def _steer(host: Host, request: Request, **fields: object) -> object:
-    host, steering = _with_bpf(host), _steering(request, **fields)
+    host, steering = _with_bpf(host), await _steering(request, **fields)
     descriptor = _ip_socket(request).fileno()
-    _set_steering(host, descriptor, await host.steerings.add(steering))
+    _set_steering(host, descriptor, await host.steerings.add(steering, request.user))
     return steering.destination
 
 
 async def _steered(host: Host, request: Request, **fields: object) -> object:
-    paths = _with_bpf(host).steerings.paths_of(_steering(request, **fields))
+    paths = _with_bpf(host).steerings.paths_of(await _steering(request, **fields))
     return [asdict(path) for path in paths]
 
 
@@ -261,24 +290,24 @@ def _ip_socket(request: Request) -> socket.socket:
     return sock
 
 
-def _destination(request: Request, given: object) -> str:
+async def _destination(request: Request, given: object) -> str:
     """The given name or address, or else the socket's peer."""
     if isinstance(given, str):
         return given
     try:
-        peer = ip_address(_ip_socket(request).getpeername()[0])
+        peer = ip_address((await request.caller.run(_ip_socket(request).getpeername))[0])
     except OSError:
         raise InputError.of("the socket is not connected", "connect it, or pass `to`") from None
     return str(getattr(peer, "ipv4_mapped", None) or peer)
 
 
-def _steering(request: Request, **fields: object) -> Steering:
+async def _steering(request: Request, **fields: object) -> Steering:
     match fields:
         case {
             "mode": "pin" | "soft_pin" | "spray" as mode,
             "via": list(via),
             "ports": list(ports),
         } if all(isinstance(name, str) for name in via + ports):
-            destination = _destination(request, fields.get("destination"))
+            destination = await _destination(request, fields.get("destination"))
             return Steering(Mode(mode), destination, tuple(sorted(set(via))), tuple(ports))
     raise InputError.of("the request names no path", "give `via` a list of switches' names")

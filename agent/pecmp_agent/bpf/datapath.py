@@ -49,7 +49,7 @@ class Datapath:
         self.note_host_timers()
         self.replace("routes", structs.SCOPE, encoding.encode_scope(settings.prefixes))
         if earlier.layout and earlier.rules_digest != self._settings.rules_digest:
-            self._drop_rules()
+            self.drop_steerings({0})  # an earlier daemon's rules must not await the controller
         self._update_live(has_rules=bool(settings.rules))
         programs.attach_to_cgroup()
 
@@ -59,7 +59,8 @@ class Datapath:
             token = socket.socket(type=socket.SOCK_DGRAM)
         # Bound, it is looked up without a reference count that all CPUs would share.
         token.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
-        token.bind(("127.0.0.1", 0))
+        with suppress(OSError):  # some user has taken every port
+            token.bind(("127.0.0.1", 0))
         self._write("daemon_socket", 0, structs.index(token.fileno()))
         return token
 
@@ -155,12 +156,11 @@ class Datapath:
     def leave_unmarked(self, descriptor: int) -> None:
         self.set_options(descriptor, structs.SocketOptions(marks_itself=True))
 
-    def _drop_rules(self) -> None:
-        """An earlier daemon's, which must not wait for the controller to be replaced."""
-        keys = self.maps["steering"].keys()
-        rules = [key for key in keys if not structs.SteeringKey.from_buffer_copy(key).steering_id]
-        if rules:
-            self.maps["steering"].delete_batch(rules)
+    def drop_steerings(self, ids: Collection[int]) -> None:
+        """From both banks. The operator's rules have the id 0."""
+        keys, parse = self.maps["steering"].keys(), structs.SteeringKey.from_buffer_copy
+        if dropped := [key for key in keys if parse(key).steering_id in ids]:
+            self.maps["steering"].delete_batch(dropped)
 
     def _update_settings(self, **fields: object) -> None:
         if any(getattr(self._settings, name) != value for name, value in fields.items()):

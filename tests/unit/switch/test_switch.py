@@ -1,6 +1,7 @@
 """A whole switch between real interfaces, with no controller."""
 
 import asyncio
+import os
 import socket
 import subprocess
 import sys
@@ -319,8 +320,14 @@ async def test_a_table_beyond_the_limits_is_refused_and_changes_nothing(network,
         assert await network.forwarded() == ("up0", 1)
 
 
-async def test_a_namespace_has_one_switch(network):
+@pytest.mark.parametrize("squatted", [False, True])
+async def test_a_namespace_has_one_switch(network, squatted):
+    with netns.entered(network.inside):
+        squatter = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    os.fchown(squatter.fileno(), 65534, 65534)
+    squatter.bind("\0pecmp-switchemu" if squatted else "\0other")
     async with open_switch("s1", network.inside):
+        squatter.close()
         with pytest.raises(PecmpError, match="a switch already runs in the network namespace"):
             async with open_switch("s2", network.inside):
                 pass
