@@ -65,6 +65,8 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
                     node, namespace, cgroup, options.settings, hosts=len(options.nodes)
                 )
                 hosts[node] = await stack.enter_async_context(opening)
+            else:  # an earlier daemon's programs would go on marking by tables that nobody updates
+                programs.detach_any(namespace)
         daemon.registry.register(AgentCollector(list(hosts.values())))
         sessions = await stack.enter_async_context(connected(options.controller, Role.AGENT, hosts))
         # Without BPF a host has no events, and cannot pick a NIC for a probe.

@@ -65,6 +65,8 @@ class BpfHost(Host):
         super().__init__(node)
         self.datapath = datapath
         self.steerings = SteeringTable(node, datapath, settings.rules)
+        if not settings.mptcp:
+            self.steerings.forget_subflows()
         self.events = EventLog(node)
         self.upkeep = Upkeep(node, datapath, netlink)
         self._ring = bpf.RingBuffer(datapath.maps["events"], _EVENTS_AT_ONCE)

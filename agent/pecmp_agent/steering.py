@@ -4,6 +4,7 @@ import asyncio
 import zlib
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise, product
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ from pecmp.table import NodeTable
 from pecmp_agent.bpf import structs
 from pecmp_agent.bpf.datapath import Datapath
 from pecmp_agent.bpf.encoding import Entries, encode_steering
-from pecmp_agent.bpf.holders import Holders
+from pecmp_agent.flows.holders import Holders
 from pecmp_agent.ledger import MPTCP, Entry, Ledger
 from pecmp_agent.settings import Mode, Steering
 from pecmp_runtime.logs import get_logger
@@ -28,6 +29,7 @@ PathSource = Callable[[int, str], Awaitable["HopPaths"]]
 """Gives the hop paths of a version toward a destination."""
 
 RETRY_SECONDS = 2.0
+SOCKETS_PER_USER = 16384  # each takes one of root's epoll watches
 _KNOWN_DESTINATIONS = 1024
 
 
@@ -88,7 +90,11 @@ class SteeringTable:
         self._node = node
         self._datapath = datapath
         self._ledger = Ledger(node, datapath.maps[structs.STORED_STEERINGS])
-        self._holders = Holders(datapath.maps[structs.OPTIONS_BY_SOCKET])
+        self._holders = Holders(
+            datapath.programs.namespace, datapath.maps[structs.OPTIONS_BY_SOCKET]
+        )
+        self._inherited = set(self._ledger.ids.values())  # whose sockets were never noted
+        self._sockets: Counter[int] = Counter()  # at most so many are steered, by user
         self._rules = [Entry(rule, 0) for rule in rules if rule.destination != node]
         self._banks: dict[int, _Bank] = {}
         self._lock = asyncio.Lock()
@@ -106,7 +112,7 @@ class SteeringTable:
         return (await self._look_up(self._active(), destination)).paths
 
     async def add(self, steering: Steering, user: int = MPTCP) -> int:
-        """Refuses a steering that no path meets. Put its id in a socket before awaiting again."""
+        """Refuses a steering that no path meets. `assign` its id before awaiting again."""
         paths, entry = await self.paths_to(steering.destination), Entry(steering, user)
         if not _fitting(steering, paths):
             raise _no_path(steering, paths)
@@ -114,11 +120,21 @@ class SteeringTable:
             if entry not in self._ledger.ids:
                 if not self._ledger.has_room(user) and self._may_sweep:
                     self._may_sweep = False
-                    await self._sweep()
+                    await self._sweep(thorough=True)
                 self._ledger.enter(entry)
                 self._may_sweep = True
             await self._install([entry])
             return self._ledger.ids[entry]
+
+    def assign(self, descriptor: int, steering_id: int, user: int) -> None:
+        """Gives a socket a steering in place of its present one, or 0 for none."""
+        if steering_id and user and self._sockets[user] >= SOCKETS_PER_USER:
+            cause = f"this user has pinned or sprayed {SOCKETS_PER_USER} sockets"
+            raise PecmpError(cause, remedy="close or release some, or use the agent's --pin")
+        self._holders.note(descriptor, steering_id)
+        self._sockets[user] += bool(steering_id)
+        repaths = self._datapath.options(descriptor).repaths
+        self._datapath.set_options(descriptor, structs.SocketOptions(steering_id, repaths))
 
     async def stage(self, number: int, version: int, table: NodeTable) -> None:
         async with self._lock:
@@ -132,6 +148,11 @@ class SteeringTable:
     async def free(self, number: int) -> None:
         async with self._lock:
             self._banks.pop(number, None)
+
+    def forget_subflows(self) -> None:
+        """Those that an earlier daemon steered. Call it before any bank is staged."""
+        self._ledger.strike([entry for entry in self._ledger.ids if entry.user == MPTCP])
+        self._datapath.drop_steerings({structs.SUBFLOW_STEERING_ID})
 
     def report_lost(self) -> None:
         for steering in self.lost():
@@ -156,15 +177,19 @@ class SteeringTable:
     def _entries(self) -> list[Entry]:
         return [*self._rules, *self._ledger.ids.copy()]  # metrics ask from another thread
 
-    async def _sweep(self) -> None:
+    async def _sweep(self, *, thorough: bool = False) -> None:
+        """Only a thorough one frees what an earlier daemon has set up."""
         ids = {entry: one for entry, one in self._ledger.ids.items() if entry.user != MPTCP}
         if not ids:
             return
-        try:
-            unheld = set(ids.values()) - await asyncio.to_thread(self._holders.held, ids.values())
-        except (PecmpError, OSError) as error:
-            log.warning("cannot free routes now", node=self._node, cause=str(error))
-            return
+        if thorough and self._inherited:
+            with suppress(OSError):  # the kernel cannot list some kind of socket
+                self._inherited &= await asyncio.to_thread(self._holders.search)
+        holders = await asyncio.to_thread(self._holders.count)
+        self._sockets.clear()
+        for entry, one in ids.items():
+            self._sockets[entry.user] += holders[one]
+        unheld = set(ids.values()) - holders.keys() - self._inherited
         if not unheld:
             return
         self._ledger.strike(entry for entry, one in ids.items() if one in unheld)

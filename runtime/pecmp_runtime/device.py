@@ -69,4 +69,4 @@ class Marker(Protocol):
     """A host that writes selectors into its packets."""
 
     def spare(self, reserved_dscp: Collection[int]) -> None:
-        """Names all the values that the fabric reserves, before each step toward a goal."""
+        """Names all the values that the fabric reserves, before any table that they go with."""

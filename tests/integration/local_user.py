@@ -112,9 +112,9 @@ def hoard(*destinations):
         print(len(kept), error)
 
 
-def pin():
+def pin(to="h2"):
     kept.append(sock := socket.socket())
-    print(*Agent().pin(sock, "leaf2", to="h2").paths()[0].nodes)
+    print(*Agent().pin(sock, "leaf2", to=to).paths()[0].nodes)
 
 
 if __name__ == "__main__":

@@ -111,16 +111,23 @@ async def test_a_squatter_neither_keeps_the_agent_down_nor_stands_in_for_it(star
 
 async def test_each_user_has_a_quota_of_routes_which_closing_frees(start_lab):
     lab = await start_lab(LEAF_SPINE, **CALM)
-    hoarder = await as_user(lab, "hoard", "h2", lab["h2"].ipv4, lab["h2"].ipv6)
+    hoard = "hoard", "h2", lab["h2"].ipv4, lab["h2"].ipv6
+    hoarder, agent = await as_user(lab, *hoard), Agent(lab["h1"].netns)
     assert hoarder.stdout.startswith(f"{ROUTES_PER_USER} h1 has no room for more")
     assert (await as_user(lab, "pin", uid=ANOTHER_USER)).stdout == PINNED
-    with lab["h1"].socket() as unbound:
-        route = Agent(lab["h1"].netns).pin(unbound, "leaf3", to=lab["h2"].ipv6)
-        await restart_agent(lab)
-        assert await routes(lab) == ROUTES_PER_USER + 1  # the other user's is one of the hoard
+    with lab["h1"].socket(type=socket.SOCK_DGRAM) as sock:
+        agent.pin(sock, "leaf1", to=lab["h2"].ipv6)
+        route = agent.pin(sock, "leaf3", to=lab["h2"].ipv6)
         hoarder.kill()
         async with asyncio.timeout(PATIENCE):
             while await routes(lab) != 2:
                 await asyncio.sleep(0.1)
+
+        # A daemon that has not seen the sockets looks for them when it needs the room.
+        sock.bind(("", 0))
+        hoarder = await as_user(lab, *hoard)
+        await restart_agent(lab)
+        hoarder.kill()
+        assert (await as_user(lab, "pin", lab["h2"].ipv6)).stdout == PINNED
+        assert await routes(lab) == 3
         assert route.paths()[0].nodes[2] == "leaf3"
-    assert (await as_user(lab, "pin")).stdout == PINNED

@@ -14,6 +14,7 @@ import pytest
 from pecmp import planfile
 from pecmp_agent.bpf import programs
 from pecmp_agent.library import Watchdog
+from pecmp_agent.listing import read_flows
 from pecmp_lab import Blackhole
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import Datagrams
@@ -100,6 +101,32 @@ async def test_a_restart_with_a_narrower_scope_lets_go_of_the_rest(start_lab):
     assert ":7000" not in table.stdout
     assert "no agent answers" in table.stderr
     assert "no interface has an agent's" in pecmp(*flows[:-1], "tor1", code=1).stderr
+
+
+async def test_a_restart_without_mptcp_or_bpf_leaves_neither_at_work(start_lab):
+    lab = await start_lab(LEAF_SPINE, **calm("--mptcp"))
+    h1, h2, agent = lab["h1"], lab["h2"], lab.daemons["agent"]
+    listening(h2.socket(proto=socket.IPPROTO_MPTCP), 7000)
+    with h1.socket(proto=socket.IPPROTO_MPTCP) as client:
+        client.connect((h2.ipv4, 7000))
+        await until(lambda: any(maps_of(h1)["steering"].keys()), "the subflows' paths")
+    agent.set_command([one for one in agent.command if one != "--mptcp"])
+    await restart_agent(lab)
+    assert not any(maps_of(h1)["steering"].keys())
+    await restart_agent(lab, more=["--no-bpf"])
+    assert not maps_of(h1)
+    assert not bpf.cgroup.attached(h1.cgroup, bpf.cgroup.Hook.SOCK_OPS)
+
+
+@pytest.mark.needs("nft")
+async def test_a_dscp_set_by_the_firewall_shows_once_a_connection_is_stuck(start_lab):
+    lab = await start_lab(LEAF_SPINE, **CALM)
+    rule = "type filter hook output priority 0; ip dscp set af31;"
+    await lab["h1"].run("nft", "-f", "-", input=f"table ip qos {{ chain out {{ {rule} }}; }}")
+    pair = await connect(lab)
+    await break_path(lab, pair, "tor2")
+    await stays_stuck(pair)
+    assert [flow.reason for flow in read_flows(str(lab["h1"].netns))] == ["sets its own DSCP"]
 
 
 async def test_fast_open_gets_past_a_dead_way_back(start_lab):

@@ -17,7 +17,6 @@ from pecmp.errors import InputError, PecmpError
 from pecmp_agent.api import protocol
 from pecmp_agent.api.callers import Caller, Callers
 from pecmp_agent.api.protocol import MAX_REPLY_BYTES, MAX_REQUEST_BYTES
-from pecmp_agent.bpf import structs
 from pecmp_agent.host import BpfHost, Host
 from pecmp_agent.settings import Mode, Steering
 from pecmp_agent.steering import NoTable, spread
@@ -242,7 +241,8 @@ def _in_order(request: Request, paths: list["HopPath"]) -> object:
 async def _steer(host: Host, request: Request, **fields: object) -> object:
     host, steering = _with_bpf(host), await _steering(request, **fields)
     descriptor = _ip_socket(request).fileno()
-    _set_steering(host, descriptor, await host.steerings.add(steering, request.user))
+    steering_id = await host.steerings.add(steering, request.user)
+    host.steerings.assign(descriptor, steering_id, request.user)
     return steering.destination
 
 
@@ -252,7 +252,7 @@ async def _steered(host: Host, request: Request, **fields: object) -> object:
 
 
 async def _release(host: Host, request: Request) -> None:
-    _set_steering(_with_bpf(host), _ip_socket(request).fileno(), 0)
+    _with_bpf(host).steerings.assign(_ip_socket(request).fileno(), 0, request.user)
 
 
 async def _exempt(host: Host, request: Request) -> None:
@@ -270,11 +270,6 @@ _OPERATIONS: dict[str, Any] = {
     "release": _release,
     "exempt": _exempt,
 }
-
-
-def _set_steering(host: BpfHost, descriptor: int, steering_id: int) -> None:
-    repaths = host.datapath.options(descriptor).repaths
-    host.datapath.set_options(descriptor, structs.SocketOptions(steering_id, repaths))
 
 
 def _with_bpf(host: Host) -> BpfHost:

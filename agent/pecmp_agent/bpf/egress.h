@@ -63,8 +63,8 @@ INLINE bool calls_for_state(struct __sk_buff *skb, const struct settings *set,
 
 	if (tcp) {
 		if (is_trouble(purpose_of(tcp, set, packet, 0)))
-			wanted = true;
-		else if (packet->length && bpf_skb_under_cgroup(skb, &scope_cgroup, 0))
+			return covers(skb, set, packet); /* even off limits, to tell why it stays */
+		if (packet->length && bpf_skb_under_cgroup(skb, &scope_cgroup, 0))
 			note_send(skb, &packet->tuple, tcp->snd_una);
 		wanted |= now && now->has_rules;
 	}

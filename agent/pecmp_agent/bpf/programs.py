@@ -1,9 +1,10 @@
 """Loads and attaches the BPF programs, taking over the maps of an earlier daemon."""
 
+import os
 import socket
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _ESSENTIAL = {
 }
 _INHERITED = _ESSENTIAL | {"transits", "transits_used", "recent_sends", "recent_syn_acks", "locks"}
 _SO_NETNS_COOKIE = 71
+_CGROUP_MOUNTS = Path("/sys/fs/cgroup"), Path("/sys/fs/cgroup/unified")
 
 
 class _OnCgroup(NamedTuple):
@@ -140,13 +142,27 @@ def detach(namespace: str | None, cgroup: Path, netlink: Netlink) -> int:
     return removed + sum(bpf.cgroup.detach(*one) for one in found)
 
 
+def detach_any(namespace: str | None) -> int:
+    """As `detach`, without knowing the cgroup. A user without privileges finds nothing."""
+    with suppress(bpf.BpfError), netns.entered(namespace), closing(Netlink()) as netlink:
+        if any(_nic_programs(None, netlink)):
+            named = Path(os.fsdecode(read_settings(running_maps(None, netlink)).cgroup))
+            places = *([named, *named.parents] if named.is_absolute() else []), *_CGROUP_MOUNTS
+            return detach(None, next(filter(_is_cgroup, places), _CGROUP_MOUNTS[0]), netlink)
+    return 0
+
+
 def check_hooks(cgroup: Path) -> None:
     for hook in _ON_CGROUP.values():
         bpf.cgroup.check_shared(cgroup, hook)
 
 
+def _is_cgroup(folder: Path) -> bool:
+    return (folder / "cgroup.controllers").exists()
+
+
 def _check_cgroup(cgroup: Path) -> None:
-    if not (cgroup / "cgroup.controllers").exists():
+    if not _is_cgroup(cgroup):
         remedy = "give --cgroup a folder of the cgroup2 file system"
         raise InputError.of("is not a cgroup (v2)", remedy, str(cgroup))
 

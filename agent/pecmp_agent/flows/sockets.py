@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ _TOS, _TCLASS, _STORAGES, _CGROUP_ID = 5, 6, 20, 21
 _WANT_STORAGES, _MAP_FD, _STORAGE, _VALUE, _NESTED = 2, 1, 1, 3, 0x8000
 _EXTENSIONS = 1 << _TOS - 1 | 1 << _TCLASS - 1
 _TIME_WAIT_TIMER = 3
+_ALL_STATES = range(14)
 _MAPPED = bytes(10) + b"\xff\xff"
 _SO_PEERNAME, _SO_COOKIE, _SO_BINDTOIFINDEX = 28, 57, 62
 
@@ -42,11 +43,15 @@ class TcpSocket(NamedTuple):
 
 
 def open_sockets(namespace: str | None, storage: bpf.Map) -> Iterator[TcpSocket]:
-    wanted = attribute(_WANT_STORAGES | _NESTED, attribute(_MAP_FD, struct.pack("=I", storage.fd)))
-    with closing(_channel(namespace)) as channel:
-        for family in socket.AF_INET, socket.AF_INET6:
-            request = _header(family) + bytes(_ENDS.size + 12) + wanted
-            yield from filter(None, map(_decode, channel.dump(_BY_FAMILY, request)))
+    return filter(None, map(_decode, _dump(namespace, storage, socket.IPPROTO_TCP, STATES)))
+
+
+def storages(namespace: str | None, storage: bpf.Map) -> Iterator[bytes]:
+    """The map's values for the TCP and UDP sockets that have an address."""
+    for protocol in socket.IPPROTO_TCP, socket.IPPROTO_UDP:
+        for message in _dump(namespace, storage, protocol, _ALL_STATES):
+            if value := _storage(attributes(message[_REPLY.size :], _STORAGES)):
+                yield value
 
 
 def describe(namespace: str | None, sock: socket.socket) -> TcpSocket | None:
@@ -54,7 +59,8 @@ def describe(namespace: str | None, sock: socket.socket) -> TcpSocket | None:
     try:
         (local, local_port, *_), (remote, remote_port, *_) = sock.getsockname(), _peer(sock)
         addresses = (socket.inet_pton(sock.family, one) for one in (local, remote))
-        request = _header(sock.family) + _ENDS.pack(local_port, remote_port, *addresses)
+        request = _header(sock.family, socket.IPPROTO_TCP, STATES)
+        request += _ENDS.pack(local_port, remote_port, *addresses)
         request += sock.getsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, 4)
         request += sock.getsockopt(socket.SOL_SOCKET, _SO_COOKIE, 8)
         with closing(_channel(namespace)) as channel:
@@ -82,8 +88,23 @@ def _channel(namespace: str | None) -> Channel:
         return Channel(_NETLINK_SOCK_DIAG)
 
 
-def _header(family: int) -> bytes:
-    return _REQUEST.pack(family, socket.IPPROTO_TCP, _EXTENSIONS, sum(1 << one for one in STATES))
+def _dump(
+    namespace: str | None, storage: bpf.Map, protocol: int, states: Iterable[int]
+) -> Iterator[bytes]:
+    wanted = attribute(_WANT_STORAGES | _NESTED, attribute(_MAP_FD, struct.pack("=I", storage.fd)))
+    with closing(_channel(namespace)) as channel:
+        for family in socket.AF_INET, socket.AF_INET6:
+            request = _header(family, protocol, states) + bytes(_ENDS.size + 12) + wanted
+            yield from channel.dump(_BY_FAMILY, request)
+
+
+def _header(family: int, protocol: int, states: Iterable[int]) -> bytes:
+    return _REQUEST.pack(family, protocol, _EXTENSIONS, sum(1 << one for one in states))
+
+
+def _storage(fields: dict[int, bytes]) -> bytes | None:
+    storage = attributes(fields.get(_STORAGES, b""), _STORAGE).get(_STORAGE)
+    return storage and attributes(storage, _VALUE).get(_VALUE)
 
 
 def _decode(message: bytes) -> TcpSocket | None:
@@ -95,11 +116,10 @@ def _decode(message: bytes) -> TcpSocket | None:
     elif remote.startswith(_MAPPED):
         local, remote = local[12:], remote[12:]
     fields = attributes(message[_REPLY.size :], _TOS, _TCLASS, _STORAGES, _CGROUP_ID)
-    storage = attributes(fields.get(_STORAGES, b""), _STORAGE).get(_STORAGE)
     return TcpSocket(
         Ends(local, local_port, remote, remote_port),
         STATES[state],
         fields.get(_TOS if len(remote) == 4 else _TCLASS, b"\0")[0] >> 2,
         int.from_bytes(fields.get(_CGROUP_ID, b""), "little"),
-        storage and attributes(storage, _VALUE).get(_VALUE),
+        _storage(fields),
     )

@@ -18,8 +18,6 @@ PrintCallback = ctypes.CFUNCTYPE(c_int, c_int, c_char_p, c_void_p)
 SampleCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
-    "bpf_iter_create": (c_int, c_int),
-    "bpf_link_create": (c_int, c_int, c_int, c_int, c_void_p),
     "bpf_map__fd": (c_int, c_void_p),
     "bpf_map__name": (c_char_p, c_void_p),
     "bpf_map__reuse_fd": (c_int, c_void_p, c_int),

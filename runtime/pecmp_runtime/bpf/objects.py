@@ -6,7 +6,6 @@ import platform
 import re
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import closing
 from ctypes import addressof, byref, c_char, c_int, c_uint8, c_uint32, c_uint64, c_void_p, sizeof
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +21,6 @@ _STATISTICS = ("processed ", "verification time", "stack depth")
 _MAX_REASON = 120
 _MAX_MAPS = 64  # the kernel's limit for one program
 _ROOM_TO_GROW = 256
-_TRACE_ITER = 28
 
 
 class _Info(ctypes.Structure):
@@ -75,10 +73,6 @@ class _RunOptions(Options):
     )
 
 
-class _LinkOptions(Options):
-    _fields_ = (("flags", c_uint32), ("iter_info", c_void_p), ("iter_info_len", c_uint32))
-
-
 @dataclass(frozen=True, slots=True)
 class RunResult:
     verdict: int
@@ -109,15 +103,6 @@ class Program(Descriptor):
     def bind(self, unused: Map) -> None:
         """Keeps a map alive, and among `maps()` for whoever finds the program later."""
         check(libbpf().bpf_prog_bind_map(self.fd, unused.fd, None), f"bind {unused.name}")
-
-    def visit(self, entries: Map) -> None:
-        """Runs an iterator program, which prints nothing, on each entry of a map."""
-        target, action = c_uint32(entries.fd), f"go through {entries.name}"
-        options = byref(_LinkOptions(iter_info=addressof(target), iter_info_len=sizeof(target)))
-        link = Descriptor(check(libbpf().bpf_link_create(self.fd, 0, _TRACE_ITER, options), action))
-        with closing(link), open(check(libbpf().bpf_iter_create(link.fd), action), "rb", 0) as walk:
-            while walk.read(1) is None:  # the kernel pauses after a million entries
-                pass
 
     def test_run(
         self, frame: bytes, context: SkbContext | None = None, repeat: int = 1

@@ -198,9 +198,9 @@ class NodeSession:
         report = pb.Report(sequence=message.sequence)
         try:
             for step in self._follower.steps(directive, self._device.state()):
-                if isinstance(self._device, Marker):
-                    self._device.spare(message.reserved_dscp)
+                self._pass_on_reserved(message)
                 await self._perform(step)
+            self._pass_on_reserved(message)  # an upgraded controller may have no other news
         except Exception as error:
             expected = isinstance(error, PecmpError)
             report.error = (str(error) if expected else repr(error))[:_MAX_ERROR_LENGTH]
@@ -214,6 +214,10 @@ class NodeSession:
         report.state.CopyFrom(encode_state(state))
         self._send_carrier()  # the controller judges a staged table by it
         self._send(pb.NodeMessage(report=report))
+
+    def _pass_on_reserved(self, message: pb.Directive) -> None:
+        if isinstance(self._device, Marker):
+            self._device.spare(message.reserved_dscp)
 
     def _receive_tables(self, message: pb.Directive, goal: DeviceState) -> None:
         """Keeps exactly the goal's tables, which is what the controller assumes."""
