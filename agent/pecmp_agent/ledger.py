@@ -29,12 +29,14 @@ class Ledger:
         self._node, self._stored = node, stored
         self.ids = {_load(value): int.from_bytes(key, "little") for key, value in stored.items()}
 
+    def is_at_quota(self, user: int) -> bool:
+        return user != 0 and self._count(user) >= (
+            MPTCP_PEERS if user == MPTCP else ROUTES_PER_USER
+        )
+
     def has_room(self, user: int) -> bool:
-        users = [entry.user for entry in self.ids]
-        free = self._stored.max_entries - len(users)
-        if user == 0:
-            return free > 0
-        return free > max(KEPT_FOR_ROOT - users.count(0), 0) and users.count(user) < _quota(user)
+        kept = max(KEPT_FOR_ROOT - self._count(0), 0) if user else 0
+        return len(self.ids) + kept < self._stored.max_entries and not self.is_at_quota(user)
 
     def enter(self, entry: Entry) -> None:
         steering, user = entry
@@ -43,7 +45,7 @@ class Ledger:
         if len(record) > self._stored.value_size:
             raise InputError.of("the path's names are too long", "name fewer switches")
         if not self.has_room(user):
-            own = sum(other.user == user for other in self.ids)
+            own = self._count(user)
             raise PecmpError(
                 f"{self._node} has no room for more than this user's {own} pins and sprays",
                 remedy="close or release the sockets of some",
@@ -58,9 +60,8 @@ class Ledger:
         for entry in entries:
             self._stored.delete(structs.index(self.ids.pop(entry)))
 
-
-def _quota(user: int) -> int:
-    return MPTCP_PEERS if user == MPTCP else ROUTES_PER_USER
+    def _count(self, user: int) -> int:
+        return sum(entry.user == user for entry in self.ids)
 
 
 def _load(record: bytes) -> Entry:

@@ -120,7 +120,8 @@ class SteeringTable:
             if entry not in self._ledger.ids:
                 if not self._ledger.has_room(user) and self._may_sweep:
                     self._may_sweep = False
-                    await self._sweep(thorough=True)
+                    await self._search(user)
+                    await self._sweep()
                 self._ledger.enter(entry)
                 self._may_sweep = True
             await self._install([entry])
@@ -170,21 +171,30 @@ class SteeringTable:
         while True:
             await asyncio.sleep(RETRY_SECONDS)
             async with self._lock:
-                await self._sweep()
+                with suppress(OSError):  # out of descriptors for now
+                    await self._sweep()
                 await self._install(self._entries())
                 self._may_sweep = True
 
     def _entries(self) -> list[Entry]:
         return [*self._rules, *self._ledger.ids.copy()]  # metrics ask from another thread
 
-    async def _sweep(self, *, thorough: bool = False) -> None:
-        """Only a thorough one frees what an earlier daemon has set up."""
+    async def _search(self, user: int) -> None:
+        """Lets go of an earlier daemon's routes: the user's own, if they are what it lacks."""
+        only_own = self._ledger.is_at_quota(user)
+        users = {
+            one: entry.user
+            for entry, one in self._ledger.ids.items()
+            if one in self._inherited and (entry.user == user or not only_own)
+        }
+        if users:
+            with suppress(OSError):  # the kernel cannot list some kind of socket
+                self._inherited -= await asyncio.to_thread(self._holders.abandoned, users)
+
+    async def _sweep(self) -> None:
         ids = {entry: one for entry, one in self._ledger.ids.items() if entry.user != MPTCP}
         if not ids:
             return
-        if thorough and self._inherited:
-            with suppress(OSError):  # the kernel cannot list some kind of socket
-                self._inherited &= await asyncio.to_thread(self._holders.search)
         holders = await asyncio.to_thread(self._holders.count)
         self._sockets.clear()
         for entry, one in ids.items():

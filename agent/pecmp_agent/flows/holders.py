@@ -11,6 +11,7 @@ import select
 import struct
 import weakref
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 from pecmp_agent.bpf import structs
@@ -45,10 +46,15 @@ class Holders:
         members = _MEMBER.findall(Path(f"/proc/self/fdinfo/{self._set.fileno()}").read_bytes())
         return Counter(int(data, 16) >> 32 for data in members)
 
-    def search(self) -> set[int]:
-        """Also finds an earlier daemon's sockets, once they have an address. It reads them all."""
+    def abandoned(self, users: Mapping[int, int]) -> set[int]:
+        """Of steerings whose sockets an earlier daemon noted, each with its user. Slow.
+
+        Any UDP socket of that user's may have one, since Linux does not tell.
+        """
         found = sockets.storages(self._namespace, self._options)
-        return {structs.SocketOptions.from_buffer_copy(one).steering_id for one in found}
+        held = {structs.SocketOptions.from_buffer_copy(one).steering_id for one in found}
+        with_udp = sockets.udp_users(self._namespace, self._options)
+        return {one for one, user in users.items() if one not in held and user not in with_udp}
 
     def _control(self, operation: int, steering_id: int) -> None:
         # No events. The data follow at once or after padding, by the machine's architecture.

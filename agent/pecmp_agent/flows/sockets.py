@@ -18,6 +18,7 @@ _NETLINK_SOCK_DIAG, _BY_FAMILY = 4, 20
 _REQUEST = struct.Struct("=BBBxI")  # family, protocol, extensions, states
 _ENDS = struct.Struct("!HH16s16s")
 _REPLY = struct.Struct("!BBBxHH16s16s32x")  # family, state, timer, the ends
+_OWNER = struct.Struct("=64xI")
 _TOS, _TCLASS, _STORAGES, _CGROUP_ID = 5, 6, 20, 21
 _WANT_STORAGES, _MAP_FD, _STORAGE, _VALUE, _NESTED = 2, 1, 1, 3, 0x8000
 _EXTENSIONS = 1 << _TOS - 1 | 1 << _TCLASS - 1
@@ -47,11 +48,14 @@ def open_sockets(namespace: str | None, storage: bpf.Map) -> Iterator[TcpSocket]
 
 
 def storages(namespace: str | None, storage: bpf.Map) -> Iterator[bytes]:
-    """The map's values for the TCP and UDP sockets that have an address."""
-    for protocol in socket.IPPROTO_TCP, socket.IPPROTO_UDP:
-        for message in _dump(namespace, storage, protocol, _ALL_STATES):
-            if value := _storage(attributes(message[_REPLY.size :], _STORAGES)):
-                yield value
+    """The map's values for the TCP sockets that have an address. Linux shows none for UDP."""
+    messages = _dump(namespace, storage, socket.IPPROTO_TCP, _ALL_STATES)
+    return filter(None, (_storage(attributes(one[_REPLY.size :], _STORAGES)) for one in messages))
+
+
+def udp_users(namespace: str | None, storage: bpf.Map) -> set[int]:
+    messages = _dump(namespace, storage, socket.IPPROTO_UDP, _ALL_STATES)
+    return {_OWNER.unpack_from(message)[0] for message in messages}
 
 
 def describe(namespace: str | None, sock: socket.socket) -> TcpSocket | None:
