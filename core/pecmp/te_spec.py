@@ -47,6 +47,21 @@ class TrafficModel(StrEnum):
     POISSON = "poisson"
 
 
+class UpTo(int):
+    """A default that a small problem lowers. It differs from the same number, asked for."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UpTo) and int(self) == int(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = int.__hash__
+
+
+_PARTITIONS = UpTo(16)
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settings:
     """Everything besides the fabric and the demands that decides a solution."""
@@ -57,7 +72,7 @@ class Settings:
     k: int = 4  # paths per demand; `transit` takes all that there are
     spread: float = 0.0  # 0 leaves splits free; 1 splits in proportion to path capacity
     gap: float = 0.005  # auto stops once it is provably this close to the optimum
-    partitions: int = 16  # pop
+    partitions: int = _PARTITIONS  # pop
     split: float = 0.25  # pop: extra commodities made by halving the largest, as a share of all
     clusters: int | None = None  # ncflow; by default it follows the size of the fabric
     seed: int = 0

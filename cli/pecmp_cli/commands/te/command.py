@@ -8,7 +8,7 @@ import typer
 
 from pecmp import te
 from pecmp.errors import InputError
-from pecmp.te_spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel
+from pecmp.te_spec import Demand, Objective, PathKind, Settings, Solver, TrafficModel, UpTo
 from pecmp_cli.inputs import load_topology, protect
 from pecmp_cli.options import (
     DefaultSpeed,
@@ -34,7 +34,7 @@ def _model(help: str) -> Any:
 def _setting(usage: str, help: str) -> Any:
     """Its default is None, so that `policy.te` can fill in what the command line leaves out."""
     default = getattr(_DEFAULTS, usage.split()[0].lstrip("-"))
-    shown = str(default) if default else False
+    shown = ("up to " * isinstance(default, UpTo) + str(default)) if default else False
     return option(usage, help, "Problem", case_sensitive=False, show_default=shown)
 
 

@@ -12,7 +12,7 @@ from pecmp.te.network import Floats, Ints, runs
 from pecmp.te.solvers.lp import WORTH_A_WORKER, solve_lp
 from pecmp.te.solvers.problem import Answer, FlowProblem, feasible
 from pecmp.te.workers import Runner
-from pecmp.te_spec import Settings
+from pecmp.te_spec import Settings, UpTo
 
 _REPORT_EVERY = 2000
 _DEMANDS_PER_EDGE = 3  # in each partition; with fewer, too many edges' shares go unused
@@ -41,13 +41,13 @@ def solve_pop(problem: FlowProblem, settings: Settings, runner: Runner) -> Answe
 
 def _partitions(problem: FlowProblem, pieces: Floats, settings: Settings) -> int:
     """The default is only a most. Unequal demands count as fewer, as the large ones decide."""
-    if settings.partitions != Settings().partitions:
+    if not isinstance(settings.partitions, UpTo):
         return settings.partitions
     as_if_equal = pieces.sum() ** 2 / (pieces @ pieces)
     each = _DEMANDS_PER_EDGE * len(problem.capacity)
     if problem.carry_all:  # where one unlucky partition sets the worst edge
         each *= 2
-    return max(1, min(int(as_if_equal / each), settings.partitions))
+    return max(1, min(int(as_if_equal / each), int(settings.partitions)))
 
 
 def split_demands(demand: Floats, extra: float) -> tuple[Ints, Floats]:
