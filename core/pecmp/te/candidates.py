@@ -52,8 +52,12 @@ def find_paths(
         cause = "time ran out while finding paths"
         raise PecmpError(cause, remedy="raise --time-limit or lower -k")
     forth = Paths.join(parts)
-    back = forth.reversed().take(np.arange(len(forth))[::-1], forth.owner + len(keys))
-    return Paths.join([forth, back]).of_owners(pair_of + len(keys) * (src > dst))
+    first = np.searchsorted(forth.owner, np.arange(len(keys) + 1))
+    counts = np.diff(first)[pair_of]
+    chosen, owner = runs(first[pair_of], counts), np.repeat(np.arange(len(src)), counts)
+    # Reversed, the last path comes first.
+    chosen = np.where((src > dst)[owner], 2 * len(forth) - 1 - chosen, chosen)
+    return Paths.concatenate([forth, forth.reversed()]).take(chosen, owner)
 
 
 class _Search:
@@ -69,6 +73,10 @@ class _Search:
         self._degree = np.bincount(network.tail, minlength=len(network.names))
         self._leaving = np.argsort(network.tail, kind="stable")  # edges, node by node
         self._first = np.cumsum(self._degree) - self._degree
+        # A search keeps its bits in this order, so that the nodes with an n-th link are a slice.
+        self._by_degree = np.argsort(-self._degree, kind="stable")
+        self._row = np.argsort(self._by_degree)
+        self._stirred = network.head.astype(np.uint64) * _MIX
 
     def open_links(self, src: Ints, dst: Ints) -> Bools:
         """A matrix of links by pairs: all links but those of hosts other than the pair's own."""
@@ -111,46 +119,52 @@ class _Search:
 
         The fastest link, then by a hash: else all pairs of a Clos would share four spines.
         """
-        same = pair[1:] == pair[:-1]
-        keep = np.ones(len(edges), bool)
-        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-        heads = self._network.head[edges[tied]].astype(np.uint64)
-        mixed = (salt[pair[tied]] ^ (heads * _MIX)) * _MIX
+        opens = np.ones(len(edges) + 1, bool)
+        np.not_equal(pair[1:], pair[:-1], out=opens[1:-1])
+        chosen = edges[opens[:-1]]
+        if len(chosen) == len(edges):
+            return chosen
+        tied = np.flatnonzero(~(opens[:-1] & opens[1:]))
+        edges, walker = edges[tied], np.cumsum(opens)[tied] - 1
+        mixed = (salt[pair[tied]] ^ self._stirred[edges]) * _MIX
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIX
-        score = self._network.capacity[edges[tied]] * (1 + mixed * 2.0**-84)
-        opens = np.flatnonzero(np.diff(pair[tied], prepend=-1))
-        best = np.repeat(np.maximum.reduceat(score, opens), np.diff(opens, append=len(tied)))
-        winners = tied[score == best]
-        keep[tied] = False
-        keep[winners[np.diff(pair[winners], prepend=-1) > 0]] = True
-        return edges[keep]
+        score = self._network.capacity[edges] * (1 + mixed * 2.0**-84)
+        best = np.zeros(len(chosen))
+        np.maximum.at(best, walker, score)
+        winners = np.flatnonzero(score == best[walker])[::-1]  # so that the first is written last
+        chosen[walker[winners]] = edges[winners]
+        return chosen
 
     def _levels(self, src: Ints, dst: Ints, usable: Bools) -> NDArray[np.uint8]:
         """Hops to `dst` by node and pair, modulo 3: enough, as neighbours differ by at most 1."""
         goal, frontier, open_bits = self._one_hot(src), self._one_hot(dst), _pack(usable)
         slots = []
         for slot in range(self._degree.max(initial=0)):
-            nodes = np.flatnonzero(self._degree > slot)
+            nodes = self._by_degree[: np.count_nonzero(self._degree > slot)]
             edges = self._leaving[self._first[nodes] + slot]
-            slots.append((nodes, self._network.head[edges], open_bits[edges >> 1]))
+            slots.append((self._row[self._network.head[edges]], open_bits[edges >> 1]))
         unseen = ~frontier
         rings = [frontier.copy(), np.zeros_like(frontier), np.zeros_like(frontier)]
         hops = 0
         while frontier.any():
             reached = np.zeros_like(frontier)
-            for nodes, neighbours, bits in slots:
-                reached[nodes] |= frontier[neighbours] & bits
+            for neighbours, bits in slots:
+                arriving = frontier.take(neighbours, axis=0)
+                arriving &= bits
+                reached[: len(bits)] |= arriving
             reached &= unseen
             unseen ^= reached
             hops += 1
             rings[hops % 3] |= reached
             frontier = reached & ~np.bitwise_or.reduce(reached & goal, axis=0)
-        one, two, never = (_unpack(bits, len(src)) for bits in (rings[1], rings[2], unseen))
-        return np.asarray(one + 2 * two + _UNREACHED * never)
+        low, high = (_unpack((ring | unseen)[self._row], len(src)) for ring in rings[1:])
+        low += high
+        low += high
+        return low
 
     def _one_hot(self, nodes: Ints) -> _Bits:
         chosen = np.zeros((len(self._degree), len(nodes)), bool)
-        chosen[nodes, np.arange(len(nodes))] = True
+        chosen[self._row[nodes], np.arange(len(nodes))] = True
         return _pack(chosen)
 
 
@@ -180,20 +194,25 @@ def _disjoint(network: Network, src: Ints, dst: Ints, k: int) -> Paths:
     on_host = ~(network.forwards[network.tail[::2]] & network.forwards[network.head[::2]])
     host_links = np.flatnonzero(on_host)
     aside = np.zeros((len(host_links), len(src)), bool)
+    # Between switches, each path uses up a link of each. That spares most searches that fail.
+    room = np.bincount(network.tail, minlength=len(network.names))
+    between_switches = network.forwards[src] & network.forwards[dst]
+    most = np.minimum(k, np.where(between_switches, np.minimum(room[src], room[dst]), k))
     pairs, counts, parts = np.arange(len(src)), np.zeros(len(src), np.intp), []
     while len(pairs):
         found = search.shortest(src[pairs], dst[pairs], usable)
         parts.append(replace(found, owner=pairs[found.owner]))
         links, columns = found.edges >> 1, np.repeat(found.owner, found.hops)
         usable[links, columns] = False
-        crosses_fabric = np.bincount(columns, ~on_host[links], len(pairs)) > 0
-        lent = on_host[links] & crosses_fabric[columns]
-        aside[np.searchsorted(host_links, links[lent]), columns[lent]] = True
+        if len(host_links):
+            crosses_fabric = np.bincount(columns, ~on_host[links], len(pairs)) > 0
+            lent = on_host[links] & crosses_fabric[columns]
+            aside[np.searchsorted(host_links, links[lent]), columns[lent]] = True
         failed = np.bincount(found.owner, minlength=len(pairs)) == 0
         counts[pairs] += ~failed
         returned = aside & failed
         usable[host_links] |= returned
-        going = (~failed | returned.any(axis=0)) & (counts[pairs] < k)
+        going = (~failed | returned.any(axis=0)) & (counts[pairs] < most[pairs])
         # Unlike indexing, `compress` keeps each link's row contiguous, which packs far faster.
         usable, aside = (rows.compress(going, axis=1) for rows in (usable, aside ^ returned))
         pairs = pairs[going]

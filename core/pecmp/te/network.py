@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -111,11 +112,17 @@ class Paths:
     @classmethod
     def join(cls, parts: Sequence["Paths"]) -> "Paths":
         """All paths of `parts` by owner; the paths of one owner keep their order."""
+        joined = cls.concatenate(parts)
+        if (joined.owner[1:] >= joined.owner[:-1]).all():
+            return joined
+        return joined.take(np.argsort(joined.owner, kind="stable"))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Paths"]) -> "Paths":
         if not parts:
             return cls.of_lists([], [])
         columns = zip(*((part.owner, part.hops, part.edges) for part in parts), strict=True)
-        joined = cls.of_lengths(*map(np.concatenate, columns))
-        return joined.take(np.argsort(joined.owner, kind="stable"))
+        return cls.of_lengths(*map(np.concatenate, columns))
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -129,7 +136,7 @@ class Paths:
 
     def take(self, chosen: Ints, owner: Ints | None = None) -> "Paths":
         hops = self.hops[chosen]
-        edges = self.edges[runs(self.starts[chosen], hops)]
+        edges = self.edges.take(runs(self.starts[chosen], hops))
         return Paths.of_lengths(self.owner[chosen] if owner is None else owner, hops, edges)
 
     def of_owners(self, owners: Ints) -> "Paths":
@@ -149,13 +156,16 @@ class Paths:
 
     def smallest(self, by_edge: Floats) -> Floats:
         """The least value along each path. No path may be empty."""
-        return np.minimum.reduceat(by_edge[self.edges], self.starts[:-1])
+        return np.minimum.reduceat(by_edge.take(self.edges), self.starts[:-1])
 
 
 def ends_of(network: Network, demands: Sequence[Demand]) -> Ends:
     index = network.index
-    sources, destinations = [index[d.src] for d in demands], [index[d.dst] for d in demands]
-    return np.array(sources, np.intp), np.array(destinations, np.intp)
+    src, dst = (
+        np.fromiter(map(index.__getitem__, map(itemgetter(end), demands)), np.intp, len(demands))
+        for end in (0, 1)
+    )
+    return src, dst
 
 
 def runs(starts: Ints, lengths: Ints) -> Ints:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import compress
+from operator import itemgetter
 
 import numpy as np
 
@@ -96,10 +97,11 @@ class _Clock:
 def _by_pair(topology: Topology, demands: tuple[Demand, ...]) -> tuple[list[Demand], list[str]]:
     if len(demands) > MAX_DEMANDS:
         raise InputError.of(f"there are over {MAX_DEMANDS:,} demands", "merge or drop small ones")
+    if _are_tidy(topology, demands):
+        return list(demands), []
     pairs: dict[tuple[str, str], Demand] = {}
     known, repeats, local = topology.nodes, 0, 0.0
-    for demand in demands:
-        src, dst, rate = demand
+    for src, dst, rate in demands:
         if src not in known or dst not in known:
             topology.node(src), topology.node(dst)  # raises, with a suggestion
         if not 0 <= rate <= MAX_RATE:
@@ -109,13 +111,25 @@ def _by_pair(topology: Topology, demands: tuple[Demand, ...]) -> tuple[list[Dema
             local += rate
         elif rate and (earlier := pairs.get((src, dst))):
             pairs[src, dst], repeats = Demand(src, dst, earlier.rate + rate), repeats + 1
-        elif rate:  # making a million tuples anew is slow
-            is_ready = isinstance(demand, Demand) and isinstance(rate, float)
-            pairs[src, dst] = demand if is_ready else Demand(src, dst, float(rate))
+        elif rate:
+            pairs[src, dst] = Demand(src, dst, float(rate))
     notes = [f"{repeats} demands repeat a pair and were added to it"] if repeats else []
     if local:
         notes.append(f"left out {format_rate(local)}bit/s from nodes to themselves")
     return list(pairs.values()), notes
+
+
+def _are_tidy(topology: Topology, demands: tuple[Demand, ...]) -> bool:
+    """Whether there is nothing to refuse, drop or merge. It is far quicker than doing so."""
+    if set(map(type, demands)) != {Demand}:
+        return False
+    src, dst, rates = (list(map(itemgetter(field), demands)) for field in range(3))
+    number = {name: place for place, name in enumerate(topology.nodes)}
+    if set(map(type, rates)) != {float} or not number.keys() >= {*src, *dst}:
+        return False
+    a, b = (np.fromiter(map(number.__getitem__, end), np.intp, len(end)) for end in (src, dst))
+    rate, pairs = np.array(rates), np.sort(a * len(number) + b)
+    return bool(((rate > 0) & (rate <= MAX_RATE) & (a != b)).all() and np.diff(pairs).all())
 
 
 def _unroutable_note(unroutable: tuple[Demand, ...], settings: Settings) -> str:

@@ -109,12 +109,7 @@ class Solution:
 
 def violations(topology: Topology, demands: Iterable[Demand], solution: Solution) -> Iterator[str]:
     """Says what is infeasible, once for each kind of fault, without the solvers' arithmetic."""
-    asked: dict[tuple[str, str], float] = defaultdict(float)
-    for src, dst, rate in demands:
-        if rate and src != dst:
-            asked[src, dst] += rate
-    answered = (*solution.demands, *solution.unroutable)
-    if len(answered) != len(asked) or any(asked[d.src, d.dst] != d.rate for d in answered):
+    if not _answers(tuple(demands), (*solution.demands, *solution.unroutable)):
         yield "the demands are not those that were asked for"
     if not solution.demands:
         return
@@ -129,9 +124,21 @@ def violations(topology: Topology, demands: Iterable[Demand], solution: Solution
     yield from _wrong_amounts(solution, capacity)
 
 
+def _answers(demands: tuple[Demand, ...], answered: tuple[Demand, ...]) -> bool:
+    if demands == answered:  # the usual case, and quick
+        return True
+    asked: dict[tuple[str, str], float] = defaultdict(float)
+    for src, dst, rate in demands:
+        if rate and src != dst:
+            asked[src, dst] += rate
+    return len(answered) == len(asked) and all(asked[d.src, d.dst] == d.rate for d in answered)
+
+
 def _broken_paths(topology: Topology, solution: Solution) -> Iterator[str]:
     network, paths = solution.network, solution.candidates
-    tails, heads = (ends.astype(np.int32)[paths.edges] for ends in (network.tail, network.head))
+    tails, heads = (
+        ends.astype(np.int32).take(paths.edges) for ends in (network.tail, network.head)
+    )
     first, last = paths.starts[:-1], paths.starts[1:] - 1
     src, dst = ends_of(network, solution.demands)
     if ((tails[first] != src[paths.owner]) | (heads[last] != dst[paths.owner])).any():
@@ -141,7 +148,7 @@ def _broken_paths(topology: Topology, solution: Solution) -> Iterator[str]:
     if (goes_on[:-1] & (heads[:-1] != tails[1:])).any():
         yield "a path has a gap"
     is_host = np.array([topology.nodes[name].is_host for name in network.names])
-    if (goes_on & is_host[heads]).any():
+    if is_host.any() and (goes_on & is_host[heads]).any():
         yield "a path passes through a host"
 
 

@@ -3,12 +3,12 @@
 A problem is numbers only, so that it travels well to a worker. In each step all paths move at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from pecmp.te.network import Floats, Ints, Paths
 
@@ -36,6 +36,10 @@ class FlowProblem:
         return self.paths.incidence(len(self.capacity))
 
     @cached_property
+    def _by_edge(self) -> csc_array:
+        return self.incidence.T
+
+    @cached_property
     def first_path(self) -> Ints:
         return np.searchsorted(self.paths.owner, np.arange(len(self.demand)))
 
@@ -61,7 +65,7 @@ class FlowProblem:
         return sums.astype(float, copy=False)
 
     def load(self, flow: Floats) -> Floats:
-        return np.asarray(self.incidence.T @ flow)
+        return np.asarray(self._by_edge @ flow)
 
     def value(self, flow: Floats) -> float:
         """The total flow or, with `carry_all`, the highest utilisation."""
@@ -142,20 +146,26 @@ def refill(problem: FlowProblem, flow: Floats) -> Floats:
 
 def shorten(problem: FlowProblem, flow: Floats) -> Floats:
     """Takes flow off detours that the objective does not need. The worst edge gets no worse."""
-    paths, flow = problem.paths, flow.copy()
-    ceiling = problem.capacity * (problem.load(flow) / problem.capacity).max(initial=0)
+    paths, flow, load = problem.paths, flow.copy(), problem.load(flow)
+    ceiling = problem.capacity * (load / problem.capacity).max(initial=0)
     detour = paths.hops > paths.hops[problem.first_path][paths.owner]
     for _ in range(_ROUNDS):
-        spare = _spare(ceiling, problem.load(flow))
-        astray = problem.by_demand(flow * detour)
-        room = np.clip(problem.limit - flow, 0, paths.smallest(spare)) * ~detour
-        wanted = room * fitting(astray, problem.by_demand(room))[paths.owner]
-        moved = _admitted(problem, wanted, spare)
-        kept = 1 - fitting(problem.by_demand(moved), astray)
+        spare, astray = _spare(ceiling, load), problem.by_demand(flow * detour)
+        # Few paths can take anything, and a product finds them faster than a minimum would.
+        is_open = ~detour & (astray > 0)[paths.owner] & (problem.incidence @ (spare == 0) == 0)
+        some = replace(problem, paths=paths.take(chosen := np.flatnonzero(is_open)))
+        if not len(chosen):
+            break
+        room = np.clip(problem.limit[chosen] - flow[chosen], 0, some.paths.smallest(spare))
+        wanted = room * fitting(astray, some.by_demand(room))[some.paths.owner]
+        moved = _admitted(some, wanted, spare)
+        kept = 1 - fitting(some.by_demand(moved), astray)
         kept[kept < 1e-12] = 0
-        flow = np.where(detour, flow * kept[paths.owner], flow + moved)
+        flow = np.where(detour, flow * kept[paths.owner], flow)
+        flow[chosen] += moved
         if moved.sum() <= 10 * _NOT_WORTH_A_ROUND * flow.sum():
             break
+        load = problem.load(flow)
     return flow
 
 
