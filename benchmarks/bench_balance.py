@@ -1,41 +1,52 @@
 """Moving flows off congested paths.
 
-This is `pecmp experiment balance`: four pairs of hosts share four paths of 100 Mbit/s, with CUBIC.
-pecmp's agents run with `--balance`. "Random re-pathing" answers the same congestion marks with a
-random new path, as [PLB](glossary.md#plb) does.
+This is [`pecmp experiment balance`](use-cases.md#the-experiment): two racks of four dual-homed
+hosts, joined by four paths of 12 Mbit/s, with CUBIC. pecmp's agents run with `--balance`. "Random
+re-pathing" answers the same congestion marks with a random new path, and "plain
+[PLB](glossary.md#plb)" also does without pecmp's back-off.
 
-The long flows are started eight times, and their total throughput is taken over the last third of
-2 s. Completion times are means over one run of flows whose sizes follow a web-search or a Hadoop
-workload; those rows need [public data](#public-data). Flows get their first paths by chance, so
-expect the ratios to vary.
+Flows of heavy-tailed sizes arrive at random, the same under every scheme, for each of twelve seeds.
+Times are geometric means over the seeds. Each row gives the 95% confidence interval of its ratio;
+one that includes 1 shows no difference. The long flows' throughput is that of the last of 3 s.
 """
 
 import asyncio
-from pathlib import Path
-from statistics import fmean
+from statistics import fmean, geometric_mean
 
 from benchmarks.harness import Figure
+from pecmp.errors import PecmpError
 from pecmp_lab.experiments import balance
-from pecmp_lab.experiments.comparison import ECMP, PECMP, RANDOM
-from pecmp_lab.experiments.result import Options
-
-CDFS = Path(__file__).parent.parent.parent / "shared/data/cdf"
+from pecmp_lab.experiments.balance.report import BASELINES, PLB, Ratio
+from pecmp_lab.experiments.comparison import PECMP, RANDOM
+from pecmp_lab.experiments.result import Options, Result
 
 
 def run() -> list[Figure]:
-    sizes = (CDFS / "MsftWebSearch.txt", CDFS / "FbHadoop.txt") if CDFS.exists() else ()
-    data = asyncio.run(balance.run(Options(sizes=sizes))).data
+    result = asyncio.run(balance.run(Options()))
+    if "too busy" in result.summary:
+        raise PecmpError(result.summary)
+    return figures_of(result)
+
+
+def figures_of(result: Result) -> list[Figure]:
+    data, figures = result.data, []
 
     def settled(scheme: str) -> list[float]:
         return [fmean(rates[-len(rates) // 3 :]) / 1e6 for rates in data[scheme]["rates"]]
 
-    def completion(scheme: str, name: str) -> list[float]:
-        return [1e3 * fmean(seconds for _, seconds in data[scheme]["finished"][name])]
+    def same_path(scheme: str) -> list[float]:
+        return [100 * data[scheme]["same_path"] / max(1, data[scheme]["changes"])]
 
-    figures = []
-    for other in (ECMP, RANDOM):
+    for other in BASELINES:
         figures.append(Figure("long flows", other, "Mbit/s", settled(PECMP), settled(other)))
-        for name in data[PECMP]["finished"]:
-            times = completion(PECMP, name), completion(other, name)
-            figures.append(Figure(f"completion time, {name}", other, "ms", *times))
+        for ours, theirs in zip(data[PECMP]["cases"], data[other]["cases"], strict=True):
+            for figure in ("p99", "last flow"):
+                _, low, high = Ratio.of(ours[figure], theirs[figure])
+                what = f"{figure} at {ours['load']:.0%} load ({low:.2f} to {high:.2f})"
+                times = ([1e3 * geometric_mean(own[figure])] for own in (ours, theirs))
+                figures.append(Figure(what, other, "ms", *times))
+    for other in (PLB, RANDOM):
+        if any(same_path(other)):
+            shares = same_path(PECMP), same_path(other)
+            figures.append(Figure("moves onto the same path", other, "%", *shares))
     return figures

@@ -80,6 +80,7 @@ class Settings:
     prefixes: tuple[Prefix, ...] = ()  # none: the whole fabric
     ports: tuple[range, ...] = ()  # none: all
     rules: tuple[Steering, ...] = ()
+    backoff: bool = True  # without it, `balance` waits as long before every move as PLB does
 
     def __post_init__(self) -> None:
         if not 0 < self.min_rto <= MAX_MIN_RTO:

@@ -7,11 +7,14 @@
  * - Flows that collide see the same marks. Each waits a random while, so that one goes first.
  * - A move doubles the wait for the next, and later quadruples it, so that flows settle where every
  *   path is full.
+ *
+ * PLAIN_PLB, a baseline, leaves out the last two.
  */
 #pragma once
 
 #include "repath.h"
 
+#define PLAIN_PLB 2
 #define BUSY_ROUNDS 12
 #define IDLE_ROUNDS 3
 #define REGROWTH_PER_SEGMENT 4 /* twice the rounds that CUBIC needs to regain one */
@@ -61,9 +64,12 @@ INLINE void on_round(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct conne
 {
 	struct balance *balance = &connection->balance;
 	const struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
+	const struct settings *set = ONLY(settings);
 
-	if (!tcp || connection->marking != BY_ROW)
+	if (!tcp || !set || connection->marking != BY_ROW)
 		return;
+	if (set->balance == PLAIN_PLB)
+		balance->jitter = balance->backoff = 0;
 	/* Never in a round without marks: it may be the first since the other flow left. */
 	if (!count_round(balance, tcp) || !is_due(balance, !tcp->packets_out))
 		return;

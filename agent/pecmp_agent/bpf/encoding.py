@@ -19,6 +19,7 @@ Entries = dict[bytes, bytes]
 
 _LINUX_SYN_TIMEOUT = 1.0
 _SYN_TIMEOUT_IN_MIN_RTOS = 10  # no round trip is measured yet, and ARP may come first
+_PLAIN_PLB = 2  # as in balance.h
 _MIN_TIMER_JIFFIES = 2  # Linux refuses less
 
 
@@ -60,7 +61,7 @@ def encode_settings(settings: Settings, jiffy: float) -> structs.Settings:
         rules_digest=zlib.crc32(repr(settings.rules).encode()),
         overridden_dscp=_bits(OVERRIDDEN_DSCP) * settings.override_dscp,
         loss_probe=settings.loss_probe,
-        balance=settings.balance,
+        balance=settings.balance * (1 if settings.backoff else _PLAIN_PLB),
         mptcp=settings.mptcp,
         some_prefixes=bool(settings.prefixes),
     )

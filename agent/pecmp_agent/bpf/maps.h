@@ -40,7 +40,7 @@ struct settings {
 	__u64 reserved_dscp;   /* and for each that the fabric reserves, which never gives way */
 	__u8 generation;       /* differs from the previous daemon's, and is never 0 */
 	bool loss_probe;
-	bool balance;
+	__u8 balance; /* 0, 1 or PLAIN_PLB */
 	bool mptcp;
 	bool some_prefixes; /* the scope is not the whole fabric */
 	bool impaired;      /* the daemon has found something that it cannot repair */

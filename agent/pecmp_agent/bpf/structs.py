@@ -63,7 +63,9 @@ class Settings(Structure):
         *_fields(c_uint32, "host_min_rto_us jiffy_us rules_digest"),
         *_fields(c_uint64, "overridden_dscp selector_dscp reserved_dscp"),
         ("generation", c_uint8),
-        *_fields(c_bool, "loss_probe balance mptcp some_prefixes impaired marks_erased"),
+        ("loss_probe", c_bool),
+        ("balance", c_uint8),
+        *_fields(c_bool, "mptcp some_prefixes impaired marks_erased"),
         ("ports", c_uint8 * (65536 // 8)),
         ("cgroup", c_char * 4096),
     )

@@ -18,7 +18,7 @@ __all__ = ["available", "find"]
 Experiment = Callable[["Options"], Coroutine[Any, Any, "Result"]]
 
 _EXPERIMENTS = {
-    "balance": "Large flows collide on a path: plain ECMP, random re-pathing on ECN and P-ECMP.",
+    "balance": "Flows collide on a path: plain ECMP, PLB, random re-pathing on ECN and P-ECMP.",
     "dual-homed": "A dual-homed host's ToR drops all: plain ECMP, random re-pathing and P-ECMP.",
     "failover": "A leaf drops every packet in silence: plain ECMP, random re-pathing and P-ECMP.",
     "heal": "A switch drops every packet, and the controller finds, drains and restores it.",

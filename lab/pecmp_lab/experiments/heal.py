@@ -149,5 +149,6 @@ def _report(topology: Topology, trials: dict[str, list[_Trial]], history: pb.His
             "clean before a restore": f"{_HOLD:g} s",
         },
         {"fault_to_drain": times, "new_connections_hit": hit},
-        ok=not hit[_HEALING] and all(math.isfinite(trial.to_restore) for trial in healed),
+        ok=hit[_HEALING] == 0 < hit[_ALONE]
+        and all(math.isfinite(trial.to_restore) for trial in healed),
     )

@@ -104,5 +104,6 @@ def _report(
             "faults": f"{', '.join(broken)}, each under {count} new connections of each kind",
             "survival": f"an echo within {_SURVIVAL_SECONDS:g} s",
         },
-        ok=total(PECMP, "survived") == connections,
+        ok=total(PECMP, "survived") == connections
+        and total(PECMP, "disjoint") > total(RANDOM, "disjoint"),
     )

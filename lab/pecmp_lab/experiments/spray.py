@@ -163,5 +163,5 @@ def _report(
             Cdf("Queue found", {s: t.depths for s, t in trials.items()}, "Depth", "packets"),
         ],
         setup=setup,
-        ok=trials[PECMP].spread <= 1,
+        ok=min(trials[PECMP].counts) > 0 and trials[PECMP].spread <= 1 < trials[RANDOM].spread,
     )

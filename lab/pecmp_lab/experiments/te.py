@@ -5,7 +5,6 @@ rolls the engineered plan out between the two trials, and each port's counter gi
 """
 
 import asyncio
-import resource
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
@@ -23,6 +22,7 @@ from pecmp_lab.experiments.result import Bars, FabricView, Headline, Options, Re
 from pecmp_lab.lab import Lab, running_lab
 from pecmp_lab.setup.routes import route_socket
 from pecmp_lab.workloads import Datagrams
+from pecmp_lab.workloads.base import allow_many_sockets
 
 LINK_SPEED = {"bpf": 2_000_000, "scapy": 400_000}  # the links must fill before the CPU does
 MAX_DEMAND = 50_000_000  # in all; what one Python process sends at a steady pace
@@ -55,7 +55,7 @@ async def run(options: Options) -> Result:
     tables = te.implement(topology, solution)
     equal = replace(topology, policy=replace(topology.policy, weights=WeightPolicy.EQUAL, te=None))
     seconds = (4 if options.quick else 12) * (5 if options.datapath == "scapy" else 1)
-    _allow_a_socket_per_flow()
+    allow_many_sockets()
     async with running_lab(equal, datapath=options.datapath, agent=False) as lab:
         options.progress(f"ECMP: sending the demands for {seconds} s")
         ecmp = await _measure(lab, topology, solution.demands, seconds)
@@ -88,11 +88,6 @@ def _fabric(options: Options) -> tuple[Topology, te.TeSpec]:
     spec = te.TeSpec(demands, te.Settings(paths=te.PathKind.TRANSIT))
     policy, seed = Policy(weights=WeightPolicy.TE, te=spec), {"seed": options.seed}
     return build_topology("four-clusters", nodes, links, policy=policy, fabric_hash=seed), spec
-
-
-def _allow_a_socket_per_flow() -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 async def _measure(

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import resource
 import socket
 import time
 from bisect import bisect_left
@@ -148,6 +149,11 @@ class Workload(Generic[FlowT]):
             for task in self._tasks:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
+
+
+def allow_many_sockets() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def packet_between(source: socket.socket, target: socket.socket, protocol: int) -> Packet:

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import struct
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pecmp.packet import TCP
@@ -12,6 +13,7 @@ from pecmp_lab.workloads.base import MAX_CHUNK, CorruptionError, Flow, Workload,
 
 # Closing resets the connection, so that nothing retransmits into whatever runs next.
 _NO_LINGER = struct.pack("ii", 1, 0)
+_WAKE_AT = 2**14  # bytes; waking for each packet would cost more than forwarding it
 
 
 @dataclass(eq=False, kw_only=True)
@@ -130,6 +132,46 @@ class Bulk(_Connections):
         while flow.received != self.size:
             flow.note_delivery(await _receive_some(flow, server, flow.received, MAX_CHUNK))
             await asyncio.sleep(0)  # a socket that always has data would starve the others
+        flow.finished = True
+
+
+class Arrivals(_Connections):
+    """A connection for each of `plan`: when it opens, in seconds after `begin`, and its bytes."""
+
+    def __init__(
+        self, source: Node, target: Node, plan: Sequence[tuple[float, int]], *, version: int = 4
+    ) -> None:
+        super().__init__(source, target, len(plan), version, 0)
+        self._plan, self._began = plan, 0.0
+        self.delays: list[float] = []  # how late this process was for each opening
+        self.pause()
+
+    def begin(self) -> None:
+        self._began = time.monotonic()
+        self.resume()
+
+    def completion_times(self) -> list[float]:
+        """Once all have finished, in the order of the plan."""
+        return [f.times[-1] - self._began - self._planned[f][0] for f in self.flows]
+
+    def _open(self) -> None:
+        super()._open()
+        self._planned = dict(zip(self.flows, self._plan, strict=True))
+
+    async def _connect(self, flow: Connection) -> None:
+        await self._running.wait()
+        due = self._began + self._planned[flow][0]
+        await asyncio.sleep(due - time.monotonic())
+        self.delays.append(time.monotonic() - due)
+        await super()._connect(flow)
+
+    async def _drive(self, flow: Connection) -> None:
+        await _send(flow, flow.client, 0, self._planned[flow][1])
+
+    async def _serve(self, flow: Connection, server: socket.socket) -> None:
+        while left := self._planned[flow][1] - flow.received:
+            server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, min(left, _WAKE_AT))
+            flow.note_delivery(await _receive_some(flow, server, flow.received, MAX_CHUNK))
         flow.finished = True
 
 

@@ -97,8 +97,12 @@ def test_every_listed_experiment_loads_and_says_what_it_shows():
 
 
 def test_every_module_that_can_be_run_is_listed():
-    files = Path(experiments.__file__).parent.glob("*.py")
-    runnable = {file.stem for file in files if "\nasync def run(" in file.read_text()}
+    files = Path(experiments.__file__).parent.rglob("*.py")
+    runnable = {
+        file.parent.name if file.stem == "__init__" else file.stem
+        for file in files
+        if "\nasync def run(" in file.read_text()
+    }
     assert runnable == {name.replace("-", "_") for name in experiments.available()}
 
 

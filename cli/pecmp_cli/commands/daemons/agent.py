@@ -45,6 +45,9 @@ def agent(
     balance: Annotated[
         bool, option("--balance", "Re-path when ECN marks persist; turns ECN on.", _MOVES)
     ] = False,
+    no_backoff: Annotated[
+        bool, option("--no-backoff", "With --balance: wait no longer than plain PLB.", _MOVES)
+    ] = False,
     pins: Annotated[
         Texts, option("--pin RULE", "Fix the path, as in to=h2,port=80,via=leaf1.", _PATHS)
     ] = None,
@@ -78,6 +81,7 @@ def agent(
         min_rto=seconds("--min-rto", min_rto),
         loss_probe=loss_probe,
         balance=balance,
+        backoff=not no_backoff,
         mptcp=mptcp,
         override_dscp=override_dscp,
         prefixes=tuple(map(parse_prefix, prefixes or ())),
