@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from pecmp.errors import cause_and_remedy
 from pecmp.formats.problems import Problems, quote, suggest
-from pecmp.formats.rate_cells import RateReader
+from pecmp.formats.rate_cells import RateReader, is_unit, names_a_unit, unit_of_title
 from pecmp.formats.sndlib import is_sndlib, parse_sndlib
 from pecmp.te_spec import MAX_DEMANDS, MAX_RATE, Demand
 from pecmp.text import read_text
@@ -37,8 +37,9 @@ _NO_DEMAND = {"", "-", "–", "—"}
 _UNIT_WORDS = {"unit", "units", "uom"}
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "day", "hour", "minute", "epoch", "ts", "t"}
 _TIME_WORDS |= {"timeslot", "slot", "interval", "period", "step", "timestep", "sample", "snapshot"}
-_TIME_WORDS |= {"week", "month", "year"}
-_TIME = re.compile(r"\d\d?:\d\d\b|\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
+_TIME_WORDS |= {"week", "month", "year", "quarter", "second", "window", "bin", "tick", "when"}
+_TIME_WORDS |= {f"{word}s" for word in _TIME_WORDS}
+_TIME = re.compile(r"\d\d?:\d\d\b|\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}|1\d{9}(?:\d{3})?\b")
 _LINE = re.compile(r".*\n|.+")
 _ABOVE_ZERO = re.compile("[1-9]")
 # A spreadsheet runs a cell that starts so, and in some locales a semicolon starts a cell.
@@ -116,6 +117,7 @@ class _Reader:
             self._loose[_folded(name)] = None if _folded(name) in self._loose else name
         self._unknown: set[str] = set()
         self._ignored: dict[str, None] = {}
+        self._remark: _Row | None = None  # the first comment that names a unit
 
     def read_sndlib(self, text: str) -> None:
         instance = parse_sndlib(text, self.problems)
@@ -142,6 +144,8 @@ class _Reader:
             self.notes.append(f"ignored what is above line {header.line}")
         if columns.header:
             self._check_header(columns, header)
+            top = islice(self._rows(text, delimiter), columns.start + 1, _HEADER_WITHIN)
+            columns = _with_unit_column(columns, top)
 
         def cells() -> Iterator[_Cell]:
             body = islice(self._rows(text, delimiter), columns.start + columns.header, None)
@@ -179,15 +183,20 @@ class _Reader:
         """That of bare numbers. None where the file has a column for it and names no other."""
         heading = header.cell(columns.src if columns.rate is None else columns.rate)
         heading = heading if columns.header else ""
-        title = next(filter(None, (find_unit(" ".join(row.cells)) for row in above)), None)
-        own = find_unit(heading)
+        own, title, line = find_unit(heading), None, header.line
         try:
+            for row in filter(None, (*above, self._remark)) if has_bare and not own else ():
+                line = row.line
+                if title := unit_of_title(" ".join(row.cells)):
+                    break
+            else:
+                line = header.line
             if has_bare and columns.rate is not None and (own or not title):
                 unit = unit_of_heading(heading)
             else:
                 unit = parse_unit(named) if (named := own or title) else None
         except ValueError as error:
-            self.problems.stop(*cause_and_remedy(error), header.line)
+            self.problems.stop(*cause_and_remedy(error), line)
         if unit and unit != 1:
             self.notes.append(f"took bare numbers in units of {unit:g} bit/s, as the heading says")
         return unit or (1 if columns.unit is None else None)
@@ -279,12 +288,14 @@ class _Reader:
             self._ignored |= dict.fromkeys(header.cells[column] for column in spare)
         timed = {column for column in spare if _TIME_WORDS & {*_words(header.cells[column])}}
         table: tuple[str, ...] = ()  # a repeated header may start the table of another time
+        sources: set[str] = set()  # of a matrix; so may a source that comes again
         for row in body:
             src, first = row.cell(columns.src), next(filter(None, row.cells))
             if columns.header and row.cells == header.cells:
                 self._ignored[f"line {row.line}"], table = None, (str(row.line),)
             elif self._is_remark(first):
-                self._ignored[f"line {row.line}"] = None
+                self._note_remark(row)
+                table = (str(row.line),) if first[0] == "#" and _TIME.search(first[:200]) else table
             elif len(row.cells) > len(header.cells):
                 cause = f"the row has {len(row.cells)} cells, not {len(header.cells)}"
                 self.problems.add(cause, "quote any cell that holds the delimiter", row.line)
@@ -294,11 +305,19 @@ class _Reader:
                 rate = row.cell(columns.rate)
                 yield _Cell(src, row.cell(columns.dst), rate, row.line, unit, (*table, *time))
             else:
+                table = (str(row.line),) if src in sources else table
+                sources.add(src)
                 across = zip(header.cells, row.cells, strict=False)
                 for dst, cell in islice(across, columns.src + 1, None):
                     is_demand = cell not in _NO_DEMAND and not self._is_remark(dst)
                     if is_demand and self._node(dst, header.line):
                         yield _Cell(src, dst, cell, row.line, "", table)
+
+    def _note_remark(self, row: _Row) -> None:
+        self._ignored[f"line {row.line}"] = None
+        text = " ".join(row.cells)
+        if not self._remark and text.startswith("#") and names_a_unit(text):
+            self._remark = row
 
     def _is_remark(self, cell: str) -> bool:
         return (cell.startswith("#") or cell.casefold() in _TOTALS) and not self._find(cell)
@@ -322,6 +341,16 @@ class _Reader:
             remedy = suggest(name, self._nodes, "name one of its hosts or switches")
             self.problems.add(f"the fabric has no node {quote(name)}", remedy, line)
         return node
+
+
+def _with_unit_column(columns: _Columns, rows: Iterable[_Row]) -> _Columns:
+    """A column that holds units is one of units, whatever its heading."""
+    if columns.rate is None or columns.unit is not None:
+        return columns
+    used = columns.src, columns.dst, columns.rate
+    demands = (row for row in rows if row.cell(columns.rate)[:1].isdigit())
+    found = (i for row in demands for i, c in enumerate(row.cells) if i not in used and is_unit(c))
+    return columns._replace(unit=next(found, None))
 
 
 def _looks_like_a_demand(row: _Row) -> bool:

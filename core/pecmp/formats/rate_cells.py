@@ -1,13 +1,14 @@
-"""Rates as a spreadsheet writes them, in any locale."""
+"""Rates as a spreadsheet writes them, in any locale, and the units that it gives them."""
 
 import re
 
 from pecmp.errors import BadValue
 from pecmp.formats.problems import quote
-from pecmp.units import is_bare, parse_rate
+from pecmp.units import find_unit, is_bare, parse_rate
 
 _CELL = re.compile(r"\+?([\d.,]*\d[\d.,]*)(.*)", re.DOTALL)
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_STATED_UNIT = re.compile(r"\bunits?\s*[:=]\s*(\S[^,;)\]]*)", re.IGNORECASE)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _STYLES = {  # by decimal mark; groups of two are India's
     ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?"),
@@ -53,6 +54,33 @@ class RateReader:
             return "."
         cause = f"{quote(cell)} may have a decimal mark or a thousands separator"
         raise BadValue(cause, "save numbers without separators, or not with three decimals")
+
+
+def is_unit(cell: str) -> bool:
+    return find_unit(cell) == cell
+
+
+def names_a_unit(text: str) -> bool:
+    """As `in Mbit/s` does, but not `upgraded to 10 Gbit/s`."""
+    return bool(_STATED_UNIT.search(text) or (find_unit(text) and not _quantity_in(text)))
+
+
+def unit_of_title(text: str) -> str | None:
+    """As written, so it may be unreadable. Raises BadValue if it may be that of something else."""
+    if quantity := _quantity_in(text):
+        cause = f"{quote(quantity)} may or may not give the unit of the bare numbers"
+        raise BadValue(cause, "name the unit in their heading, as in demand (Mbit/s)")
+    stated = _STATED_UNIT.search(text)
+    return find_unit(text) or (stated and stated[1].strip())
+
+
+def _quantity_in(text: str) -> str | None:
+    """A number other than a year, followed by the text's unit."""
+    unit = find_unit(text)
+    found = unit and re.search(
+        rf"(?<![\w.:/-])(?!(?:19|20)\d\d\b)[\d.]+ {re.escape(unit)}", text[:1000]
+    )
+    return found[0] if found else None
 
 
 def _split(cell: str) -> tuple[str, str]:

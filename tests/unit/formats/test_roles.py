@@ -74,3 +74,9 @@ def test_the_user_overrides_everything_and_a_name_beats_a_pattern():
 def test_an_override_that_cannot_apply_is_refused(text, roles, message):
     with pytest.raises(InputError, match=message):
         parse_fabric(text, **roles)
+
+
+def test_a_role_may_use_words_that_a_name_may_not():
+    text = """graph { "server-fw" [role=firewall]; n1 [role=workstation]; n2 [type=endpoint];
+        storage1; "server-fw" -- n1; "server-fw" -- n2; "server-fw" -- storage1 }"""
+    assert [host.name for host in parse_fabric(text).topology.hosts] == ["n1", "n2"]

@@ -77,7 +77,7 @@ def test_numbers_as_names_do_not_confuse_the_two_shapes():
         ("src,dst,demand [Gbit/h]\na,b,10\n", "d.csv:1: cannot read 'Gbit/h'"),
         ("src,dst,demand (100 Mbps)\na,b,10\n", "d.csv:1: cannot read '100 Mbps'"),
         ("src,dst,demand (Мбит/с)\na,b,10\n", "d.csv:1: cannot read"),
-        ("In Mibit/s\n,a,b\na,0,10\n", "d.csv:2: cannot read 'Mibit/s'"),
+        ("In Mibit/s\n,a,b\na,0,10\n", "d.csv:1: cannot read 'Mibit/s'"),
         ("src,dst,demand,unit\na,b,10,furlongs\n", "d.csv:2: cannot read 'furlongs'"),
         ("src,dst,demand,unit\na,b,10,G\nb,a,10,\n", "d.csv:3: '10' has no unit"),
         ("step,src,dst,demand\n1,a,b,5G\n2,a,b,5G\n", "d.csv:3: this is a time series: line 2"),
@@ -199,3 +199,35 @@ def test_too_many_demands_are_refused_before_they_are_stored(text, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 3 * len(text)
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("text", "rate"),
+    [
+        ("src,dst,demand\n# Mbps\na,b,4000\n", 4e9),
+        ("src,dst,demand\na,b,4000\n# all values in Mbit/s\n", 4e9),
+        ("src,dst,demand,scale\na,b,4000,Mbps\n", 4e9),
+        ("Q3 2025 Mbps\nsrc,dst,demand\na,b,4000\n", 4e9),
+        ("Links of 10 Gbps\nsrc,dst,demand (Mbps)\na,b,4000\n", 4e9),
+        ("src,dst,demand\na,b,4000\n# upgraded to 10 Gbps\n", 4000),
+    ],
+)
+def test_a_unit_counts_wherever_it_is_stated(text, rate):
+    assert parse_demands(text, "d.csv", "ab").demands == (("a", "b", rate),)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Links of 10 Gbps\nsrc,dst,demand\na,b,4000\n", "d.csv:1: '10 Gbps' may or may not"),
+        ("Unit: furlongs\nsrc,dst,demand\na,b,4000\n", "d.csv:1: cannot read 'furlongs'"),
+        ("src,dst,demand,x\na,b,4000,pps\n", "d.csv:2: cannot read 'pps'"),
+        (",a,b\na,,5G\nb,1G,\n\na,,6G\nb,2G,\n", "d.csv:5: this is a time series"),
+        ("hours,src,dst,demand\n1,a,b,5G\n2,a,b,5G\n", "time series"),
+        ("at,src,dst,demand\n1700000000,a,b,5G\n1700000300,a,b,5G\n", "time series"),
+        ("src,dst,demand\n# 08:00\na,b,5G\n# 09:00\na,b,5G\n", "time series"),
+    ],
+)
+def test_doubtful_units_and_unlabelled_series_are_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_demands(text, "d.csv", "ab")

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from pecmp.formats.foreign import add_graph
 from pecmp.formats.foreign.links import ForeignLink
-from pecmp.formats.foreign.roles import ForeignNode, Role, role_in
+from pecmp.formats.foreign.roles import ForeignNode, Role, role_in, stated_role
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.names import MAX_NAME_LENGTH, tidy
@@ -105,8 +105,8 @@ class AttributedGraph:
             self.fabric.check_size(len(self._nodes) + 1, 0, line)
             self._is_zoo |= _ZOO_KEY in attributes
             label = _first(attributes, _NAME_KEYS)
-            role = role_in(*map(attributes.get, (*_ROLE_KEYS, *_KIND_KEYS)))
-            # A role such as `firewall` is at least not that of a host.
+            role = stated_role(*map(attributes.get, (*_ROLE_KEYS, *_KIND_KEYS)))
+            # A role such as `optical` is at least not that of a host.
             by_name = role_in(name, label, key) or (
                 Role.SWITCH if _first(attributes, _ROLE_KEYS) else None
             )

@@ -11,7 +11,7 @@ from pecmp.errors import BadValue
 from pecmp.formats.foreign import add_graph
 from pecmp.formats.foreign.attributes import Attributes, keep, speed_in
 from pecmp.formats.foreign.links import ForeignLink
-from pecmp.formats.foreign.roles import ForeignNode, Role, role_in
+from pecmp.formats.foreign.roles import ForeignNode, Role, role_in, stated_role
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.formats.yaml_document import AnyCase, Document
@@ -145,7 +145,7 @@ def _node(name: str, own: _Node, topology: _Topology, line: int) -> ForeignNode:
         del layers[1]
     settings = [layer for layer in layers if layer]
     labels = (layer.labels.get(key) for layer in settings for key in ("role", "function"))
-    role = role_in(*(label for label in labels if isinstance(label, str)))
+    role = stated_role(*(label for label in labels if isinstance(label, str)))
     image = next((layer.image for layer in settings if layer.image), "")
     by_kind: Role | None = Role.SWITCH  # a network operating system or a bridge
     if kind.lower() in _GENERAL_KINDS:

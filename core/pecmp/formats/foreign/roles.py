@@ -33,6 +33,11 @@ _NOUN = _words(
 _PLACE = _words(r"core|agg|aggregation|exit|border|internet|[rs](?=\d)")
 _OUT_OF_BAND, _MANAGEMENT = _words("oob|fake"), _words("mgmt|management")
 _CLOS_SWITCH, _ACCESS_SWITCH = _words(_IN_A_CLOS), _words("tor|leaf|switch|sw")
+# In a name these say too little, as in `storage1` or `gw1`.
+_AS_A_ROLE = _words(
+    r"firewall|fw|gateway|gw|load.?balancer"
+    r"|(?P<host>workstation|end.?(?:point|host|system)|terminal|laptop|desktop|storage)"
+)
 _NUMBER = re.compile(r"[- ]?\d")
 
 
@@ -66,6 +71,16 @@ def role_in(*texts: str | None) -> Role | None:
             return Role.HOST
         if nouns or _PLACE.search(words):
             return Role.SWITCH
+    return None
+
+
+def stated_role(*texts: str | None) -> Role | None:
+    """The same for what a file gives as a role or a type."""
+    for text in filter(None, texts):
+        if role := role_in(text):
+            return role
+        if nouns := list(_AS_A_ROLE.finditer(_lower_words(text))):
+            return Role.HOST if nouns[-1]["host"] else Role.SWITCH
     return None
 
 
