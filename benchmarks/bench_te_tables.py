@@ -9,7 +9,8 @@ failover and updates each need a second copy.
 
 There are five sets of demands. Each cluster's ingress and egress are exponentially distributed,
 with a mean of 40% of its capacity and at most 60%, and pairs follow the gravity model. The settings
-are `min-mlu`, `transit` paths and a spread of 0.5.
+are `min-mlu`, `transit` paths and a spread of 0.5, so the tables go
+[by source](te.md#routes-by-source).
 
 The first row is for the set that lost most in the tables. The next rows round the same weights into
 the same tables by pecmp's [algorithm](wcmp.md#algorithms), by `wcmp` (TableFitting) and by `igr`.
@@ -78,7 +79,7 @@ def run(clusters: int = 33, sets: int = 5) -> list[Figure]:
         ours.append(100 * tables.max_utilisation)
         for name, own in links.items():
             own.append(_worst_links(tables.plan.topology, solution, name))
-        routes = (tables.plan.route(src, dst) for src, dst, _ in solution.demands)
+        routes = (tables.plan.seen_from(src).route(src, dst) for src, dst, _ in solution.demands)
         next_hops.append(statistics.mean(len(set(r.matrix.rows[0])) for r in routes if r))
         paths.append(len(list(solution.paths())) / len(solution.demands))
     worst, as_solved = max(zip(ours, solved, strict=True), key=lambda pair: pair[0] / pair[1])

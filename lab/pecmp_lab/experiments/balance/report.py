@@ -38,7 +38,7 @@ class Runs:
         return fmean(rate for own in self.long for rate in own.rates[-len(own.rates) // 3 :])
 
     def total(self, count: str) -> int:
-        return round(sum(getattr(trial, count) for trial in self.trials))
+        return round(math.fsum(getattr(trial, count) for trial in self.trials))
 
     def times(self, figure: str, *cases: Case) -> list[float]:
         """By seed. Several cases, or by default all, give their geometric mean."""
@@ -123,15 +123,7 @@ def _completion(runs: Mapping[str, Runs]) -> Iterator[Table | Cdf]:
         yield Table(
             f"P-ECMP's completion times over each baseline's, {name} sizes",
             ["load", "baseline", *QUANTILES],
-            [
-                [case[1], other]
-                + [
-                    str(Ratio.of(ours.times(f, case), runs[other].times(f, case)))
-                    for f in QUANTILES
-                ]
-                for case in cases
-                for other in BASELINES
-            ],
+            [_ratios(ours, other, runs[other], case) for case in cases for other in BASELINES],
             {"load": "%"},
             "Paired by seed, with 95% confidence intervals. Below 1 is a gain.",
         )
@@ -148,6 +140,11 @@ def _completion(runs: Mapping[str, Runs]) -> Iterator[Table | Cdf]:
             for scheme, own in runs.items()
         }
         yield Cdf(f"{name} sizes at {cases[-1][1]:.0%} load", times, "Completion time", log=True)
+
+
+def _ratios(ours: Runs, baseline: str, theirs: Runs, case: Case) -> list[str | float]:
+    ratios = (Ratio.of(ours.times(f, case), theirs.times(f, case)) for f in QUANTILES)
+    return [case[1], baseline, *map(str, ratios)]
 
 
 def _row(scheme: str, own: Runs, case: Case) -> list[str | float]:
