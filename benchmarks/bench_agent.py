@@ -21,7 +21,7 @@ from pathlib import Path
 from benchmarks.harness import Figure, alternate
 from pecmp.builder import build_topology
 from pecmp.clos import Clos
-from pecmp_agent.listing import read_flows
+from pecmp_agent.listing import take_census
 from pecmp_lab import Lab, Node, running_lab
 from pecmp_lab.waiting import until
 
@@ -230,7 +230,7 @@ async def scale(lab: Lab) -> list[Figure]:
 
 def protected(*hosts: Node) -> float:
     """Not by the daemon's gauge, which reuses a count of so many sockets for a while."""
-    return sum(not flow.reason for host in hosts for flow in read_flows(str(host.netns)))
+    return sum(not flow.reason for host in hosts for flow in take_census(str(host.netns)).flows())
 
 
 def cpu_seconds(pid: int | None) -> float:

@@ -82,7 +82,7 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
                 group.create_task(publisher.run())
                 answer = publisher.answer_roll_call
             for host in with_bpf:
-                host.upkeep.report_to(sessions[host.node].report_problems)
+                host.report_to(sessions[host.node].report_problems)
                 host.steerings.source = sessions[host.node].hop_paths
                 namespace, _ = options.place(host.node)
                 prober = HostProber(namespace, host.datapath.leave_unmarked, options.probe_port)

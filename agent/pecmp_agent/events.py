@@ -1,5 +1,6 @@
-"""What happens to single connections, and a bounded log of it."""
+"""What happens to connections and lanes, and a bounded log of it."""
 
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ class EventKind(StrEnum):
     FOLLOW = "follow"  # it went where the peer had gone
     RECOVERY = "recovery"  # the peer answered after a re-path
     SUBFLOW = "subflow"  # an MPTCP subflow opened
+    # The daemon adds these. `old_row` is the lane, and the ports are 0.
+    LANE_OUT = "lane_out"  # path health keeps traffic to a peer off a lane
+    LANE_IN = "lane_in"  # it no longer does
 
 
 class Cause(StrEnum):
@@ -30,11 +34,12 @@ class Cause(StrEnum):
     TIMEOUT = "timeout"
     LOSS_PROBE = "loss_probe"
     DUPLICATE = "duplicate"  # repeated data shows that our ACKs are lost
-    SILENCE = "silence"  # window or keepalive probes go unanswered
+    SILENCE = "silence"  # probes go unanswered: TCP's own, or those of a lane
     CONGESTION = "congestion"
     APPLICATION = "application"
     PEER = "peer"
     RETURN = "return"  # to a row that turned out to work
+    LOSS = "loss"  # a lane loses some probes; never the cause of a re-path
 
 
 _KINDS, _CAUSES = tuple(EventKind), tuple(Cause)
@@ -53,7 +58,7 @@ class Event:
     remote_port: int
     old_row: int | None  # None for a hop row
     new_row: int
-    seconds: float = 0.0  # of a recovery: from the last progress to the first answer
+    seconds: float = 0.0  # how long the connection stalled, or the lane was out
 
     @classmethod
     def decode(cls, node: str, record: bytes) -> "Event":
@@ -73,6 +78,14 @@ class Event:
             raw.new_row,
             raw.duration / 1e9,
         )
+
+
+def record_of(
+    kind: EventKind, cause: Cause, ends: structs.Tuple, rows: tuple[int, int], seconds: float = 0
+) -> bytes:
+    """An event of the daemon's own, now, as the kernel would have written it."""
+    numbers = _KINDS.index(kind), _CAUSES.index(cause), *rows
+    return bytes(structs.Event(time.monotonic_ns(), round(seconds * 1e9), ends, *numbers))
 
 
 @dataclass(frozen=True, slots=True)

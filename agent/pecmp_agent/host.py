@@ -1,7 +1,7 @@
 """One host's agent: the Device that the controller drives."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from pecmp_agent.bpf.encoding import check_table
 from pecmp_agent.bpf.programs import FEWEST_TRANSITS, MOST_TRANSITS, Programs
 from pecmp_agent.events import EventKind, EventLog
 from pecmp_agent.flows.census import Census
+from pecmp_agent.health.service import PathHealth
 from pecmp_agent.settings import Mode, Settings, Steering
 from pecmp_agent.steering import SteeringTable
 from pecmp_agent.upkeep import Upkeep
@@ -69,6 +70,7 @@ class BpfHost(Host):
             self.steerings.forget_subflows()
         self.events = EventLog(node)
         self.upkeep = Upkeep(node, datapath, netlink)
+        self.health = PathHealth(node, datapath, self.events)
         self._ring = bpf.RingBuffer(datapath.maps["events"], _EVENTS_AT_ONCE)
 
     def state(self) -> DeviceState:
@@ -76,6 +78,10 @@ class BpfHost(Host):
 
     def spare(self, reserved_dscp: Collection[int]) -> None:
         self.datapath.note_reserved(reserved_dscp)
+
+    def report_to(self, report: Callable[[list[PecmpError]], None]) -> None:
+        """`report` gets all problems, now and about once a second."""
+        self.upkeep.report_to(lambda problems: report([*problems, *self.health.inspect()]))
 
     def census(self) -> Census:
         return Census(self.datapath.maps, self.datapath.programs.namespace)
@@ -125,9 +131,11 @@ class BpfHost(Host):
         await self.steerings.stage(bank, label.version, table)
         self.upkeep.finish(bank, label, table)
         self.tables[bank] = table
+        self.health.follow_table()
 
     def _activate(self, bank: int) -> None:
         self.datapath.activate(bank)
+        self.health.follow_table()
         self.upkeep.inspect()
         self.steerings.report_lost()
 
@@ -149,6 +157,7 @@ async def open_host(
         datapath = Datapath(programs, settings)
         stack.enter_context(datapath.announce_daemon())
         host = BpfHost(node, datapath, netlink, settings)
+        stack.enter_context(closing(host.health)).follow_table()
         if programs.adopted:
             log.info("adopted the running programs' state", node=node)
         group = await stack.enter_async_context(asyncio.TaskGroup())

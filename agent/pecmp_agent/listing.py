@@ -27,10 +27,13 @@ class Selection:
     ports: Sequence[range] = ()
 
     def holds(self, one: Flow | Event) -> bool:
-        remote, ends = ip_address(one.remote), (one.local_port, one.remote_port)
-        return (not self.peers or any(remote in prefix for prefix in self.peers)) and (
-            not self.ports or any(end in span for span in self.ports for end in ends)
-        )
+        """A lane has no ports, and concerns all."""
+        ends = one.local_port, one.remote_port
+        has_port = not any(ends) or any(end in span for span in self.ports for end in ends)
+        return self.has_peer(str(one.remote)) and (not self.ports or has_port)
+
+    def has_peer(self, address: str) -> bool:
+        return not self.peers or any(ip_address(address) in prefix for prefix in self.peers)
 
 
 @dataclass(frozen=True)
@@ -49,15 +52,20 @@ class Line:
     follows: int
     timeouts: int
     causes: dict[str, int]  # of the moves that the agent still remembers
+    detour_from: int | None = None  # its own row, while path health keeps it off that
+
+    @property
+    def has_moved(self) -> bool:
+        return bool(self.repaths or self.follows) or self.detour_from is not None
 
 
-def read_flows(namespace: str | None) -> list[Flow]:
+def take_census(namespace: str | None) -> Census:
     with netns.entered(namespace), closing(Netlink()) as netlink:
         maps = running_maps(None, netlink)
     if not maps:
         remedy = "start this release's `pecmp agent`; `pecmp status` tells if it cannot attach"
         raise PecmpError("no interface has an agent's programs", remedy=remedy)
-    return list(Census(maps, namespace).flows())
+    return Census(maps, namespace)
 
 
 def describe(flows: Iterable[Flow], events: Iterable[Event], plan: Plan | None) -> list[Line]:
@@ -69,6 +77,7 @@ def describe(flows: Iterable[Flow], events: Iterable[Event], plan: Plan | None) 
     for flow in sorted(flows, key=lambda one: (one.remote.version, one.remote, *_ends(one))):
         state = flow.connection.path
         row = state.end.row if flow.marking is Marking.ROW and flow.reason in _ON_ITS_ROW else None
+        detour_from, row = (None, row) if flow.detour is None else (row, flow.detour)
         selector = 0 if flow.reason in _UNMARKED else row
         lines.append(
             Line(
@@ -83,6 +92,7 @@ def describe(flows: Iterable[Flow], events: Iterable[Event], plan: Plan | None) 
                 state.follows,
                 flow.connection.timeouts,
                 dict(causes[_ends(flow)]) if state.repaths or state.follows else {},
+                detour_from,
             )
         )
     return lines

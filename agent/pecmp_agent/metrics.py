@@ -14,6 +14,8 @@ from prometheus_client.registry import Collector
 
 from pecmp_agent.bpf import structs
 from pecmp_agent.events import Cause
+from pecmp_agent.health.lane import HORIZON, Verdict
+from pecmp_agent.health.service import PathHealth
 from pecmp_agent.host import BpfHost, Host
 from pecmp_runtime.device import active_label
 
@@ -29,6 +31,13 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "recoveries_total": ("Stalls that ended.", ()),
     "events_dropped_total": ("Events that found the kernel's queue full.", ()),
     "steerings": ("Pins, sprays and MPTCP peers, by whether a path exists.", ("state",)),
+    "lanes_out": ("Lanes that path health holds out of service, once for each peer.", ()),
+    "lanes_taken_out_total": ("Times that a lane was found bad toward a peer.", ("cause",)),
+    "lane_detours_total": ("Times that traffic to a peer left a lane, even on suspicion.", ()),
+    "lane_peers": ("Addresses that are being probed, by whether they answer.", ("state",)),
+    "lane_probes_total": ("Probes of lanes that were sent.", ()),
+    "lane_probes_missed_total": ("Probes that were overdue while another lane's came back.", ()),
+    "lane_cpu_seconds_total": ("CPU time of the thread that probes the lanes.", ()),
 }
 _BOUNDS = (*(str(2**power / 1000) for power in range(structs.RECOVERY_BUCKETS - 1)), "+Inf")
 _CHEAP_COUNT_SECONDS = 0.05
@@ -63,7 +72,7 @@ class AgentCollector(Collector):
             if isinstance(host, BpfHost):
                 families["connections"].add_metric((host.node,), self._protected(host))
                 counters = host.datapath.counters()
-                for name, labels, value in _samples(host, counters):
+                for name, labels, value in (*_samples(host, counters), *_lanes(host.health)):
                     families[name].add_metric((host.node, *labels), value)
                 buckets = list(zip(_BOUNDS, accumulate(counters.recoveries), strict=True))
                 recovery.add_metric((host.node,), buckets, counters.recovery_ns / 1e9)
@@ -83,7 +92,7 @@ class AgentCollector(Collector):
 def _samples(
     host: BpfHost, counters: structs.Counters
 ) -> Iterator[tuple[str, tuple[str, ...], int]]:
-    moves = dict(zip(Cause, counters.moves, strict=True))
+    moves = dict(zip(Cause, counters.moves, strict=False))
     yield "connections_opened_total", (), counters.opened
     yield "timeouts_total", (), counters.timeouts
     yield "flows_hit_total", (), counters.flows_hit
@@ -94,3 +103,16 @@ def _samples(
     lost = len(host.steerings.lost())
     yield "steerings", ("ok",), len(host.steerings.all) - lost
     yield "steerings", ("lost",), lost
+
+
+def _lanes(health: PathHealth) -> Iterator[tuple[str, tuple[str, ...], float]]:
+    tally, peers, now = health.tally, health.peers, time.monotonic()
+    silent = sum(now - (peer.unanswered_since or now) > HORIZON for peer in peers)
+    yield "lanes_out", (), sum(len(peer.finding.verdicts) for peer in peers)
+    yield from (("lanes_taken_out_total", (one,), tally.verdicts[one]) for one in Verdict)
+    yield "lane_detours_total", (), tally.detours
+    yield "lane_peers", ("answering",), len(peers) - silent
+    yield "lane_peers", ("silent",), silent
+    yield "lane_probes_total", (), tally.probes
+    yield "lane_probes_missed_total", (), tally.missed
+    yield "lane_cpu_seconds_total", (), health.cpu_seconds

@@ -27,6 +27,7 @@ class Routing(Protocol):
 @dataclass
 class Nics:
     ifindexes: dict[str, int] = field(default_factory=dict)  # by port
+    enslaved: set[str] = field(default_factory=set)  # ports whose routes are a bond's or the like
     problems: list[PecmpError] = field(default_factory=list)
 
 
@@ -61,6 +62,8 @@ def find_nics(
     ours = set(nics.ifindexes.values())
     if used.keys() - ours:
         ours = kernel.stacked_on(ours)  # what leaves by a bond or a VLAN passes its NIC too
+        if used.keys() & ours.difference(nics.ifindexes.values()):
+            nics.enslaved = {port for port, index in nics.ifindexes.items() if index not in used}
     if ways and not nics.problems and all(hops.keys() - ours for hops in ways):
         others = ", ".join(names[index] for index in used if index not in ours)
         cause = f"the kernel routes the fabric's traffic by {others}, which is not one of its ports"

@@ -118,8 +118,8 @@ class Upkeep:
         banks = map(self._datapath.bank, BANKS)
         known = {bytes(p.peer_ipv4): p.ifindex for one in banks for p in one.ports if p.ifindex}
         earlier = {port.name: known.get(port.peer_ipv4.packed, 0) for port in table.ports}
-        self._nics[bank] = find_nics(table, interfaces, self._netlink, earlier)
-        self._datapath.finish(bank, label, table, self._nics[bank].ifindexes)
+        nics = self._nics[bank] = find_nics(table, interfaces, self._netlink, earlier)
+        self._datapath.finish(bank, label, table, nics.ifindexes, nics.enslaved)
 
     async def _try_stamping(self) -> None:
         """Only where another tool could undo our work; elsewhere it would be idle traffic."""

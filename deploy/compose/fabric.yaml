@@ -25,3 +25,4 @@ policy:
   offset: true
   hop: true
   auto_drain: true
+  path_health: true

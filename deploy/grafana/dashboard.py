@@ -19,12 +19,14 @@ HOSTS = "pecmp_controller_node_lagging"  # which has a series for each host, and
 DISCONNECTED = "pecmp_controller_node_connected == 0 and pecmp_controller_node_expected == 1"
 DRAINED = "pecmp_controller_drained"
 PORT_DOWN = "pecmp_switch_port_up == 0"
+LANES_OUT = "pecmp_agent_lanes_out > 0"
 # What can be wrong: the series that show it, and the labels that say where.
 WRONG = {
     "accused by probes": ("pecmp_controller_suspect_info", ["target"]),
     "port down": (PORT_DOWN, ["node", "port"]),
     "disconnected": (DISCONNECTED, ["node"]),
     "impaired": ("pecmp_controller_node_problems > 0", ["node"]),
+    "avoids a lane": (LANES_OUT, ["node"]),
     "holds the old bank": ("pecmp_controller_node_lagging == 1", ["node"]),
     "daemon down": (f"{TARGETS} == 0", ["instance"]),
     "controller problem": ("pecmp_controller_problems > 0", ["instance"]),
@@ -88,7 +90,7 @@ def recovery(share: float, buckets: str) -> str:
 def state() -> str:
     gravest_first = {
         "Broken": BROKEN,
-        "Re-pathing": ["sum(increase(pecmp_agent_flows_hit_total[1m])) > 10"],
+        "Re-pathing": ["sum(increase(pecmp_agent_flows_hit_total[1m])) > 10", LANES_OUT],
         "Degraded": [series for series, _ in WRONG.values()],
         "Drained": [DRAINED],
         "Healthy": [TARGETS],
@@ -113,7 +115,7 @@ def first_screen() -> Iterator[Any]:
     hit, recovered = "pecmp_agent_flows_hit_total", "pecmp_agent_recoveries_total"
     yield verdict(
         "Fabric",
-        "Broken or Degraded: see Where. Re-pathing: over 10 flows were hit in the last minute.",
+        "Broken or Degraded: see Where. Re-pathing: a lane is out, or flows are being hit.",
         state(),
         VERDICTS,
     )
@@ -167,6 +169,36 @@ def repaths() -> Iterator[Any]:
     )
 
 
+def path_health() -> Iterator[Any]:
+    yield graph(
+        "Lanes out",
+        "By host, once for each peer. Hosts keep all their traffic off these.",
+        "none",
+        {"{{node}}": "sum by (node) (pecmp_agent_lanes_out)"},
+        width=8,
+    )
+    yield graph(
+        "Detours and verdicts",
+        "Traffic leaves a lane on suspicion. If that lasts, the lane is taken out.",
+        "suffix:/s",
+        {
+            "detours": rate("pecmp_agent_lane_detours_total"),
+            "out for {{cause}}": rate("pecmp_agent_lanes_taken_out_total", "cause"),
+        },
+        width=8,
+    )
+    yield graph(
+        "Lane probes",
+        "A probe is missed if it is overdue while its twin on another lane is back.",
+        "suffix:/s",
+        {
+            "sent": rate("pecmp_agent_lane_probes_total"),
+            "missed": rate("pecmp_agent_lane_probes_missed_total"),
+        },
+        width=8,
+    )
+
+
 def links() -> Iterator[Any]:
     def per_link(counter: str) -> str:
         return rate(f"pecmp_switch_port_{counter}", "node, port, peer")
@@ -182,7 +214,7 @@ def links() -> Iterator[Any]:
     )
     yield graph(
         "Packets by row",
-        "Row 0 is plain ECMP. The others carry probes, and flows that have moved.",
+        "Row 0 is plain ECMP. The others are lanes, or carry probes and flows that have moved.",
         "pps",
         {"row {{row}}": rate("pecmp_switch_row_packets_total", "row")},
     )
@@ -244,7 +276,13 @@ def dashboard() -> model.Dashboard:
         .annotation(annotation("Drains", "blue", DRAINED, "{{target}}"))
         .annotation(annotation("Rollouts", "purple", rollout, "a new version is live"))
     )
-    rows = {"": first_screen(), "Re-paths": repaths(), "Links": links(), "Control": control()}
+    rows = {
+        "": first_screen(),
+        "Path health": path_health(),
+        "Re-paths": repaths(),
+        "Links": links(),
+        "Control": control(),
+    }
     for title, panels in rows.items():
         if title:
             board.with_row(build.Row(title))

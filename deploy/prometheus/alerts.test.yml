@@ -5,6 +5,19 @@ evaluation_interval: 15s
 tests:
   - interval: 15s
     input_series:
+      - series: pecmp_agent_lanes_out{fabric="f", node="h1"}
+        values: 0 1 1 0 2x8
+    alert_rule_test:
+      - {alertname: PecmpLaneOut, eval_time: 1m30s}
+      - alertname: PecmpLaneOut
+        eval_time: 2m30s
+        exp_alerts:
+          - exp_labels: {fabric: f, severity: warning}
+            exp_annotations:
+              summary: "Hosts keep their traffic off a lane. `pecmp probe` locates the fault."
+
+  - interval: 15s
+    input_series:
       - series: pecmp_controller_suspect_info{fabric="f", kind="switch", target="leaf1"}
         values: _x8 1 1 1
     alert_rule_test:

@@ -39,6 +39,13 @@ groups:
         annotations:
           summary: Over 5% of connections had to leave their path within a minute.
 
+      - alert: PecmpLaneOut
+        expr: sum by (fabric) (pecmp_agent_lanes_out) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Hosts keep their traffic off a lane. `pecmp probe` locates the fault.
+
       - alert: PecmpFlowsStuck
         expr: |
           sum by (fabric, node) (increase(pecmp_agent_flows_hit_total[5m]))

@@ -138,9 +138,13 @@ def test_each_server_speaks_tls_and_asks_for_a_certificate(server):
 
 def test_prometheus_sees_flows_recover_and_the_fault_drained():
     hit, recovered = (f"sum(pecmp_agent_{name}_total)" for name in ("flows_hit", "recoveries"))
-    earlier = prometheus.value(recovered)
+    detours = "sum(pecmp_agent_lane_detours_total)"
+    earlier, before = prometheus.value(recovered), prometheus.value(detours)
     compose(*FAULT)
     until(lambda: ("drained", "leaf1") in prometheus.where(), "the drain")
+    until(lambda: prometheus.value(f"{detours} > {before}"), "traffic to leave the lane")
+    # Path health may have spared every flow, so this is a fault that has no way round.
+    on_fabric("pecmp", "lab", "fault", "blackhole", "h1", "--duration", "500ms")
     until(lambda: prometheus.value(f"{hit} == {recovered} > {earlier}"), "every flow to recover")
     until(lambda: not prometheus.empty_queries(), "every panel to have data")
     assert ("injected", "blackhole leaf1") in prometheus.where()

@@ -27,9 +27,11 @@ CONNECTIONS = 100  # a quarter cross the fault; none does once in 10^12 runs
 
 @pytest.fixture
 def fabric(tmp_path):
-    """The compose fabric, left broken until the test drains it."""
+    """The compose fabric, left broken until the test drains it, and to TCP's timeouts meanwhile."""
     text = (ROOT / "deploy/compose/fabric.yaml").read_text()
-    (tmp_path / "fabric.yaml").write_text(text.replace("auto_drain: true", "auto_drain: false"))
+    (tmp_path / "fabric.yaml").write_text(
+        re.sub("(auto_drain|path_health): true", r"\1: false", text)
+    )
     return tmp_path / "fabric.yaml"
 
 

@@ -2,9 +2,10 @@
 
 import pytest
 
+from pecmp.formats import parse_fabric
 from pecmp_lab import Blackhole, doctor
 from pecmp_lab.waiting import PATIENCE, until
-from pecmp_lab.workloads import RequestResponse
+from pecmp_lab.workloads import Datagrams, RequestResponse
 from pecmp_runtime import bpf
 from tests.support import FABRICS, ROOT
 
@@ -64,6 +65,16 @@ async def test_failover_a_rollout_and_restarts(start_lab):
         await operator.undrain("leaf2")
         await progress(four, six)
         await fail_over(lab, "leaf4", four, six)
+
+
+async def test_path_health_moves_udp_between_nics(start_lab):
+    topology = parse_fabric("clos: {dual_homed: true}\npolicy: {path_health: true}").topology
+    lab = await start_lab(topology, min_rto=0.2, arguments={"controller": ["--patience", "5m"]})
+    four, six = (Datagrams(*lab.hosts, 24, version=version, rate=2) for version in (4, 6))
+    async with four, six:
+        await progress(four, six)
+        await lab.inject(Blackhole("tor2a"))
+        await progress(four, six)
 
 
 async def test_without_agents_the_connections_hit_stay_stuck(start_lab):

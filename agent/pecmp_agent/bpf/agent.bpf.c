@@ -9,6 +9,8 @@
  * They share the state in maps.h, and take their decisions from policy.h. A socket's first row
  * follows from its addresses and ports, so it has no state until it meets trouble, and until then
  * most of its packets get no more than a glance (glance.h).
+ *
+ * Path health (health.h, probes.h) is the one part that needs the daemon, and lapses without it.
  */
 #include "egress.h"
 #include "ingress.h"

@@ -84,10 +84,15 @@ class Datapath:
             self.replace(name, bank, entries)
 
     def finish(
-        self, bank: int, label: BankLabel, table: NodeTable, ifindexes: Mapping[str, int]
+        self,
+        bank: int,
+        label: BankLabel,
+        table: NodeTable,
+        ifindexes: Mapping[str, int],
+        enslaved: Collection[str] = (),
     ) -> None:
         """May be repeated on the active bank, when an interface has come or gone."""
-        record = encoding.encode_bank(bank, label, table, ifindexes)
+        record = encoding.encode_bank(bank, label, table, ifindexes, enslaved)
         if record != self.maps["banks"].lookup(structs.index(bank)):
             self._write("banks", bank, record)
 

@@ -5,10 +5,10 @@
 #include "handshake.h"
 #include "marking.h"
 #include "nic.h"
+#include "probes.h"
 #include "transit.h"
 
 #define SOCK_STREAM 1
-#define TEST_PRIORITY 0x70650000 /* of the datagram by which the daemon tries the stamping */
 
 /* With nothing deemed lost, only a tail-loss probe repeats data or exceeds the window. */
 INLINE bool is_loss_probe(const struct bpf_tcp_sock *tcp, const struct egress_packet *packet)
@@ -160,8 +160,8 @@ GLOBAL int mark_without_state(struct __sk_buff *skb, const struct settings *set,
 	/* TIME_WAIT sends from the kernel's own socket, which is in the root cgroup. */
 	packet->covered |= covers(skb, set, packet) || (packet->orphan && noted_send(&packet->tuple) &&
 							in_scope(set, &packet->tuple));
-	if (!packet->off_limits && steer(bank, packet, 0, NULL) == BY_ROW && is_tcp(packet) &&
-	    packet->covered)
+	if (!packet->off_limits && steer(bank, packet, 0, NULL) == BY_ROW &&
+	    (is_tcp(packet) || bank->path_health) && packet->covered)
 		set_row(packet, bank, first_row(bank, &packet->tuple));
 	return 0;
 }
@@ -198,6 +198,16 @@ INLINE void mark(struct __sk_buff *skb, const struct settings *set, const struct
 	mark_without_state(skb, set, bank, packet);
 	if (packet->orphan && !packet->off_limits && !packet->insists)
 		mark_by_minisock(skb, bank, packet);
+}
+
+INLINE void avoid_bad_lanes(const struct bank *bank, struct egress_packet *packet)
+{
+	__u32 row = detour(bank, &packet->tuple, packet->hop.selector, packet->overruled);
+
+	if (unlikely(row != packet->hop.selector)) {
+		set_row(packet, bank, row);
+		packet->insists = true;
+	}
 }
 
 /* Whether the packet is a socket's that has no state, needs none, and leaves it as it is. */
@@ -240,11 +250,15 @@ int pecmp_egress(struct __sk_buff *skb)
 
 	if (!parse_egress(skb, &packet))
 		return NEXT_FILTER;
-	if (unlikely(skb->priority == TEST_PRIORITY)) {
+	if (likely(!IS_OWN_PRIORITY(skb->priority))) {
+		mark(skb, set, bank, &packet);
+		if (bank->path_health && packet.may_detour)
+			avoid_bad_lanes(bank, &packet);
+	} else if (skb->priority == TEST_PRIORITY) {
 		write_code(skb, &packet.flow, bank->flow_labels, bank->codes[1]);
-		return NEXT_FILTER;
+	} else if (!mark_probe(skb, bank, &packet)) {
+		return TC_ACT_SHOT;
 	}
-	mark(skb, set, bank, &packet);
 	if (!packet.route.exists)
 		return NEXT_FILTER;
 	if (packet.stamp && packet.hop.code != packet.code)

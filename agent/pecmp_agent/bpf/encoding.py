@@ -3,7 +3,7 @@
 import math
 import socket
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from ctypes import Structure
 from dataclasses import dataclass
 
@@ -114,7 +114,11 @@ def check_table(table: NodeTable) -> None:
 
 
 def encode_bank(
-    bank: int, label: BankLabel, table: NodeTable, ifindexes: Mapping[str, int]
+    bank: int,
+    label: BankLabel,
+    table: NodeTable,
+    ifindexes: Mapping[str, int],
+    enslaved: Container[str] = (),
 ) -> bytes:
     selectors = table.selectors
     record = structs.Bank(
@@ -137,6 +141,8 @@ def encode_bank(
         port_count=len(table.ports),
         aging_count=len(table.aging),
         flow_labels=selectors.field is SelectorField.FLOW_LABEL,
+        path_health=table.path_health,
+        enslaved=_bits(n for n, port in enumerate(table.ports) if port.name in enslaved),
     )
     return bytes(record)
 

@@ -93,6 +93,7 @@ GLOBAL int mark_by_minisock(struct __sk_buff *skb, const struct bank *bank,
 	packet->route = path->route;
 	packet->insists = has_moved(path);
 	set_row(packet, bank, path->end.row);
+	packet->may_detour = !path->repaths; /* it has no second timeout to overrule a finding by */
 	return true;
 }
 

@@ -107,6 +107,25 @@ COLD void react(struct connection *connection, const struct bank *bank,
 	note_move(path, cause_of(reaction), old_row);
 }
 
+INLINE bool is_duplicate(__u32 seq, __u32 length, __u32 rcv_nxt)
+{
+	return length && !before(rcv_nxt, seq + length);
+}
+
+/* Keeps the policy from following a detour, unless the same data comes a third time. */
+INLINE void heed_health(struct connection *connection, const struct window *window,
+			struct segment *segment)
+{
+	const struct path_state *path = &connection->path;
+	bool duplicate = is_duplicate(segment->seq, segment->length, window->rcv_nxt);
+
+	if (duplicate && segment->seq == path->end.duplicate_seq)
+		overrule(connection);
+	else if (misleads(&connection->tuple, duplicate ? NO_ROW : path->end.row, segment->row,
+			  path->overruled))
+		segment->row = path->end.peer_row;
+}
+
 INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 		       const struct window *window, struct ingress_packet *packet)
 {
@@ -127,12 +146,15 @@ INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 	/* A window or keepalive probe on a new row says what a retransmission says. */
 	if (segment->seq == window->rcv_nxt - 1 && !segment->length)
 		segment->length = segment->row != end->peer_row && segment->row != NO_ROW;
+	if (bank->path_health)
+		heed_health(connection, window, segment);
 	react(connection, bank, window, segment);
 }
 
-INLINE bool is_duplicate(__u32 seq, __u32 length, __u32 rcv_nxt)
+INLINE bool is_detour(const struct bank *bank, const struct tuple *tuple, __u32 code)
 {
-	return length && !before(rcv_nxt, seq + length);
+	return bank->path_health &&
+	       misleads(tuple, first_row(bank, tuple), row_of_code(bank, code), 0);
 }
 
 /* Whether a connection without state would do more than stay on its first row. */
@@ -144,7 +166,7 @@ INLINE bool needs_state(const struct bank *bank, const struct tuple *tuple,
 	if (!segment->length && segment->seq != rcv_nxt - 1)
 		return false;
 	return (is_duplicate(segment->seq, segment->length, rcv_nxt) ||
-		is_other_row(bank, tuple, packet->code)) &&
+		(is_other_row(bank, tuple, packet->code) && !is_detour(bank, tuple, packet->code))) &&
 	       is_eligible(bank, tuple);
 }
 

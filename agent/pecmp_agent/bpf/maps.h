@@ -80,6 +80,8 @@ struct bank {
 	__u8 port_count;
 	__u8 aging_count;
 	bool flow_labels; /* they carry the selectors, and DSCP does not */
+	bool path_health; /* and then `start` is the lanes */
+	__u16 enslaved; /* a bit for each port under a bond, bridge or VLAN, which has the routes */
 };
 
 #define SCOPE 2 /* stands in the place of a bank for the prefixes that are in scope */
@@ -170,6 +172,7 @@ struct path_state {
 	__u32 follows;
 	__u8 unsent_cause; /* of a move that no packet has carried yet, or 0 */
 	__u8 unsent_from;
+	__u8 overruled; /* the finding of path health that has not helped it, or 0 */
 };
 
 /* As Linux calls a connection without a full socket: in its handshake, or in TIME_WAIT. */

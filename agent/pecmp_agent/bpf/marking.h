@@ -116,5 +116,6 @@ INLINE void finish_marking(struct __sk_buff *skb, const struct bank *bank,
 		connection->bytes_sent += skb->len;
 	}
 	packet->insists = has_moved(path);
+	packet->overruled = path->overruled;
 	set_row(packet, bank, row);
 }

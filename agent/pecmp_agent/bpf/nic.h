@@ -7,8 +7,6 @@
 #include "packet.h"
 #include "table.h"
 
-#define REDIRECTED 0x7065 /* in tc_index: the packet has been here, on another NIC */
-
 HELPER(long, sk_release, void *sk);
 
 /* The hashed slot's port or, if that is down, the next that is up; -1 if none is. */
@@ -69,6 +67,20 @@ INLINE int choose_port(const struct bank *bank, const struct egress_packet *pack
 	return port;
 }
 
+INLINE int redirect_to_port(struct __sk_buff *skb, const struct bank *bank, __u32 port,
+			    const struct host_route *route, const struct prefix *destination)
+{
+	struct bpf_redir_neigh gateway = route->gateways[within(port, MAX_PORTS)];
+
+	if (!gateway.nh_family) {
+		gateway.nh_family = destination->ipv6 ? AF_INET6 : AF_INET;
+		__builtin_memcpy(gateway.ipv6_nh, destination->address, sizeof(gateway.ipv6_nh));
+	}
+	skb->tc_index = REDIRECTED;
+	return bpf_redirect_neigh(bank->ports[within(port, MAX_PORTS)].ifindex, &gateway,
+				  sizeof(gateway), 0);
+}
+
 /* Returns tc's verdict. */
 GLOBAL int pick_nic(struct __sk_buff *skb, const struct bank *bank,
 		    const struct egress_packet *packet)
@@ -83,15 +95,5 @@ GLOBAL int pick_nic(struct __sk_buff *skb, const struct bank *bank,
 		return NEXT_FILTER;
 	int port = choose_port(bank, packet, route->ports, present);
 
-	if (port < 0)
-		return NEXT_FILTER;
-	struct bpf_redir_neigh gateway = route->gateways[within(port, MAX_PORTS)];
-
-	if (!gateway.nh_family) {
-		gateway.nh_family = key.ipv6 ? AF_INET6 : AF_INET;
-		__builtin_memcpy(gateway.ipv6_nh, key.address, sizeof(key.address));
-	}
-	skb->tc_index = REDIRECTED;
-	return bpf_redirect_neigh(bank->ports[within(port, MAX_PORTS)].ifindex, &gateway,
-				  sizeof(gateway), 0);
+	return port < 0 ? NEXT_FILTER : redirect_to_port(skb, bank, port, route, &key);
 }

@@ -5,6 +5,7 @@
 #include "tcp.h"
 
 #define NEXT_FILTER TC_ACT_UNSPEC
+#define REDIRECTED 0x7065 /* in tc_index: the packet has had its turn, on its way in or on another NIC */
 
 HELPER(long, skb_under_cgroup, void *skb, void *map, __u32 index);
 
@@ -25,6 +26,8 @@ struct egress_packet {
 	bool stamp;   /* write `hop.code` */
 	bool covered; /* we may pick its NIC */
 	bool insists; /* even while no daemon runs */
+	bool may_detour; /* it is on a row, and not pinned or marked by its program */
+	__u8 overruled;  /* as in its connection's path_state */
 };
 
 INLINE bool is_tcp(const struct egress_packet *packet)
@@ -43,7 +46,7 @@ INLINE bool covers(struct __sk_buff *skb, const struct settings *set,
 INLINE void set_row(struct egress_packet *packet, const struct bank *bank, __u32 row)
 {
 	packet->hop = (struct hop){row, bank->codes[row_index(row)]};
-	packet->stamp = packet->covered = true;
+	packet->stamp = packet->covered = packet->may_detour = true;
 }
 
 /* In a range that the verifier accepts. */

@@ -1,7 +1,7 @@
 /* Applies the policy to a connection, and tells the daemon. Nothing here waits for the daemon. */
 #pragma once
 
-#include "table.h"
+#include "health.h"
 
 /* A peer that so many re-paths did not reach is probably dead: go on at one a second. */
 #define RATE_LIMIT_TIMEOUTS 4
@@ -105,6 +105,11 @@ INLINE void pause_balancing(struct connection *connection, __u64 now)
 COLD bool repath(struct connection *connection, const struct bank *bank, enum cause cause,
 		 bool timer, __u32 snd_una)
 {
+	if (bank->path_health && is_cornered(connection, bank)) {
+		if (cause != APPLICATION && connection->consecutive_timeouts < OVERRULING_TIMEOUTS)
+			return false;
+		overrule(connection);
+	}
 	struct path_state *path = &connection->path;
 	struct lock *lock = lock_of(path);
 	struct choices choices = choices_of(path, bank);

@@ -94,7 +94,8 @@ class Bank(Structure):
         ("ipv4", Ipv4),
         ("ipv6", AnyAddress),
         *_fields(c_uint8, "number rows port_count aging_count"),
-        ("flow_labels", c_bool),
+        *_fields(c_bool, "flow_labels path_health"),
+        ("enslaved", c_uint16),
     )
 
 
@@ -174,7 +175,7 @@ class PathState(Structure):
         ("cookie", c_uint64),
         ("route", Route),
         *_fields(c_uint32, "hash repaths follows"),
-        *_fields(c_uint8, "unsent_cause unsent_from"),
+        *_fields(c_uint8, "unsent_cause unsent_from overruled"),
     )
 
 

@@ -7,6 +7,7 @@
 
 #include "ingress.h"
 #include "marking.h"
+#include "probes.h"
 
 /* TCP repeats data at once if an ACK shows a loss. After a longer silence, a timer has done it. */
 #define QUIET (5 * SECOND / 1000)
@@ -152,7 +153,7 @@ int pecmp_transit(struct __sk_buff *skb)
 	if (unlikely(!frame_at(skb, 0, SHORTEST_HEADERS)))
 		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
 	if (!parse_ingress(skb, ETH_HLEN, bank->flow_labels, &packet, &tuple))
-		return NEXT_FILTER;
+		return bank->path_health ? receive_probe(skb, bank) : NEXT_FILTER;
 	const __u32 *used = ONLY(transits_used);
 	bool may_be_known = (used && *used) || is_other_row(bank, &tuple, packet.code);
 	struct transit *transit = may_be_known ? bpf_map_lookup_elem(&transits, &tuple) : NULL;

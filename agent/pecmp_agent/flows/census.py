@@ -12,7 +12,7 @@ from pathlib import Path
 
 from pecmp.packet import Address
 from pecmp.selectors import MAX_OFFSET_SELECTORS as MAX_ROWS
-from pecmp_agent.bpf import structs
+from pecmp_agent.bpf import health, structs
 from pecmp_agent.bpf.programs import read_settings
 from pecmp_agent.bpf.structs import Marking
 from pecmp_agent.flows import sockets
@@ -51,6 +51,14 @@ class Flow:
     reason: Reason | None
     marking: Marking
     connection: structs.Connection  # as it is, or as it would begin
+    detour: int | None = None  # the row that its packets take while its own is a bad lane
+
+
+@dataclass(frozen=True, slots=True)
+class BadLane:
+    peer: str
+    lane: int
+    cause: str  # "silence" or "loss"; "suspect" until there is a verdict
 
 
 class Census:
@@ -65,6 +73,15 @@ class Census:
 
     def flows(self) -> Iterator[Flow]:
         return (self._flow(found) for found in self._open())
+
+    def bad_lanes(self) -> Iterator[BadLane]:
+        """Those that path health keeps traffic off."""
+        for address, peer in self._findings.items():
+            for lane in health.rows_of(peer.avoided & ~1):
+                verdict = (
+                    "silence" if peer.silent >> lane & 1 else peer.lossy >> lane & 1 and "loss"
+                )
+                yield BadLane(address, lane, verdict or "suspect")
 
     def count_protected(self) -> int:
         return sum(not self._reason(found, _stored(found)) for found in self._open())
@@ -102,7 +119,15 @@ class Census:
             state.path.end.row = self._bank.inherit[state.path.end.row % MAX_ROWS]
         local, local_port, remote, remote_port = found.ends
         ends = ip_address(local), local_port, ip_address(remote), remote_port
-        return Flow(*ends, found.state, reason, marking, state)
+        detour = None if reason or marking is not Marking.ROW else self._detour(found.ends, state)
+        return Flow(*ends, found.state, reason, marking, state, detour)
+
+    def _detour(self, ends: Ends, state: structs.Connection) -> int | None:
+        peer = self._findings.get(str(ip_address(ends.remote))) if self._findings else None
+        if not (self._bank and peer) or peer.finding == state.path.overruled:
+            return None
+        rows = health.detours(self._bank, peer.avoided, state.path.end.row)
+        return None if rows == (state.path.end.row,) else rows[_pick_hash(ends) % len(rows)]
 
     def _reason(self, found: TcpSocket, state: structs.Connection | None) -> Reason | None:
         if self._bank is None:
@@ -142,6 +167,10 @@ class Census:
         return Marking(state.marking) if state else Marking.ROW
 
     @cached_property
+    def _findings(self) -> dict[str, health.Peer]:
+        return health.findings(self._maps) if self._bank and self._bank.path_health else {}
+
+    @cached_property
     def _has_other_rows(self) -> bool:
         return bool(self._bank and any(self._bank.successors))
 
@@ -174,6 +203,11 @@ def _ends(ends: structs.Tuple) -> Ends:
 
 def _first_row(ends: Ends, start: int) -> int:
     """As `first_row` of table.h."""
+    rows = health.rows_of(start) or (0,)
+    return rows[(_pick_hash(ends) >> 16) % len(rows)]
+
+
+def _pick_hash(ends: Ends) -> int:
     value = 0
     for address, state in (ends.local, ends.local_port), (ends.remote, ends.remote_port):
         for at in range(0, 16, 4):
@@ -182,5 +216,4 @@ def _first_row(ends: Ends, start: int) -> int:
         value = (value + state) & _WORD
     value = (value ^ value >> 16) * 0x85EBCA6B & _WORD
     value = (value ^ value >> 13) * 0xC2B2AE35 & _WORD
-    rows = [row for row in range(MAX_ROWS) if start >> row & 1] or [0]
-    return rows[(value >> 16) % len(rows)]
+    return value ^ value >> 16

@@ -90,4 +90,8 @@ def _describe(event: "Event") -> str:
     what = f"{left} to row {event.new_row}"
     if event.kind == "recovery":
         what = f"on row {event.new_row} after {event.seconds * 1e3:.1f} ms"
-    return f"{time}  {event.node}  {event.kind:8}  {ends[0]} -> {ends[1]}  {what} ({event.cause})"
+    start = f"{time}  {event.node}  {event.kind:8}  "
+    if event.kind in ("lane_out", "lane_in"):
+        why = f"({event.cause})" if event.kind == "lane_out" else f"after {event.seconds:.1f} s"
+        return f"{start}{event.local} -> {event.remote}  lane {event.old_row} {why}"
+    return f"{start}{ends[0]} -> {ends[1]}  {what} ({event.cause})"

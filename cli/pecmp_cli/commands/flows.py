@@ -1,7 +1,7 @@
 """`pecmp flows`."""
 
 import time
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import TYPE_CHECKING, Annotated
 
 from pecmp.errors import InputError, PecmpError
@@ -47,24 +47,26 @@ def flows(
         tuple(map(parse_prefix, prefixes or ())), tuple(map(parse_ports, ports or ()))
     )
     namespace = _namespace(node, netns, controller.lab)
-    found = [
-        flow
-        for flow in listing.read_flows(namespace)
-        if selection.holds(flow) and (flow.reason or not unprotected)
-    ]
+    census = listing.take_census(namespace)
+    found = [f for f in census.flows() if selection.holds(f) and (f.reason or not unprotected)]
+    lanes = [lane for lane in census.bad_lanes() if selection.has_peer(lane.peer)]
+    lanes.sort(key=lambda one: (one.peer, one.lane))
     notes: list[str] = []
     log = [event for event in _events(namespace, notes) if selection.holds(event)]
     lines = listing.describe(found, log, _plan(controller, notes) if paths else None)
-    lines = [line for line in lines if line.repaths or line.follows or not moved]
+    lines = [line for line in lines if line.has_moved or not moved]
     now = time.monotonic()
     recent = [(now - event.time, event) for event in log[max(len(log) - events, 0) :]]
     print_notes(notes)
     if as_json:
         told = [asdict(event) | {"time": time.time() - age} for age, event in recent]
-        print_json({"flows": list(map(asdict, lines)), "events": told, "notes": notes})
+        tables = {"flows": list(map(asdict, lines)), "lanes": list(map(asdict, lanes))}
+        print_json(tables | {"events": told, "notes": notes})
         return
     headers = "state", "local", "peer", "protected", "row", "path", "moves"
     print_table(headers, map(_flow_cells, lines))
+    if lanes:
+        print_table(("peer", "lane avoided", "cause"), map(astuple, lanes))
     if events:
         rows = (_event_cells(age, event) for age, event in recent)
         print_table(("ago", "event", "local", "peer", "rows", "cause"), rows)
@@ -112,11 +114,12 @@ def _ends(one: "Line | Event") -> tuple[object, object]:
 def _flow_cells(line: "Line") -> tuple[object, ...]:
     causes = ", ".join(f"{count} {cause}" for cause, count in line.causes.items())
     moves = line.repaths + line.follows
+    row = line.row if line.detour_from is None else f"{line.row} (for {line.detour_from})"
     return (
         line.state,
         *_ends(line),
         "yes" if line.protected else f"no: {line.reason}",
-        line.row if line.row is not None else line.marking if line.protected else "-",
+        row if row is not None else line.marking if line.protected else "-",
         " ".join(line.path[1:-1]) if line.path else "-",
         causes if causes and sum(line.causes.values()) == moves else moves,
     )
@@ -126,4 +129,6 @@ def _event_cells(age: float, event: "Event") -> tuple[object, ...]:
     rows = f"{'hop' if event.old_row is None else event.old_row} to {event.new_row}"
     if event.kind == "recovery":
         rows = f"{event.new_row} after {event.seconds * 1e3:.1f} ms"
+    elif event.kind == "lane_in":
+        rows = f"{event.new_row} after {event.seconds:.1f} s"
     return f"{age:.1f} s", event.kind, *_ends(event), rows, event.cause

@@ -59,7 +59,7 @@ _RETRY = 30.0  # after a rollout that failed
 
 
 class Stalls:
-    """The latest re-paths that a silent peer caused."""
+    """The latest re-paths that a silent peer caused, and lanes that were taken out."""
 
     def __init__(self) -> None:
         self._recent: deque[tuple[float, Pair]] = deque(maxlen=_EVENTS_KEPT)
@@ -208,9 +208,11 @@ class Healer:
             return
         topology = live.plan.topology
         for event in events:
-            if event.kind == "repath" and event.cause in _STALLS and event.node in topology.nodes:
+            is_verdict = event.kind == "lane_out"  # which needs no burst to be believed
+            is_stall = event.kind == "repath" and event.cause in _STALLS
+            if (is_stall or is_verdict) and event.node in topology.nodes:
                 peer = topology.owner_of(ip_address(event.remote))
-                if peer and self._stalls.note((event.node, peer), now):
+                if peer and (self._stalls.note((event.node, peer), now) or is_verdict):
                     self._last_burst = now
                     self._burst_unexplored = self._burst_unexplored or now
                     self._short_due.set()
@@ -315,7 +317,7 @@ class Healer:
     def _describe_stalls(self) -> str:
         pairs = self._stalls.commonest(time.monotonic())[:_PAIRS_SHOWN]
         counts = ", ".join(f"{count} from {a} to {b}" for (a, b), count in pairs)
-        return f"re-paths in the {BURST_SECONDS:g} s before: {counts or 'none'}"
+        return f"re-paths and lanes out in the {BURST_SECONDS:g} s before: {counts or 'none'}"
 
     def _obstacle(self) -> PecmpError | None:
         live, events = self._coordinator.live, self._metrics.subscriber

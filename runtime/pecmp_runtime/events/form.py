@@ -35,7 +35,7 @@ class Event:
     remote_port: int
     old_row: int | None  # None for a hop row
     new_row: int
-    seconds: float = 0.0  # of a recovery: how long the connection stalled
+    seconds: float = 0.0  # how long the connection stalled, or the lane was out
 
 
 def topic(prefix: str, node: str | None = None) -> str:

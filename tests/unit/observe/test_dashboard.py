@@ -45,6 +45,7 @@ STATES = [
     (LINK_DOWN | {'pecmp_controller_drained{target="leaf1:p3--tor1:p1"}': 1}, "Broken"),
     (HOST_OFF, "Degraded"),
     ({'pecmp_controller_node_problems{node="h1"}': 1}, "Degraded"),
+    ({'pecmp_agent_lanes_out{node="h1"}': 1}, "Re-pathing"),
     (HOST_OFF | {'pecmp_controller_node_connected{node="tor1"}': 0}, "Broken"),
     (HOST_OFF | {'pecmp_switch_port_up{node="tor1",peer="leaf1"}': 0}, "Broken"),
     ({"pecmp_controller_fabric_faults{}": 1}, "Broken"),
