@@ -119,9 +119,6 @@ class Decider:
         self._metrics.decisions.labels("drain").inc()
         return True
 
-    async def has_refused(self) -> bool:
-        return bool(await asyncio.to_thread(self._store.refusals, 1))
-
     def screen(self, survey: Survey) -> bool:
         """Notes which drained parts a short survey fails, and says whether any is left."""
         held = survey.version.auto_drained
@@ -201,6 +198,7 @@ class Healer:
         self._burst_unexplored: float | None = None  # the first since a thorough survey
         self._pause, self._thorough_at = _FIRST_PAUSE, 0.0
         self._unresolved = False  # a fault is in service, as far as is known
+        self._inherited = self._coordinator.live is not None  # from an earlier controller
 
     def hear(self, events: Sequence[Event]) -> None:
         live, now = self._coordinator.live, time.monotonic()
@@ -222,11 +220,9 @@ class Healer:
         async with asyncio.TaskGroup() as group:
             for work in (self._find_black_holes, self._find_loss, self._keep_watch):
                 group.create_task(self._repeat(work))
-            # Flows have left a fault whose drain an earlier controller refused, so no event comes.
-            await asyncio.sleep(_AGENTS_RETURN)
-            with suppress(PecmpError):
-                if await self._decider.has_refused():
-                    self._unresolved = True
+            if self._inherited:  # flows have left any fault that is still there, so no event comes
+                await asyncio.sleep(_AGENTS_RETURN)
+                self._unresolved = True
 
     @property
     def _enabled(self) -> bool:

@@ -138,6 +138,18 @@ async def test_a_leader_that_stops_hands_over_without_its_lease_and_probes_follo
         await asyncio.wait([orders])
 
 
+async def test_a_node_that_knows_only_the_leader_is_left_behind(team):
+    leader = team.addresses[0]
+    await team.disconnect("h2")
+    team.endpoint = replace(team.endpoint, address=leader)
+    await team.start_nodes("h2")
+    await team.whole()
+    await team.stop(leader)
+    await team.until(lambda s: s.leader != leader and sum(n.in_sync for n in s.nodes) == 7)
+    assert (await team.operator.drain("leaf1")).lagging == ["h2"]
+    assert [team.devices[host].version for host in ("h1", "h2")] == [2, 1]
+
+
 async def test_the_leader_is_cut_off_from_etcd_at_each_step(team, monkeypatch):
     """Its last write is delayed, or arrives and is never confirmed. It still reaches the nodes."""
     loop, doom, cut = asyncio.get_running_loop(), [], threading.Event()
