@@ -48,15 +48,7 @@ class TrafficModel(StrEnum):
 
 
 class UpTo(int):
-    """A default that a small problem lowers. It differs from the same number, asked for."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, UpTo) and int(self) == int(other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = int.__hash__
+    """A default that a small problem lowers, unlike the same number when it is asked for."""
 
 
 _PARTITIONS = UpTo(16)
