@@ -142,14 +142,17 @@ def verify(
     from pecmp.verify import verify, verify_rollout
 
     old = load_plan(running) if running else None
-    plan = load_plan(file, old, roles)
+    of_the_file: list[str] = []
+    plan = load_plan(file, old, roles, of_the_file)
     report = verify(plan)
     rollout = verify_rollout(old, plan) if old else None
     reports: list[Report] = [report, rollout] if rollout else [report]
     ok = all(own.ok for own in reports)
     if as_json:
         waves = {"waves": rollout.waves} if rollout else {}
-        print_json({"ok": ok, "digest": plan.digest, **_proof_document(report, reports), **waves})
+        proof = _proof_document(report, reports)
+        proof["warnings"] += ({"check": "file", "message": m, "example": None} for m in of_the_file)
+        print_json({"ok": ok, "digest": plan.digest, **proof, **waves})
     else:
         _print_proof(report, reports)
     raise typer.Exit(0 if ok else 1)

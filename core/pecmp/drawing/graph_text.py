@@ -33,6 +33,8 @@ def to_dot(view: FabricView) -> str:
         attributes = [f"ports={_quoted(f'{a_port} {b_port}')}"]
         attributes += [f'speed="{exact_rate(link.speed)}"'] if link.speed else []
         attributes += [f"mtu={link.mtu}"] if link.mtu != DEFAULT_MTU else []
+        if not link.routed or (topology.hosts and topology.nodes[a].tier == topology.nodes[b].tier):
+            attributes.append(f"routed={str(link.routed).lower()}")  # or a reader would guess
         attributes += [f'color="{colour}", penwidth=3'] if colour else []
         attributes += ["style=dashed"] if dashed else []
         lines.append(f"  {_quoted(a)} -- {_quoted(b)} [{', '.join(attributes)}]")

@@ -141,12 +141,17 @@ class ParsedFabric:
 
     def _check_reach(self) -> None:
         switches = [name for name, node in self.nodes.items() if not node.is_host]
-        island_of = islands(switches, ((link.a, link.b) for link in self.links))
-        for host, peer in _cut_off_hosts(self.nodes, self.links, island_of):
+        routed = self._routed_links()
+        island_of = islands(switches, ((link.a, link.b) for link in routed))
+        for host, peer in _cut_off_hosts(self.nodes, routed, island_of):
             if host not in self._in_bad_links:
                 why = f"no path of switches joins it to {quote(peer)}" if peer else "it has no link"
+                remedy = "add the missing link, or remove it"
+                if len(routed) < len(self.links):
+                    why += ", links with `routed: false` aside"
+                    remedy = f"let one of those carry routes, {remedy}"
                 cause = f"host {quote(host)} is unreachable: {why}"
-                self.problems.add(cause, "add the missing link, or remove it", self._lines[host])
+                self.problems.add(cause, remedy, self._lines[host])
         if not any(node.is_host for node in self.nodes.values()):
             if (parts := len(set(island_of.values()))) > 1:
                 self.notes.append(f"the fabric is in {parts} parts that no link joins")
@@ -160,14 +165,18 @@ class ParsedFabric:
                     "check the links for a misspelt or missing end"
                 )
 
+    def _routed_links(self) -> list[LinkSpec]:
+        return [link for link in self.links if link.routed]
+
     def _host_links(self) -> Iterator[LinkSpec]:
-        return (x for x in self.links if self.nodes[x.a].is_host or self.nodes[x.b].is_host)
+        nodes = self.nodes
+        return (x for x in self._routed_links() if nodes[x.a].is_host or nodes[x.b].is_host)
 
     def _check_mtus(self) -> None:
         largest = max((link.mtu for link in self._host_links()), default=0)
         narrow = {
             f"{link.a}–{link.b} ({link.mtu})": None
-            for link in self.links
+            for link in self._routed_links()
             if link.mtu < largest and not (self.nodes[link.a].is_host or self.nodes[link.b].is_host)
         }
         if narrow:

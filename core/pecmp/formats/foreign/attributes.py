@@ -20,7 +20,7 @@ _ROLE_KEYS = ("function", "role")
 _KIND_KEYS = ("type", "kind", "node_type", "device_type")
 _NAME_KEYS = ("label", "name")
 _ZOO_KEY = "Internal"  # every node of the Internet Topology Zoo has it
-_KEYS = frozenset((*_ROLE_KEYS, *_KIND_KEYS, *_NAME_KEYS, "tier", "mtu"))
+_KEYS = frozenset((*_ROLE_KEYS, *_KIND_KEYS, *_NAME_KEYS, "tier", "mtu", "routed"))
 
 _SPEED_KEYS = ("speed", "bandwidth", "capacity", "bw")
 _SPEED_KEY = re.compile(rf"(?:link|port)?[ _-]?({'|'.join(_SPEED_KEYS)})(.*)", re.IGNORECASE)
@@ -142,7 +142,8 @@ class AttributedGraph:
             elif not speed and _SPEED_LABEL.fullmatch(label := attributes.get("label", "").strip()):
                 speed, labelled = label, labelled + 1
             unit = unit or self.attributes.get(_UNIT)
-            links.append(replace(link, speed=speed, unit=unit, mtu=attributes.get("mtu")))
+            mtu, routed = attributes.get("mtu"), attributes.get("routed")
+            links.append(replace(link, speed=speed, unit=unit, mtu=mtu, routed=routed))
         if labelled:
             self.fabric.notes.append(f"took the labels of {counted(labelled, 'edge')} as speeds")
         add_graph(

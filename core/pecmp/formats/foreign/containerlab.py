@@ -169,7 +169,8 @@ def _links(document: Document, topology: _Topology, fabric: ParsedFabric) -> lis
             for key, item in (veth.labels | veth.vars).items():
                 keep(attributes, key, item if isinstance(item, str) else "")
             ends = a.node, b.node, document.line(*at), a.interface, b.interface
-            links.append(ForeignLink(*ends, *speed_in(attributes), veth.mtu or _DEFAULT_MTU))
+            mtu, routed = veth.mtu or _DEFAULT_MTU, attributes.get("routed")
+            links.append(ForeignLink(*ends, *speed_in(attributes), mtu, routed=routed))
     if outside:
         fabric.notes.append(f"ignored {counted(outside, 'link')} with an end outside the lab")
     return links

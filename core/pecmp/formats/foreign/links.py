@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 from pecmp.builder import LinkSpec
 from pecmp.errors import cause_and_remedy
+from pecmp.formats.foreign.peer_links import idle_beside_peer_links
 from pecmp.formats.parsed import MAX_MTU, MIN_MTU, ParsedFabric
 from pecmp.formats.problems import quote
-from pecmp.names import MAX_INTERFACE_NAME_LENGTH, is_interface_name, slug
+from pecmp.names import MAX_INTERFACE_NAME_LENGTH, is_interface_name, natural_key, slug
 from pecmp.topology import DEFAULT_MTU
 from pecmp.units import NoUnitError, is_bare, parse_rate, parse_speed, parse_unit
-from pecmp.wording import counted
+from pecmp.wording import counted, listing
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +30,14 @@ class ForeignLink:
     unit: str | None = None  # of a speed that is a bare number
     mtu: str | None = None
     directed: bool = False
+    routed: str | None = None
 
 
 class _Cable(NamedTuple):
     spec: LinkSpec
     line: int | None
     one_way: bool
+    states_routing: bool
 
 
 def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: ParsedFabric) -> None:
@@ -46,7 +51,8 @@ def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: Pa
     cables = []
     for link, speed in zip(links, _speeds(links, fabric), strict=True):
         ends = names[link.a], names[link.b], port(link.a_port), port(link.b_port)
-        cables.append(_Cable(LinkSpec(*ends, speed, _mtu(link, fabric)), link.line, link.directed))
+        spec = LinkSpec(*ends, speed, _mtu(link, fabric), routed=_is_routed(link, fabric))
+        cables.append(_Cable(spec, link.line, link.directed, link.routed is not None))
     changes = [f"{quote(old)} to {new}" for old, new in renamed.items()]
     fabric.note("renamed ports for Linux", changes)
     if any(link.directed for link in links):
@@ -55,7 +61,7 @@ def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: Pa
         fabric.notes.append(
             f"read directed edges as full-duplex links, joining {pairs} of opposites"
         )
-    for cable in cables:
+    for cable in _without_peer_links(cables, fabric):
         fabric.add_link(cable.spec, cable.line)
 
 
@@ -75,6 +81,33 @@ def _mtu(link: ForeignLink, fabric: ParsedFabric) -> int:
         remedy = f"give a whole number from {MIN_MTU} to {MAX_MTU}"
         fabric.problems.add(f"mtu cannot be {quote(link.mtu)}", remedy, link.line)
     return mtu or DEFAULT_MTU
+
+
+def _is_routed(link: ForeignLink, fabric: ParsedFabric) -> bool:
+    word = (link.routed or "true").strip().lower()
+    if word not in _TRUTHS:
+        fabric.problems.add(f"routed cannot be {quote(word)}", "give true or false", link.line)
+    return _TRUTHS.get(word, True)
+
+
+def _without_peer_links(cables: Sequence[_Cable], fabric: ParsedFabric) -> list[_Cable]:
+    """Unless the file says of some link between the two whether it carries routes."""
+    idle = idle_beside_peer_links(fabric.nodes, [cable.spec for cable in cables])
+    pairs = [frozenset((cable.spec.a, cable.spec.b)) for cable in cables]
+    for pair, cable in zip(pairs, cables, strict=True):
+        if cable.states_routing:
+            idle.pop(pair, None)
+    if idle:
+        named = ["–".join(sorted(pair, key=natural_key)) for pair in idle]
+        fabric.warnings.append(
+            f"hosts would depend on the peer link {listing(named, 4)} while"
+            f" {next(iter(idle.values()))} went unused, so it is kept out of routing, as in an MLAG"
+            " pair; give the link `routed: true` or `routed: false` to settle it"
+        )
+    return [
+        cable._replace(spec=replace(cable.spec, routed=False)) if pair in idle else cable
+        for pair, cable in zip(pairs, cables, strict=True)
+    ]
 
 
 def _speeds(links: Sequence[ForeignLink], fabric: ParsedFabric) -> list[int | None]:
@@ -111,10 +144,11 @@ def _joined(cables: Sequence[_Cable], fabric: ParsedFabric, by_speed: bool) -> l
         spec = cable.spec
         here, there, speed = (spec.a, spec.a_port), (spec.b, spec.b_port), by_speed and spec.speed
         if cable.one_way and (opposites := waiting.get((there, here, speed))):
-            first, line, _ = kept[index := opposites.pop()]
+            first, line, _, stated = kept[index := opposites.pop()]
             speeds = set(filter(None, (first.speed, spec.speed)))
             both = replace(first, speed=min(speeds, default=None), mtu=min(first.mtu, spec.mtu))
-            kept[index] = _Cable(both, line, False)
+            both = replace(both, routed=first.routed and spec.routed)
+            kept[index] = _Cable(both, line, False, stated or cable.states_routing)
             uneven += [f"{first.a}–{first.b}"] if len(speeds) > 1 else []
         else:
             if cable.one_way:
