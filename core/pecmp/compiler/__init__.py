@@ -1,5 +1,6 @@
 """Compiles a Topology into a Plan, by the compiler that `pecmp.kinds` has for it."""
 
+from pecmp.heap import fewer_collections
 from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.routing import Routing
@@ -23,4 +24,5 @@ def compile_fabric(
     """
     kind = kind_of(topology)
     previous = previous if previous and kind_of(previous) is kind else None
-    return kind.compile(topology, previous, routing, reduction)
+    with fewer_collections():
+        return kind.compile(topology, previous, routing, reduction)

@@ -17,6 +17,7 @@ from pecmp.ecmp.groups import GroupFitter, Groups, weighted_routing
 from pecmp.ecmp.hop_rows import HopRows
 from pecmp.ecmp.kept_rows import PathKeeper, keep_lanes
 from pecmp.ecmp.lanes import LaneMaker, Lanes
+from pecmp.ecmp.lanes.graph import Colouring
 from pecmp.ecmp.offset_rows import OffsetRows, rotated_rows
 from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
@@ -175,16 +176,21 @@ class _Compilation:
     def _lanes(self) -> Lanes:
         most = 2 if self._policy.offsets in _TWO_LANES else min(self._policy.max_lanes, self._room)
         limited = any(switch.table != TableLimits() for switch in self._topology.switches)
-        return self._lane_maker.lanes(
+        lanes = self._lane_maker.lanes(
             most, lambda own: not (limited and overflows(self._assemble(own)))
         )
+        if not self._engineered and not self._topology.has_drains:
+            self._topology.regardless_of_drains(_when_whole)[self._reduction] = lanes.colourings
+        return lanes
 
     @cached_property
     def _lane_maker(self) -> LaneMaker:
         if self._engineered or not self._topology.has_drains:
             return LaneMaker(self._topology, self._groups)
-        whole = _Compilation(_undrained(self._topology), None, self._reduction)
-        return LaneMaker(self._topology, self._groups, whole._lanes().colourings)
+        when_whole = self._topology.regardless_of_drains(_when_whole)
+        if self._reduction not in when_whole:
+            _Compilation(_undrained(self._topology), None, self._reduction)._lanes()
+        return LaneMaker(self._topology, self._groups, when_whole[self._reduction])
 
     def _assemble(self, offsets: OffsetRows) -> Plan:
         return assemble(self._topology, offsets, self._hops, self._by_source)
@@ -199,6 +205,11 @@ def _staying_by_destination(topology: Topology, previous: Plan) -> Topology | No
     if topology.policy.weights is not WeightPolicy.TE:
         return None
     return replace(topology, policy=replace(topology.policy, te=replace(spec, by_source=False)))
+
+
+def _when_whole(_: Topology) -> dict[Algorithm, Sequence[Colouring]]:
+    """The lanes with nothing drained, once they have been made."""
+    return {}
 
 
 def _undrained(topology: Topology) -> Topology:

@@ -11,6 +11,7 @@ from pecmp.analysis.findings import (
     Report,
     RolloutReport,
 )
+from pecmp.heap import fewer_collections
 from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.verify.rollout import verify_rollout
@@ -34,4 +35,5 @@ def verify(plan: Plan, *, single_points: bool = True) -> PlanReport:
 
     Without `single_points`, the report does not list the single points of failure.
     """
-    return kind_of(plan).verify(plan, single_points)
+    with fewer_collections():
+        return kind_of(plan).verify(plan, single_points)

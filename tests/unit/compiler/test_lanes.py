@@ -89,11 +89,7 @@ def test_auto_takes_lanes_where_only_they_escape_at_the_first_timeout(shape):
 def test_every_fabric_of_the_collection_escapes_at_the_first_timeout():
     found = {}
     for file in shared("cases/fabrics").iterdir():
-        topology = load_fabric(file).topology
-        if file.name.startswith("mlag"):
-            links = (replace(k, routed={k.a, k.b} != {"leaf1", "leaf2"}) for k in topology.links)
-            topology = replace(topology, links=tuple(links))
-        found[file.name] = guarantee(compile_fabric(topology))
+        found[file.name] = guarantee(compile_fabric(load_fabric(file).topology))
     assert len(found) > 10
     assert found == dict.fromkeys(found, Guarantee.FIRST_RTO)
 
@@ -183,6 +179,23 @@ def test_the_reported_imbalance_of_an_irregular_fabric_is_the_true_one():
     shape = {"pods": 2, "leaves_per_pod": 4, "spines_per_plane": 2, "hosts_per_rack": 2}
     plan = compile_fabric(clos(homing=Homing.SHARED, without=["tor1a-leaf1"], **shape))
     assert f"from {min(load_ratios(plan)):.0%} to {max(load_ratios(plan)):.0%}" in plan.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "most", "fewer"),
+    [
+        ({"without": ["tor1-leaf1"]}, 1.05, 2),
+        ({"without": ["tor1a-leaf1"], "homing": Homing.SHARED}, 1.34, 4),
+    ],
+)
+def test_lanes_that_group_the_leaves_anew_share_out_a_missing_links_load(shape, most, fewer):
+    shape |= {"racks_per_pod": 4, "leaves_per_pod": 4}
+    plan = compile_fabric(clos(policy=LANES, **shape))
+    assert guarantee(plan) is Guarantee.FIRST_RTO
+    assert max(load_ratios(plan)) <= most
+    few = compile_fabric(clos(policy=replace(LANES, max_lanes=fewer), **shape))
+    assert max(load_ratios(few)) > most
+    assert f"to {max(load_ratios(few)):.0%}" in few.notes[0]
 
 
 def test_a_small_table_means_fewer_lanes():
@@ -277,10 +290,10 @@ def test_an_unrouted_peer_link_is_in_no_row():
     assert (guarantee(plan), verify(plan).warnings) == (Guarantee.FIRST_RTO, ())
     assert [p.nodes[2] for p in hop_paths(plan, "h1", "h2", include_drained=True)] == ["s1", "s2"]
     assert json.loads(planfile.dumps(plan))["version"] == 2
+    links = (replace(k, routed=k.routed and k.a != "b") for k in plan.topology.links)
+    links = (replace(k, routed=True) if k.b == "h2" else k for k in links)
     with pytest.raises(CompileError, match="every path from h1 to h2 has a link with `routed"):
-        compile_fabric(
-            parse_fabric(PAIR.format("[a, s1]", "{ends: [b, a], routed: false}")).topology
-        )
+        compile_fabric(replace(plan.topology, links=tuple(links)))
 
 
 def test_racks_with_peer_links_are_proved_as_one_class():

@@ -22,13 +22,18 @@ EVEN_ENOUGH = 0.05
 _WORTH_A_PAIR = 0.9  # it must cut the spread of the loads to this
 _VAIN_PAIRS = 3  # in a row, before the compiler stops adding more
 _PATIENCE_FOR_FIRST, _PATIENCE_FOR_MORE = 400, 30
+_MOST_REGROUPED = 25_000  # links times pairs of lanes, which keeps the time added to a second or so
 
 
 class Lanes(NamedTuple):
     offsets: OffsetRows
-    colourings: tuple[Colouring, ...]
+    splits: tuple[Split, ...]
     balance: Balance
     stay_apart: bool
+
+    @property
+    def colourings(self) -> list[Colouring]:
+        return [split.colouring for split in self.splits]
 
     def notes(self) -> Iterator[str]:
         if not self.stay_apart:
@@ -44,6 +49,12 @@ class Lanes(NamedTuple):
 
 def _is_worth(more: Balance, fewer: Balance) -> bool:
     return more.worst <= EVEN_ENOUGH or more.spread < _WORTH_A_PAIR * fewer.spread
+
+
+def _is_worth_regrouping(more: Balance, fewer: Balance) -> bool:
+    """That multiplies the lanes, so it must help, and not at the busiest link's cost."""
+    relieves = more.most - 1 < _WORTH_A_PAIR * (fewer.most - 1) and more.spread <= fewer.spread
+    return relieves or (_is_worth(more, fewer) and more.most <= fewer.most + EVEN_ENOUGH)
 
 
 class LaneMaker:
@@ -67,6 +78,34 @@ class LaneMaker:
 
     def lanes(self, most: int, fits: Callable[[OffsetRows], bool]) -> Lanes:
         """As few as load the links evenly, within `most` and what `fits` the tables."""
+        best = self._by_turns(most, fits)
+        if best.balance.most > 1 + EVEN_ENOUGH and (more := self._regrouped(best, most, fits)):
+            return more if _is_worth_regrouping(more.balance, best.balance) else best
+        return best
+
+    def _regrouped(
+        self, base: Lanes, most: int, fits: Callable[[OffsetRows], bool]
+    ) -> Lanes | None:
+        """A link that is missing leaves its load to those in its half. So all take turns at that.
+
+        Each grouping has as many turns as `base`, and helps only whole.
+        """
+        families, turns = self._search.families, len(base.splits)
+        rounds = [list(base.splits)]
+        for grouping in range(1, min(families.groupings, most // (2 * turns))):
+            if self.graph.size * turns * (len(rounds) + 1) > _MOST_REGROUPED:
+                break
+            dealt = (families.colouring(turn, grouping) for turn in range(turns))
+            if len(own := list(filter(None, map(self._mended, dealt)))) == turns:
+                rounds.append(own)
+        while len(rounds) > 1:
+            splits = list(chain(*rounds))
+            if fits(offsets := self._rows.of(splits)):
+                return self._measure(splits, offsets)
+            rounds.pop()
+        return None
+
+    def _by_turns(self, most: int, fits: Callable[[OffsetRows], bool]) -> Lanes:
         splits, further = [self._first.split], self._further_splits()
         # Measuring loads is slow, and one pair that leaves links idle is known not to do.
         is_short = len(self._inherited) > 1 or self.graph.leaves_links_idle(splits[0])
@@ -88,8 +127,9 @@ class LaneMaker:
     def _measure(self, splits: Sequence[Split], offsets: OffsetRows) -> Lanes:
         topology = self.graph.topology
         self._plain = self._plain or plain_loads(topology, self.graph.groups)
-        colourings = tuple(split.colouring for split in splits)
-        return Lanes(offsets, colourings, balance(topology, offsets, self._plain), self.stay_apart)
+        return Lanes(
+            offsets, tuple(splits), balance(topology, offsets, self._plain), self.stay_apart
+        )
 
     def _further_splits(self) -> Iterator[Split | None]:
         """None for a turn that brings nothing new, or that would make more lanes meet."""
@@ -102,7 +142,10 @@ class LaneMaker:
             opposite = {switch: 1 - colour for switch, colour in colouring.items()}
             if has_trunks or (colouring not in seen and opposite not in seen):
                 seen.append(colouring)
-                attempt = self._search.mend(colouring, _PATIENCE_FOR_MORE, self._first.gaps)
-                yield None if attempt.cost else attempt.split
+                yield self._mended(colouring)
             else:
                 yield None
+
+    def _mended(self, colouring: Colouring) -> Split | None:
+        attempt = self._search.mend(colouring, _PATIENCE_FOR_MORE, self._first.gaps)
+        return None if attempt.cost else attempt.split

@@ -49,11 +49,17 @@ class Families:
             switches = frozenset(switch for unit in family for switch in unit.switches)
             self.family_of |= dict.fromkeys(switches, switches)
         self._moves = self._alternate()
+        self.groupings = max(map(len, self._families), default=2) - 1
 
-    def colouring(self, turn: int) -> Colouring:
-        """Every second family moves on by one place a turn, so that neighbours pair up anew."""
+    def colouring(self, turn: int, grouping: int = 0) -> Colouring:
+        """Every second family moves on by one place a turn, so that neighbours pair up anew.
+
+        At each `grouping`, other units of a family share a half.
+        """
         colouring: dict[str, int] = {}
-        for family in self._families:
+        for first, *rest in self._families:
+            cut = grouping % (len(rest) or 1)
+            family = [first, *rest[cut:], *rest[:cut]]
             if self._moves[self.family_of[family[0].switches[0]]]:
                 shift = turn
             else:

@@ -62,6 +62,7 @@ class RouteGraph:
             if self.stand_in.get(node, node) == node:
                 self._add_routes(node)
         self._backward = _reversed(self.onward)
+        self.size = sum(map(len, self.onward.values()))  # links, once for each direction in use
         self._sent: Masks = defaultdict(int)
         for name, index in topology.destination_index.items():
             if not topology.hosts:
