@@ -13,8 +13,9 @@ from operator import or_
 from pecmp import spans
 from pecmp.packet import Address
 from pecmp.plan import Plan
+from pecmp.spans import Spans
 from pecmp.table import Matrix, NodeTable, SourceTable
-from pecmp.topology import renumbering
+from pecmp.topology import Topology, renumbering
 from pecmp_controller.versions import HeldTables, Waves
 from pecmp_proto.tables import decode_table
 from pecmp_proto.v1 import table_pb2
@@ -32,7 +33,8 @@ class FrozenCheck:
         }
         own = [source for each in tables.values() for table in each for source in table.by_source]
         views: dict[object, _Check] = {}
-        for source in new.topology.destinations:
+        goes_by_source = own or old.by_source or new.by_source
+        for source in new.topology.destinations[: None if goes_by_source else 1]:
             name, address = source.name, source.ipv4
             before = old.seen_from(name) if name in old.topology.destination_index else old
             after = new.seen_from(name)
@@ -56,7 +58,7 @@ class _Check:
     ) -> None:
         self._old, self._new, self._decoded, self._source = old, new, held, source
         self._index = new.topology.destination_index
-        self._addresses = sorted((int(n.ipv4), i) for i, n in enumerate(new.topology.destinations))
+        self._addresses = new.topology.regardless_of_drains(_by_address)
         self._renumber = renumbering(old.topology, new.topology)
         self._before, self._after = cache(self._table_before), cache(self._table_after)
         self._held, self._within = cache(self._tables_held), cache(self._destinations_within)
@@ -96,10 +98,27 @@ class _Check:
         return _Walk(self._index, tables)
 
     def _table_before(self, node: str) -> Table:
-        return _planned(self._old, node, self._renumber)
+        return self._planned(self._old, node, self._renumber)
 
     def _table_after(self, node: str) -> Table:
-        return _planned(self._new, node, lambda destinations: destinations)
+        return self._planned(self._new, node, lambda destinations: destinations)
+
+    def _planned(self, plan: Plan, node: str, renumber: Callable[[Spans], Spans]) -> Table:
+        """Unless the switch is silent, its routes to its own hosts are one that has no hops."""
+        if node not in plan.routes or plan.topology.nodes[node].is_host:  # a host forwards nothing
+            return []
+        ports, offsets = plan.topology.ports[node], plan.selectors.offsets
+        table: list[tuple[int, frozenset[tuple[str, str]]]] = []
+        arriving: list[spans.Span] = []
+        for route in plan.routes[node]:
+            used, destinations = _used(route.matrix, offsets), renumber(route.destinations)
+            next_door = self._index.get(ports[min(used)].peer, -1) if len(used) == 1 else -1
+            if destinations == ((next_door, next_door + 1),) and node not in self._decoded:
+                arriving += destinations
+            else:
+                hops = frozenset((ports[port].name, ports[port].peer) for port in used)
+                table.append((spans.to_bits(destinations), hops))
+        return [*table, (spans.to_bits(spans.merge(arriving)), frozenset())] if arriving else table
 
     def _tables_held(self, node: str) -> list[Table]:
         return [list(self._routes_held(table)) for table in self._decoded.get(node, ())]
@@ -147,17 +166,8 @@ class _Walk:
         return destinations & self._doomed[node]
 
 
-def _planned(plan: Plan, node: str, renumber: Callable[[spans.Spans], spans.Spans]) -> Table:
-    if node not in plan.routes or plan.topology.nodes[node].is_host:  # a host forwards nothing
-        return []
-    ports, offsets = plan.topology.ports[node], plan.selectors.offsets
-    return [
-        (
-            spans.to_bits(renumber(route.destinations)),
-            frozenset((ports[p].name, ports[p].peer) for p in _used(route.matrix, offsets)),
-        )
-        for route in plan.routes[node]
-    ]
+def _by_address(topology: Topology) -> list[tuple[int, int]]:
+    return sorted((int(node.ipv4), index) for index, node in enumerate(topology.destinations))
 
 
 def _holds(table: SourceTable, address: Address) -> bool:
@@ -165,6 +175,8 @@ def _holds(table: SourceTable, address: Address) -> bool:
 
 
 def _used(matrix: Matrix, offsets: range) -> set[int]:
+    if len(matrix.rows) == 1:
+        return set(matrix.rows[0])
     return {port for row in set(map(matrix.row_index, offsets)) for port in matrix.rows[row]}
 
 

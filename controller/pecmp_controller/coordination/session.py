@@ -59,8 +59,12 @@ class ServerSession:
         sources = {label.cookie: versions[label.version] for label in goal.banks if label}
         base = next((sources[cookie] for cookie in self._cookies & sources.keys()), None)
         for cookie in sources.keys() - self._cookies:
-            table = sources[cookie].table(self.node)
-            directive.tables.append(make_update(table, base.table(self.node) if base else None))
+            if base:
+                table = sources[cookie].table(self.node)
+                directive.tables.append(make_update(table, base.table(self.node)))
+            else:
+                whole = directive.tables.add(cookie=cookie).changes
+                whole.MergeFromString(sources[cookie].tables[self.node])
         if self.is_host:
             specs = (
                 versions[label.version].plan.topology.selector for label in goal.banks if label

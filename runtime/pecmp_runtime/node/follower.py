@@ -115,11 +115,12 @@ def replaced_by(error: str) -> int | None:
 
 
 def encode_state(state: DeviceState) -> pb.DeviceState:
-    banks = (
-        pb.BankLabel(version=label.version, cookie=label.cookie) if label else pb.BankLabel()
-        for label in state.banks
-    )
-    return pb.DeviceState(banks=banks, active=state.active)
+    message = pb.DeviceState(active=state.active)
+    for label in state.banks:
+        bank = message.banks.add()
+        if label:
+            bank.version, bank.cookie = label.version, label.cookie
+    return message
 
 
 def decode_state(message: pb.DeviceState) -> DeviceState:
