@@ -33,8 +33,10 @@ def with_drains_of(rival: Rival, request: VersionRequest) -> VersionRequest:
     notes = [f"{TAKES_OVER} version {rival.number}, which this store did not make"]
     if rival.memo is None:
         notes.append("no node remembers its drains, so they are lost")
-    request = replace(request, notes=(*notes, *request.notes))
     drains, topology = rival.memo.drains if rival.memo else (), request.topology
     present = {*(switch_part(s.name) for s in topology.switches), *map(link_key, topology.links)}
-    parts = frozenset((drain.node, drain.port) for drain in drains) & present
-    return request.keeping(parts, frozenset((d.node, d.port) for d in drains if d.automatic))
+    parts = frozenset((drain.node, drain.port) for drain in drains)
+    if gone := [f"{node}:{port}" if port else node for node, port in parts - present]:
+        notes.append(f"was drained, and the fabric has nothing of that name: {name_some(gone)}")
+    automatic = frozenset((drain.node, drain.port) for drain in drains if drain.automatic)
+    return replace(request, notes=(*notes, *request.notes)).keeping(parts & present, automatic)

@@ -8,7 +8,11 @@ from dataclasses import replace
 import pytest
 
 from pecmp.errors import PecmpError
-from tests.unit.controller.rig import MemoryDevice
+from pecmp_controller.changes.planning import VersionRequest
+from pecmp_controller.changes.take_over import with_drains_of
+from pecmp_controller.coordination.fencing import Rival
+from pecmp_proto.v1.node_pb2 import Memo
+from tests.unit.controller.rig import MemoryDevice, fabric
 from tests.unit.controller.test_auto_drains import drains, heal
 from tests.unit.controller.test_changes import without_switch
 
@@ -118,6 +122,17 @@ async def test_a_current_store_is_obeyed_whatever_id_the_controller_before_had(r
     await rig.start_controller()
     await rig.converged()
     assert (await rig.operator.drain("leaf2")).version == 3
+
+
+def test_a_take_over_names_the_drains_that_the_fabric_has_no_place_for():
+    drains = Memo.Drain(node="leaf1"), Memo.Drain(node="leaf2", port="swp1")
+    request = with_drains_of(
+        Rival(frozenset(), 3, 0, Memo(drains=drains)), VersionRequest(fabric())
+    )
+    assert request.notes[1:] == (
+        "was drained, and the fabric has nothing of that name: leaf2:swp1",
+        "stays drained: leaf1",
+    )
 
 
 async def test_a_rollback_does_not_reach_back_over_a_take_over_unasked(rig, backup):
