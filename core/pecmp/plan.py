@@ -290,8 +290,10 @@ class _ListTexts:
 
 
 def _item_texts(items: Sequence[object]) -> list[str]:
-    adapter = _list_adapter(type(items[0])) if items else None
-    return list(map(_canonical, _plain(adapter, list(items)))) if adapter else []
+    if not items:
+        return []
+    kind: type = type(items[0])
+    return list(map(_canonical, _plain(_list_adapter(kind), list(items))))
 
 
 @cache

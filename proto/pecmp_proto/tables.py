@@ -78,7 +78,7 @@ def _serialise_selectors(selectors: Selectors) -> bytes:
 
 
 def _serialise_routes(matrix: Callable[[Matrix], bytes], routes: tuple[TableRoute, ...]) -> bytes:
-    parts = []
+    parts: list[bytes] = []
     for route in routes:
         content = b"".join((*map(_serialise_prefix, route.prefixes), matrix(route.matrix)))
         if route.symmetric:

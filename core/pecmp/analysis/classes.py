@@ -163,9 +163,9 @@ class _Signatures:
         by_rack: dict[Rack, dict[int, list[int]]] = {}
         alike: dict[int, list[tuple[Rack, int]]] = defaultdict(list)
         for rack, own in self._spans.items():
-            kinds = by_rack[rack] = defaultdict(list)
+            kinds = by_rack.setdefault(rack, {})
             for index in spans.indexes(own):
-                kinds[signatures[index]].append(index)
+                kinds.setdefault(signatures[index], []).append(index)
             for signature, indexes in kinds.items():
                 alike[signature].append((rack, indexes[0]))
         mates: dict[Rack, list[tuple[Spans, Spans]]] = {}

@@ -13,7 +13,7 @@ from pecmp.analysis.escape import escapes_every_fault
 from pecmp.cost import overflows
 from pecmp.ecmp.assembly import assemble
 from pecmp.ecmp.following import unrelated_pairs, with_following
-from pecmp.ecmp.groups import GroupFitter, Groups, weighted_routing
+from pecmp.ecmp.groups import GroupFitter, Groups, Members, weighted_routing
 from pecmp.ecmp.hop_rows import HopRows
 from pecmp.ecmp.kept_rows import PathKeeper, keep_lanes
 from pecmp.ecmp.lanes import LaneMaker, Lanes
@@ -25,6 +25,7 @@ from pecmp.memo import by_identity
 from pecmp.plan import Plan
 from pecmp.routing import NextHops, Routing
 from pecmp.selectors import SelectorField, bank_size, check_room
+from pecmp.spans import Spans
 from pecmp.topology import OffsetScheme, TableLimits, Topology, WeightPolicy
 from pecmp.weights import Algorithm
 from pecmp.wording import listing
@@ -250,7 +251,11 @@ def _cut_pair(topology: Topology, whole: Routing, reduced: Routing) -> tuple[str
 
 def _lopsided_notes(groups: Groups) -> Iterator[str]:
     is_lopsided = cache(lambda members: members.lopsided)
-    has_one = by_identity(lambda entries: any(is_lopsided(m) for _, m in entries))
+
+    @by_identity
+    def has_one(entries: Sequence[tuple[Spans, Members]]) -> bool:
+        return any(is_lopsided(members) for _, members in entries)
+
     if nodes := [node for node, entries in groups.items() if has_one(entries)]:
         yield (
             f"at {listing(nodes, 1)}, one next hop has over half the weight: offset rows leave it,"

@@ -85,11 +85,11 @@ class PathKeeper:
     def _node(self, node: str, renumber: Callable[[Spans], Spans]) -> list[tuple[Spans, _Kept]]:
         entries = self._fresh.by_node[node]
         kept, choices = [], []
-        for where, rows in entries:
-            if len(rows) == 1 and len(rows[0]) == 1:
-                kept.append((where, _as_it_is(rows)))
+        for where, fresh in entries:
+            if len(fresh) == 1 and len(fresh[0]) == 1:
+                kept.append((where, _as_it_is(fresh)))
             else:
-                choices.append((where, rows))
+                choices.append((where, fresh))
         if not choices:
             return kept
         moved = _moved_ports(self._old.topology, self._topology, node)

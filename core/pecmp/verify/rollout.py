@@ -17,6 +17,7 @@ from pecmp.plan import Plan, Route
 from pecmp.prefixes import clashes
 from pecmp.selectors import BANKS
 from pecmp.spans import Span, Spans
+from pecmp.table import Matrix
 from pecmp.te_spec import BY_DESTINATION
 from pecmp.topology import renumbering
 
@@ -201,7 +202,9 @@ def _own_tables(plan: Plan) -> dict[str, Table]:
 def _tables(
     plan: Plan, renumber: Callable[[Spans], Spans], index: Mapping[str, int]
 ) -> dict[str, Table]:
-    ports_of = by_identity(lambda matrix: tuple(set(matrix.row(0))))
+    @by_identity
+    def ports_of(matrix: Matrix) -> tuple[int, ...]:
+        return tuple(set(matrix.row(0)))
 
     def table(routes: Sequence[Route], peers: Sequence[str]) -> Table:
         pieces: dict[frozenset[str], list[Span]] = defaultdict(list)
