@@ -11,9 +11,9 @@ from pecmp_lab.waiting import until
 from tests.support import pecmp
 
 
-def test_the_demo_compares_three_schemes_and_writes_its_report(tmp_path):
+def test_the_demo_compares_four_schemes_and_writes_its_report(tmp_path):
     done = pecmp("demo", "--quick", cwd=tmp_path)
-    assert "[3/3] P-ECMP" in done.stderr
+    assert "[4/4] path health" in done.stderr
     assert "with one re-path" in done.stdout
 
     data = json.loads((tmp_path / "pecmp-reports/demo.json").read_text())["data"]
@@ -22,6 +22,8 @@ def test_the_demo_compares_three_schemes_and_writes_its_report(tmp_path):
     assert data["random re-pathing"]["recovered"] > 0
     assert data["P-ECMP"]["hit"] == data["P-ECMP"]["recovered"] > 0
     assert 1 in data["P-ECMP"]["repaths"]
+    assert data["path health"]["hit"] < data["P-ECMP"]["hit"]
+    assert data["path health"]["datagrams_lost"] < data["P-ECMP"]["datagrams_lost"]
     assert (tmp_path / "pecmp-reports/demo.html").read_text().count("<svg") >= 3
 
 

@@ -19,8 +19,8 @@ Experiment = Callable[["Options"], Coroutine[Any, Any, "Result"]]
 
 _EXPERIMENTS = {
     "balance": "Flows collide on a path: plain ECMP, PLB, random re-pathing on ECN and P-ECMP.",
-    "dual-homed": "A dual-homed host's ToR drops all: plain ECMP, random re-pathing and P-ECMP.",
-    "failover": "A leaf drops every packet in silence: plain ECMP, random re-pathing and P-ECMP.",
+    "dual-homed": "A dual-homed host's ToR drops every packet: the four schemes of `failover`.",
+    "failover": "A leaf drops all in silence: ECMP, random re-pathing, P-ECMP and path health.",
     "heal": "A switch drops every packet, and the controller finds, drains and restores it.",
     "multipath": "Connections of two flows meet a dead switch: hashed beside disjoint paths.",
     "probe": "Probes cover every path, by hop rows and at random, and name what is broken.",

@@ -11,10 +11,10 @@ from pecmp.errors import InputError
 from pecmp.formats import load_fabric
 from pecmp.paths import HopPath, hop_paths
 from pecmp.plan import Plan
-from pecmp.topology import Node, SelectorSpec, Topology
+from pecmp.topology import Node, OffsetScheme, SelectorSpec, Topology
 from pecmp_lab.experiments.result import Options
 
-ECMP, RANDOM, PECMP = "plain ECMP", "random re-pathing", "P-ECMP"
+ECMP, RANDOM, PECMP, HEALTH = "plain ECMP", "random re-pathing", "P-ECMP", "path health"
 
 
 def fabric(options: Options, name: str, default: Clos) -> Topology:
@@ -32,18 +32,27 @@ def variant(topology: Topology, scheme: str) -> Topology:
     def rehashed(nodes: Sequence[Node]) -> tuple[Node, ...]:
         return tuple(replace(n, hash=replace(n.hash, flow_label=scheme == RANDOM)) for n in nodes)
 
+    has_rows, offsets = scheme in (PECMP, HEALTH), topology.policy.offsets
+    policy = replace(
+        topology.policy,
+        offset=has_rows,
+        offsets=OffsetScheme.LANES if scheme == HEALTH and offsets.rotates else offsets,
+        hop=False,
+        auto_drain=False,
+        path_health=scheme == HEALTH,
+    )
     return replace(
         topology,
         hosts=rehashed(topology.hosts),
         switches=rehashed(topology.switches),
-        policy=replace(topology.policy, offset=scheme == PECMP, hop=False, auto_drain=False),
-        selector=topology.selector if scheme == PECMP else SelectorSpec(),
+        policy=policy,
+        selector=topology.selector if has_rows else SelectorSpec(),
     )
 
 
 def with_hop_rows(topology: Topology) -> tuple[Plan, list[HopPath]]:
     """A plan without offset rows, whose failover would blur the result, and the hop paths."""
-    policy = replace(topology.policy, offset=False, hop=True, auto_drain=False)
+    policy = replace(topology.policy, offset=False, hop=True, auto_drain=False, path_health=False)
     plan, hosts = compile_fabric(replace(topology, policy=policy)), topology.hosts
     paths = hop_paths(plan, hosts[0].name, hosts[-1].name) if hosts else []
     if len(paths) < 2:

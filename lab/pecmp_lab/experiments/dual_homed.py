@@ -1,4 +1,4 @@
-"""A dual-homed host's ToR drops every packet: plain ECMP, random re-pathing and P-ECMP.
+"""A dual-homed host's ToR drops every packet: the four schemes of `failover`.
 
 With two NICs a random re-path fails half the time, and each failure doubles the next timeout.
 """

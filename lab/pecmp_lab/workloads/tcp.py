@@ -4,6 +4,7 @@ import asyncio
 import socket
 import struct
 import time
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -20,6 +21,11 @@ _WAKE_AT = 2**14  # bytes; waking for each packet would cost more than forwardin
 class Connection(Flow):
     client: socket.socket = field(repr=False)
     server: socket.socket | None = field(default=None, repr=False)  # once accepted
+    waits: list[float] = field(default_factory=list, repr=False)  # for each echo, as in `times`
+
+    def slowest_request(self, since: float) -> float:
+        """Of those that were answered since then."""
+        return max(self.waits[bisect_left(self.times, since) :], default=0.0)
 
 
 class _Connections(Workload[Connection]):
@@ -83,9 +89,11 @@ class RequestResponse(_Connections):
         while True:
             await asyncio.sleep((turn - time.monotonic()) % self.think if self.think else 0)
             await self._running.wait()
+            asked = time.monotonic()
             await _send(flow, flow.client, flow.received, self.size)
             await _receive(flow, flow.client, flow.received, self.size)
             flow.note_delivery(self.size)
+            flow.waits.append(flow.times[-1] - asked)
             if self.quick_ack:
                 flow.client.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 

@@ -137,6 +137,7 @@ def _notices(now: Reading) -> list[tuple[str, str]]:
     lists = {
         "silent": [*([] if now.answered else ["controller"]), *now.silent],
         "fault": now.faults,
+        "lanes out": [f"{s.labels['node']}: {s.value:g}" for s in now.samples if _is_lane_out(s)],
         "suspect": [s.labels["target"] for s in now.samples if s.name == _SUSPECTS],
         "drained": now.status.drained,
         "frozen": now.status.frozen,
@@ -146,6 +147,10 @@ def _notices(now: Reading) -> list[tuple[str, str]]:
         "impaired": [f"{n.name}: {as_text(p)}" for n in now.status.nodes for p in n.problems],
     }
     return [(kind, text) for kind, texts in lists.items() for text in dict.fromkeys(texts)]
+
+
+def _is_lane_out(sample: Sample) -> bool:
+    return sample.name == "pecmp_agent_lanes_out" and sample.value > 0
 
 
 def _node(node: NodeStatus) -> NodeView:
