@@ -128,6 +128,7 @@ def forwarding_settings(table: NodeTable) -> dict[str, int]:
         "ipv4/ip_forward": 1,
         "ipv6/conf/all/forwarding": 1,
         "ipv4/ip_forward_update_priority": 0,  # a selector must not choose a queue
+        "ipv4/fib_multipath_use_neigh": 0,  # or nothing would resolve a failed neighbour again
     }
     for port in ("all", *(port.name for port in table.ports)):
         settings[f"ipv4/conf/{port}/rp_filter"] = 0  # no route leads back to another switch

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from pecmp.export import Match, export_linux
-from pecmp.export.linux import PROTOCOL, RULE_PRIORITY
+from pecmp.fib import PROTOCOL, RULE_PRIORITY
 from pecmp.formats import parse_fabric
 from pecmp.paths import hop_paths
-from pecmp_lab.faults import Blackhole
+from pecmp_lab.faults import Blackhole, Down
 from pecmp_lab.setup.options import LabOptions
 from pecmp_lab.setup.startup import standard_daemons
 from pecmp_lab.waiting import PATIENCE, until
@@ -131,22 +131,6 @@ async def paths_by_code(lab, src, dst, version, codes, by_label=False):
         return arrived()
 
 
-def warm_up(lab):
-    """The kernel passes over a member while its neighbour is being resolved."""
-    for name, ports in lab.topology.ports.items():
-        lines = []
-        for port in ports:
-            peer = lab[port.peer]
-            address = re.search(
-                r"ether (\S+)", run(peer, f"ip link show dev {port.peer_port}").stdout
-            )[1]
-            lines += [
-                f"neighbour replace {ip} lladdr {address} dev {port.name}\n"
-                for ip in (peer.ipv4, peer.ipv6)
-            ]
-        run(lab[name], "ip -batch -", "".join(lines))
-
-
 @pytest.mark.parametrize(
     ("fabric", "dst", "match"),
     [
@@ -161,7 +145,6 @@ async def test_the_kernel_moves_every_flow_and_follows_hop_selectors(start_lab, 
     strip(lab)
     for _ in range(2):  # the second time replaces the first
         await load(lab, export_linux(plan, match=match), match)
-    warm_up(lab)
     hops = hop_paths(plan, "h1", dst)
     for version, codes in zip((4, 6), plan.selectors.codes, strict=True):
         start = plan.selectors.start[0]
@@ -186,7 +169,7 @@ async def test_no_kernel_is_left_with_a_rule_that_takes_every_packet(start_lab, 
     rules = json.loads(run(tor, f"{ip} -json rule show priority {RULE_PRIORITY}").stdout)
     if kernel_has_dscp_rules():
         assert loaded.returncode == 0, loaded.stderr
-        assert len(rules) == len(re.findall(r"dscp \d+ table", batch)) > 0
+        assert len(rules) == len(re.findall(r"dscp \d+ protocol 236 table", batch)) > 0
         assert all({"dscp", "table"} <= rule.keys() for rule in rules)
     else:
         assert loaded.returncode == 1
@@ -217,7 +200,6 @@ async def test_the_agent_fails_over_through_kernel_routers_and_only_with_the_rul
     lab = await start_lab(FABRICS / "leaf-spine.yaml", datapath="none")
     strip(lab)
     await load(lab, export_linux(await lab.plan()), Match.DSCP)
-    warm_up(lab)
     await start_agents(lab)
     async with (
         RequestResponse(lab["h1"], lab["h2"], count=FLOWS, version=4) as four,
@@ -245,3 +227,86 @@ async def test_the_agent_fails_over_through_kernel_routers_and_only_with_the_rul
             return {packet.src.version for packet, own in codes.items() if len(own) > 1} == {4, 6}
 
         await until(dropped_again_after_repathing, "re-paths that lead nowhere")
+
+
+LANES = parse_fabric("clos: {leaves_per_pod: 4}\npolicy: {offsets: lanes, hop: true}").topology
+
+
+async def leaves_by_hop_row(lab, plan):
+    """For each leaf, those that the packets which name it really cross."""
+    codes = {plan.selectors.codes[0][h.selector]: h.nodes[2] for h in hop_paths(plan, "h1", "h2")}
+    crossed = {leaf: set() for leaf in codes.values()}
+    for version in FAMILIES:
+        for (_, code), nodes in (await paths_by_code(lab, "h1", "h2", version, codes)).items():
+            crossed[codes[code]].add(nodes[2])
+    return crossed
+
+
+def ours(node):
+    rules = run(node, "ip rule").stdout + run(node, "ip -6 rule").stdout
+    routes = run(node, "ip route show table all").stdout
+    return sorted(re.findall(r".* proto 23[67].*", rules + routes))
+
+
+@needs_nft
+async def test_a_load_needs_no_carrier_and_a_healed_link_is_used_again(start_lab):
+    lab = await start_lab(LANES, datapath="none")
+    plan = await lab.plan()
+    strip(lab)
+    files = export_linux(plan, match=Match.FWMARK)
+    await load(lab, files, Match.FWMARK)
+    for tor in ("tor1", "tor2"):
+        await lab.inject(Down("leaf1", toward=tor))
+        await until(lambda tor=tor: "NO-CARRIER" in run(lab[tor], "ip link").stdout, "no carrier")
+        run(lab[tor], "ip -batch -", files[f"{tor}.batch"])
+    crossed = await leaves_by_hop_row(lab, plan)
+    assert "leaf1" not in crossed.pop("leaf1")
+    assert all(own == {leaf} for leaf, own in crossed.items())
+
+    await lab.heal()
+    run(lab["leaf1"], "ip -batch -", files["leaf1.batch"])  # its own ports were set down
+    for tor in ("tor1", "tor2"):
+        await until(lambda tor=tor: "linkdown" not in run(lab[tor], "ip route").stdout, "carrier")
+    assert all(own == {leaf} for leaf, own in (await leaves_by_hop_row(lab, plan)).items())
+
+
+@needs_nft
+async def test_a_load_that_stops_anywhere_leaves_every_route_and_the_next_cleans_up(start_lab):
+    lab = await start_lab(LANES, datapath="none")
+    tor, plan = lab["tor1"], await lab.plan()
+    strip(lab)
+    batch = export_linux(plan, match=Match.FWMARK)["tor1.batch"]
+    run(tor, "ip -batch -", batch)
+    clean, lines = ours(tor), batch.splitlines(keepends=True)
+    for number, line in enumerate(lines, 1):
+        if " flush " in line:  # nothing else removes anything
+            run(tor, "ip -batch -", "".join(lines[:number]))
+            assert {re.sub("proto 237", "proto 236", own) for own in ours(tor)} == {*clean}
+    earlier = [
+        "nexthop add id 2360000 via 10.254.0.1 dev to-leaf1 onlink",
+        "route add 10.0.2.0/24 nhid 2360000",
+        "route add fd00:9::/64 dev to-leaf1 table 23699",
+        "rule add priority 2360 fwmark 9 table 23699",
+    ]
+    run(tor, "ip -batch -", "".join(f"{line} protocol {PROTOCOL}\n" for line in earlier))
+    run(tor, "ip -batch -", batch)
+    assert (ours(tor), run(tor, "ip nexthop").stdout) == (clean, "")
+
+
+@needs_nft
+@pytest.mark.needs("zebra", "bgpd", "bfdd", "vtysh")
+async def test_zebra_and_the_export_leave_each_other_alone(start_lab):
+    def bgp_routes():
+        routes = json.loads(run(lab["tor1"], "ip -json route show proto bgp").stdout)
+        return {route["dst"] for route in routes}
+
+    lab = await start_lab(LANES, routing="bgp", datapath="kernel")
+    plan = await lab.plan()
+    before = bgp_routes()
+    await load(lab, export_linux(plan, match=Match.FWMARK), Match.FWMARK)
+    loaded = ours(lab["tor1"])
+    await lab.daemons["frr-tor1"].stop()
+    await lab.daemons["frr-tor1"].start()
+    await until(lambda: bgp_routes() == before, "BGP's routes to return")
+    assert ours(lab["tor1"]) == loaded
+    assert all(own == {leaf} for leaf, own in (await leaves_by_hop_row(lab, plan)).items())

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from pecmp.errors import InputError
-from pecmp.text import make_folder, write_text
+from pecmp.text import make_folder, read_text, write_text
 from pecmp_cli.inputs import load_plan, load_source, load_topology, protect
 from pecmp_cli.options import Json, PlanFile, RoleOptions, Texts, example, option
 from pecmp_cli.output import print_json, print_note
@@ -30,21 +30,32 @@ def export(
         int | None,
         option("--classes N", "sonic: a switch's forwarding classes, if not 8.", min=1, max=255),
     ] = None,
+    port_channel: Annotated[
+        Texts,
+        option("--port-channel MEMBERS", "sonic: as in tor1:PortChannel1=Ethernet0,Ethernet4."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write verified configuration for Linux routers or SONiC switches."""
+    """Write verified configuration for Linux routers or SONiC switches.
+
+    A SONiC export also deletes what the one before it in the same folder had set.
+    """
     from pecmp.export import Match, export_linux, export_sonic
     from pecmp.export.sonic import YANG_CLASSES
 
-    if (match and format != "linux") or (classes and format != "sonic"):
-        other = "--classes" if format == "linux" else "--match"
-        raise InputError.of(f"{other} means nothing for {format}", "leave it out")
+    sonic = {"--classes": classes, "--port-channel": port_channel}
+    for flag, value in (sonic if format == "linux" else {"--match": match}).items():
+        if value:
+            raise InputError.of(f"{flag} means nothing for {format}", "leave it out")
     if format == "linux":
         plan = load_plan(file, roles=roles)
         files = export_linux(plan, switch or (), Match(match) if match else None)
     else:
         plan = _plan_for_sonic(file, roles)
-        files = export_sonic(plan, switch or (), classes or YANG_CLASSES)
+        pairs = (text.partition("=") for text in port_channel or ())
+        channels = {name: members.split(",") for name, _, members in pairs}
+        earlier = {f.name: read_text(f) for f in output.glob("*.appl_db.json")} if output else {}
+        files = export_sonic(plan, switch or (), classes or YANG_CLASSES, channels, earlier)
     for note in plan.notes:
         print_note(f"note: {note}")
     if output:

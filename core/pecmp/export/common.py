@@ -1,12 +1,10 @@
 """What the exporters share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.kinds import kind_of
 from pecmp.plan import Plan
-from pecmp.selectors import BANKS
 from pecmp.table import NodeTable
 from pecmp.te_spec import BY_DESTINATION
 from pecmp.verify import verify
@@ -14,24 +12,6 @@ from pecmp.verify import verify
 
 class ExportError(PecmpError):
     """The device cannot hold the plan, or the plan does not keep its guarantees there."""
-
-
-@dataclass(frozen=True, slots=True)
-class TrafficClass:
-    """Selectors that one switch treats alike."""
-
-    rows: tuple[int, ...]  # the index of the row that they take, for each route
-    codes: tuple[int, ...]  # their code points, in both banks
-
-
-def traffic_classes(table: NodeTable) -> list[TrafficClass]:
-    """The first class is ordinary traffic, whose code points are left out."""
-    codes: dict[tuple[int, ...], list[int]] = {(0,) * len(table.routes): []}
-    for selector in range(1, table.selectors.count):
-        rows = tuple(route.matrix.row_index(selector) for route in table.routes)
-        if any(rows):
-            codes.setdefault(rows, []).extend(table.selectors.codes[b][selector] for b in BANKS)
-    return [TrafficClass(rows, tuple(sorted(own))) for rows, own in codes.items()]
 
 
 def switch_tables(plan: Plan, switches: Iterable[str] = ()) -> list[NodeTable]:

@@ -1,47 +1,47 @@
-"""Nexthop groups and policy rules for a stock Linux router.
+"""The routes and rules of `pecmp.fib`, as files for `sysctl`, `ip -batch` and `nft`.
 
-Each class of selectors has a routing table with the routes on which it differs from ordinary
-traffic; anything else falls through to the main table, which holds row 0.
+Row 0 goes into the main table, where a routing daemon's routes beat it, and each other class of
+selectors has a table with the routes on which it differs.
 
-The kernel gives a group's members consecutive slices of the hash range, in the order given. So
-a row becomes its runs of equal slots, weighted by length, and rotation means what it does in the
-plan. A port with two runs gets two nexthop objects, since a group may not repeat one.
+`ip -batch` cannot look before it acts, and stops at its first error. So nothing is removed until
+its replacement is in: all is written under a second protocol number, what still has the first is
+flushed, and all is written again under the first.
 """
 
-import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from enum import StrEnum
-from itertools import count, groupby
-from math import gcd, lcm
 
-from pecmp.errors import InputError
+from pecmp.errors import InputError, PecmpError
 from pecmp.export import common
-from pecmp.export.common import ExportError, TrafficClass, traffic_classes
+from pecmp.export.common import ExportError
+from pecmp.fib import (
+    FIRST_TABLE,
+    HASH_SEED,
+    PROTOCOL,
+    RULE_PRIORITY,
+    Fib,
+    Match,
+    Member,
+    forwarding_settings,
+    hash_settings,
+)
 from pecmp.names import slug
 from pecmp.plan import Plan
-from pecmp.selectors import SelectorField
-from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix, NodeTable, always_differ
+from pecmp.selectors import BANKS, SelectorField
+from pecmp.table import NodeTable
 
-PROTOCOL = 236  # marks our rules, routes and nexthops, so that a reload removes only those
-RULE_PRIORITY = 2360
-FIRST_TABLE = 23600
-FIRST_NEXTHOP = 2_360_000
-MAX_MEMBERS = 120  # iproute2 builds a request in 1024 bytes, at 8 bytes a member
-MAX_WEIGHT = 256  # the most that iproute2 before 6.12 takes
+__all__ = ["Match", "export_linux"]
 
-_CHOSEN_FIELDS = 3  # policy 1 would reuse a hash that came with the packet, and skip the seed
-_FIVE_TUPLE, _FLOW_LABEL = 0x37, 0x08
-
-Runs = tuple[tuple[int, int], ...]
-"""Port indexes with their weights."""
-
-
-class Match(StrEnum):
-    """How a rule recognises a selector."""
-
-    DSCP = "dscp"  # needs Linux 6.12 and iproute2 6.13
-    FWMARK = "fwmark"  # nftables turns the selector into a mark
+_INTERIM = PROTOCOL + 1
+_LAST_RESORT = 255 << 24  # a metric; zebra takes its first byte for the administrative distance
+_MAX_WORDS = 500  # `ip -batch` takes 512 on a line
+_MAX_MEMBERS = 72  # and 4,096 bytes of next hops, of up to 56 each
+_FLUSH_ROUTES = "nexthop flush", "route flush table all"  # an earlier release used nexthop objects
+_LOADERS = {
+    "sysctl.conf": "sysctl -p",
+    "batch": "ip -batch",
+    "ipv6.batch": "ip -6 -batch",
+    "nft": "nft -f",
+}
 
 
 def export_linux(
@@ -55,17 +55,29 @@ def export_linux(
     common.require_verified(plan, "the plan")
     files = {}
     for table in tables:
-        classes = traffic_classes(table)
-        rules = list(_rules(classes, match))
-        start = list(_start(match))
-        ipv4 = [*start, *_interfaces(table), *_routes(table, classes)]
+        try:
+            fib = Fib(table)
+        except PecmpError as error:
+            raise ExportError(error.cause, remedy=error.remedy) from None
+        tables_by_code = {
+            code: FIRST_TABLE + number
+            for bank in BANKS
+            for code, _, number in fib.codes(bank)
+            if number
+        }
+        rules = _rules(tables_by_code, match)
         parts = {
-            "sysctl.conf": _sysctls(table),
-            "batch": ipv4 if by_label else ipv4 + rules,
-            "ipv6.batch": [*start, *rules],
+            "sysctl.conf": _sysctls(fib),
+            "batch": [
+                *_kernel_check(match),
+                *_interfaces(table),
+                *_replace("route replace", list(_routes(fib)), *_FLUSH_ROUTES),
+                *_replace("rule add", [] if by_label else rules, "rule flush"),
+            ],
+            "ipv6.batch": [*_kernel_check(match), *_replace("rule add", rules, "rule flush")],
         }
         if match is Match.FWMARK:
-            parts["nft"] = _marks(classes, by_label)
+            parts["nft"] = _marks(tables_by_code, by_label)
         name = slug(table.node)
         for suffix, lines in parts.items():
             header = f"# pecmp plan {plan.digest[:12]} for {name}. Load with: "
@@ -74,45 +86,32 @@ def export_linux(
     return files
 
 
-_LOADERS = {
-    "sysctl.conf": "sysctl -p",
-    "batch": "ip -batch",
-    "ipv6.batch": "ip -6 -batch",
-    "nft": "nft -f",
-}
+def _sysctls(fib: Fib) -> list[str]:
+    """A leading dash lets a setting fail: only rotated rows cannot do without the seed."""
+    settings = forwarding_settings(fib.table) | hash_settings(fib.table)
+    optional = () if fib.rotated else (HASH_SEED,)
+    return [f"{'-' * (key in optional)}net/{key} = {value}" for key, value in settings.items()]
 
 
-def _sysctls(table: NodeTable) -> list[str]:
-    spec = table.hash
-    # Linux has one hash function, so switches whose hashes differ in any way get different seeds.
-    seed = zlib.crc32(f"{spec.function} {spec.seed}".encode()) % (2**31 - 1) + 1
-    settings = {
-        "ipv4/ip_forward": 1,
-        "ipv6/conf/all/forwarding": 1,
-        "ipv4/ip_forward_update_priority": 0,  # a selector must not choose a queue
-        "ipv4/fib_multipath_hash_policy": _CHOSEN_FIELDS,
-        "ipv6/fib_multipath_hash_policy": _CHOSEN_FIELDS,
-        "ipv4/fib_multipath_hash_fields": _FIVE_TUPLE,
-        "ipv6/fib_multipath_hash_fields": _FIVE_TUPLE | (_FLOW_LABEL if spec.flow_label else 0),
-        "ipv4/fib_multipath_hash_seed": seed,
-    }
-    for port in ("all", *(port.name for port in table.ports)):
-        settings[f"ipv4/conf/{port}/rp_filter"] = 0  # no route leads back to another switch
-    return [f"net/{key} = {value}" for key, value in settings.items()]
-
-
-def _start(match: Match) -> Iterator[str]:
+def _kernel_check(match: Match) -> Iterator[str]:
     """A kernel that does not know `dscp` takes the rule without it, to match every packet.
 
     To that kernel these two idle rules are the same, so it refuses the second and `ip` stops.
     """
-    flush = f"rule flush protocol {PROTOCOL}"
+    flush = f"rule flush protocol {_INTERIM}"
     yield flush
     if match is Match.DSCP:
         yield '# "File exists" here means a kernel without dscp rules; export with --match fwmark.'
         for code in (1, 2):
-            yield f"rule add priority {RULE_PRIORITY} dscp {code} nop protocol {PROTOCOL}"
+            yield f"rule add priority {RULE_PRIORITY} dscp {code} nop protocol {_INTERIM}"
         yield flush
+
+
+def _replace(add: str, items: Sequence[tuple[str, str]], *flushes: str) -> Iterator[str]:
+    """Each item is what goes before its protocol, and what goes after."""
+    for new, old in ((_INTERIM, PROTOCOL), (PROTOCOL, _INTERIM)):
+        yield from (f"{add} {head} protocol {new} {tail}" for head, tail in items)
+        yield from (f"{flush} protocol {old}" for flush in flushes)
 
 
 def _interfaces(table: NodeTable) -> Iterator[str]:
@@ -124,100 +123,38 @@ def _interfaces(table: NodeTable) -> Iterator[str]:
         yield f"address replace {table.ipv6}/128 dev {port.name} nodad noprefixroute"
 
 
-def _routes(table: NodeTable, classes: Sequence[TrafficClass]) -> Iterator[str]:
-    nexthops = _Nexthops(table)
-    routes = []
-    rows = [_kernel_rows(route.matrix, table) for route in table.routes]
-    for number, traffic in enumerate(classes):
-        where = f" table {FIRST_TABLE + number}" if number else ""
-        for route, own, row in zip(table.routes, rows, traffic.rows, strict=True):
-            for prefix in route.prefixes if row or not number else ():
-                target = nexthops.id_of(own[row], prefix.version)
-                routes.append(f"route replace {prefix} nhid {target}{where} protocol {PROTOCOL}")
-    yield f"nexthop flush protocol {PROTOCOL}"  # their routes go with them
-    yield from nexthops.lines
-    yield from routes
+def _routes(fib: Fib) -> Iterator[tuple[str, str]]:
+    for number, traffic in enumerate(fib.classes):
+        where = f"table {FIRST_TABLE + number}" if number else f"metric {_LAST_RESORT}"
+        for index, (route, row) in enumerate(zip(fib.table.routes, traffic.rows, strict=True)):
+            if row or not number:
+                members = fib.members(index, row)
+                versions = {prefix.version for prefix in route.prefixes}
+                hops = {version: _next_hops(fib.table, members, version) for version in versions}
+                yield from ((f"{p} {where}", hops[p.version]) for p in route.prefixes)
 
 
-def _kernel_rows(matrix: Matrix, table: NodeTable) -> list[Runs]:
-    """The plan takes the hash modulo a row's length, and the kernel scales it.
-
-    The two agree on which slots go together if the rows are repeated to one length.
-    """
-    rows, peer = matrix.rows, {port: table.ports[port].peer for row in matrix.rows for port in row}
-
-    def apart_by_position(a: Group, b: Group) -> bool:
-        """Whether two rows share a neighbour and yet no hash value picks it from both."""
-        return always_differ(a, b, peer) and not {*map(peer.get, a)}.isdisjoint(map(peer.get, b))
-
-    moves = {
-        (matrix.row_index(selector), matrix.row_index(successor))
-        for selector, successors in enumerate(table.selectors.successors)
-        for successor in successors
-    }
-    tied = {row for move in moves if apart_by_position(*(rows[i] for i in move)) for row in move}
-    period = lcm(*(len(rows[index]) for index in tied))
-    if period > MAX_GROUP_SLOTS:
-        cause = f"{table.node} has rows whose lengths have no small common multiple"
-        raise ExportError(cause, remedy="set policy.offsets to lanes")
-    return [
-        _runs(row * (period // len(row) if index in tied else 1), table.node)
-        for index, row in enumerate(rows)
-    ]
+def _next_hops(table: NodeTable, members: Sequence[Member], version: int) -> str:
+    words = []
+    for index, weight, copy in members:
+        port = table.ports[index]
+        peer = port.peer_ipv4 if version == 4 else port.peer_ipv6
+        words += ["nexthop", *(["encap", "ip6", "id", str(copy)] if copy and version == 6 else [])]
+        words += ["via", str(peer), "dev", port.name, "onlink"]
+        words += ["weight", str(weight)] if weight > 1 else []
+    if len(words) > _MAX_WORDS or len(members) > _MAX_MEMBERS:
+        cause = f"a route of {table.node} needs {len(members)} next hops, too many for `ip`"
+        remedy = "set policy.offsets to lanes, use fewer links, or run `pecmp switchemu`"
+        raise ExportError(cause, remedy=f"{remedy} with --datapath linux")
+    return " ".join(words)
 
 
-def _runs(row: Group, switch: str) -> Runs:
-    lengths = [(port, len(list(run))) for port, run in groupby(row)]
-    divisor = gcd(*(length for _, length in lengths))
-    runs = []
-    for port, length in lengths:
-        whole, rest = divmod(length // divisor, MAX_WEIGHT)
-        runs += [(port, MAX_WEIGHT)] * whole + [(port, rest)] * bool(rest)
-    if len(runs) > MAX_MEMBERS:
-        cause = f"a group of {switch} needs {len(runs)} members, and `ip` takes {MAX_MEMBERS}"
-        raise ExportError(cause, remedy="use fewer parallel links or smaller weights")
-    return tuple(runs)
+def _rules(tables_by_code: dict[int, int], match: Match) -> list[tuple[str, str]]:
+    tables = tables_by_code if match is Match.DSCP else {n: n for n in tables_by_code.values()}
+    return [(f"priority {RULE_PRIORITY} {match} {key}", f"table {n}") for key, n in tables.items()]
 
 
-class _Nexthops:
-    """Makes each nexthop and each group once."""
-
-    def __init__(self, table: NodeTable) -> None:
-        self.lines: list[str] = []
-        self._ports = table.ports
-        self._ids: dict[tuple[str, int], int] = {}
-        self._free = count(FIRST_NEXTHOP)
-
-    def id_of(self, runs: Runs, version: int) -> int:
-        copies: Counter[int] = Counter()
-        members = []
-        for index, weight in runs:
-            port = self._ports[index]
-            peer = port.peer_ipv4 if version == 4 else port.peer_ipv6
-            member = self._define(f"via {peer} dev {port.name} onlink", copies[index])
-            if len(runs) == 1:
-                return member
-            copies[index] += 1
-            members.append(f"{member},{weight}" if weight > 1 else str(member))
-        return self._define(f"group {'/'.join(members)}")
-
-    def _define(self, text: str, copy: int = 0) -> int:
-        if (text, copy) not in self._ids:
-            number = self._ids[text, copy] = next(self._free)
-            self.lines.append(f"nexthop add id {number} {text} protocol {PROTOCOL}")
-        return self._ids[text, copy]
-
-
-def _rules(classes: Sequence[TrafficClass], match: Match) -> Iterator[str]:
-    for number, traffic in enumerate(classes[1:], start=FIRST_TABLE + 1):
-        for value in traffic.codes if match is Match.DSCP else (number,):
-            selector = f"{match} {value}"
-            yield f"rule add priority {RULE_PRIORITY} {selector} table {number} protocol {PROTOCOL}"
-
-
-def _marks(classes: Sequence[TrafficClass], by_label: bool) -> list[str]:
-    numbered = enumerate(classes[1:], start=FIRST_TABLE + 1)
-    marks = {code: number for number, own in numbered for code in own.codes}
+def _marks(marks: dict[int, int], by_label: bool) -> list[str]:
     pairs = ", ".join(f"{code} : {mark}" for code, mark in marks.items())
     rules = [f"meta mark set {'ip6 flowlabel' if by_label else 'ip dscp'} map {{ {pairs} }}"]
     if not by_label:  # nftables 1.1.3 compiles a map on this field so that it never matches

@@ -4,27 +4,43 @@ A DSCP value maps to a forwarding class, and a route's class-based group maps th
 of its next-hop groups. SONiC promises no order of members, so a row is only a weighted set there.
 """
 
+import hashlib
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from math import gcd
 
+from pecmp.errors import InputError
 from pecmp.export import common
-from pecmp.export.common import ExportError, TrafficClass, traffic_classes
+from pecmp.export.common import ExportError
+from pecmp.fib import TrafficClass, traffic_classes
 from pecmp.kinds import kind_of
 from pecmp.names import slug
 from pecmp.plan import Plan
-from pecmp.selectors import SelectorField
+from pecmp.selectors import BANKS, SelectorField
 from pecmp.table import Group, NodeTable
 from pecmp.topology import OffsetScheme, Topology
 from pecmp.verify import Check, Guarantee, verify
+from pecmp.wording import listing
 
 YANG_CLASSES = 8  # SONiC's model allows classes 0 to 7; an ASIC may have up to 255
 _MAP = "pecmp"
 _PORT = re.compile(r"(Ethernet|PortChannel)\d+")
+_PHYSICAL = re.compile(r"Ethernet\d+")
 _LANES = 4
+_STOCK_DSCP = {3, 4, 5, 8, 46, 48}  # its QoS template gives these their own or lossless queues
+_USERS_FIRST = _ROUTES, _CLASS_GROUPS, _INDEX_MAPS, _GROUPS = (
+    "ROUTE_TABLE",
+    "CLASS_BASED_NEXT_HOP_GROUP_TABLE",
+    "FC_TO_NHG_INDEX_MAP_TABLE",
+    "NEXTHOP_GROUP_TABLE",
+)
 _NO_ORDER = "SONiC keeps the members of a group in no certain order"
+
+Channels = Mapping[str, Sequence[str]]
+_Entries = dict[str, dict[str, str]]
 
 
 def for_sonic(topology: Topology) -> Topology:
@@ -37,14 +53,25 @@ def for_sonic(topology: Topology) -> Topology:
 
 
 def export_sonic(
-    plan: Plan, switches: Iterable[str] = (), classes: int = YANG_CLASSES
+    plan: Plan,
+    switches: Iterable[str] = (),
+    classes: int = YANG_CLASSES,
+    port_channels: Channels | None = None,
+    earlier: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
-    """`classes` is the number of forwarding classes that the switches have."""
+    """`classes` is the number of forwarding classes that the switches have.
+
+    `port_channels` has the members of each, by `SWITCH:NAME` or, on every switch, by `NAME`.
+    `earlier` has the files of the export that this one replaces.
+    """
+    port_channels, earlier = port_channels or {}, earlier or {}
+    _check_channels(plan, port_channels)
     tables = common.switch_tables(plan, switches)
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"
         raise ExportError(cause, remedy="set selector.field to dscp")
     _require_lanes(plan)
+    _require_free_code_points(plan)
     files = {}
     for table in tables:
         own = traffic_classes(table)
@@ -55,11 +82,13 @@ def export_sonic(
             )
             raise ExportError(cause, remedy=remedy)
         name, ports = slug(table.node), _port_names(table)
-        for database, content in (
-            ("config_db", _config_db(table, own, ports)),
-            ("appl_db", _appl_db(table, own, ports)),
+        appl_db = f"{name}.appl_db.json"
+        stale = _earlier_keys(appl_db, earlier.get(appl_db, "[]"))
+        for file, content in (
+            (f"{name}.config_db.json", _config_db(table, own, ports, port_channels)),
+            (appl_db, _operations(_entries(table, own, ports, classes), stale)),
         ):
-            files[f"{name}.{database}.json"] = json.dumps(content, indent=2) + "\n"
+            files[file] = json.dumps(content, indent=2) + "\n"
     return files
 
 
@@ -83,6 +112,15 @@ def _require_lanes(plan: Plan) -> None:
         raise ExportError(f"{_NO_ORDER}, and in some order: {finding.message}", remedy=remedy)
 
 
+def _require_free_code_points(plan: Plan) -> None:
+    """One that the fabric file grants by name is the operator's choice."""
+    used = {code for bank in BANKS for code in plan.selectors.codes[bank]}
+    if taken := sorted(used & _STOCK_DSCP - {*(plan.topology.selector.granted or ())}):
+        cause = f"the plan uses DSCP {listing(taken)}, which SONiC's stock QoS map queues apart"
+        remedy = f"add {sorted(_STOCK_DSCP)} to selector.reserved, and compile it again"
+        raise ExportError(cause, remedy=remedy)
+
+
 def _port_names(table: NodeTable) -> list[str]:
     """The fabric's names if they are SONiC's; otherwise the front panel is filled in order."""
     names = [port.name for port in table.ports]
@@ -91,39 +129,78 @@ def _port_names(table: NodeTable) -> list[str]:
     return [f"Ethernet{_LANES * index}" for index in range(len(names))]
 
 
-def _config_db(table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str]) -> object:
-    class_of = {code: number for number, traffic in enumerate(classes) for code in traffic.codes}
+def _physical_ports(switch: str, name: str, channels: Channels) -> Sequence[str]:
+    """SONiC binds a QoS map only to these. On a port channel it would never be applied."""
+    if not name.startswith("PortChannel"):
+        return [name]
+    members = channels.get(f"{switch}:{name}") or channels.get(name)
+    if not members:
+        cause = f"the class map has to be bound to the members of {name} on {switch}"
+        raise ExportError(cause, remedy=f"name them: --port-channel {switch}:{name}=Ethernet0,…")
+    return members
+
+
+def _check_channels(plan: Plan, channels: Channels) -> None:
+    topology = plan.topology
+    ports = [(s.name, port.name) for s in topology.switches for port in topology.ports[s.name]]
+    known = {key for s, n in ports if n.startswith("PortChannel") for key in (n, f"{s}:{n}")}
+    for name, members in channels.items():
+        if name not in known:
+            cause = f"{topology.name} has no port channel {name}"
+            raise InputError.of(cause, "give it as in the fabric file, such as tor1:PortChannel1")
+        for member in members:
+            if not _PHYSICAL.fullmatch(member):
+                cause = f"{member!r} cannot be a member of {name}"
+                raise InputError.of(cause, "name physical ports, such as Ethernet0")
+
+
+def _config_db(
+    table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str], channels: Channels
+) -> object:
+    class_of = {
+        table.selectors.codes[bank][selector]: number
+        for number, traffic in enumerate(classes)
+        for selector in traffic.selectors
+        for bank in BANKS
+    }
+    peers: dict[str, str] = {}
+    for name, port in zip(ports, table.ports, strict=True):
+        for physical in _physical_ports(table.node, name, channels):
+            if physical in peers:
+                cause = f"{physical} of {table.node} would belong to two links"
+                raise InputError.of(cause, "correct --port-channel")
+            peers[physical] = port.peer
     return {
         "DSCP_TO_FC_MAP": {_MAP: {str(dscp): str(class_of.get(dscp, 0)) for dscp in range(64)}},
-        "PORT_QOS_MAP": {port: {"dscp_to_fc_map": _MAP} for port in ports},
-        "DEVICE_NEIGHBOR": {
-            name: {"name": port.peer} for name, port in zip(ports, table.ports, strict=True)
-        },
+        "PORT_QOS_MAP": {port: {"dscp_to_fc_map": _MAP} for port in peers},
+        "DEVICE_NEIGHBOR": {port: {"name": peer} for port, peer in peers.items()},
     }
 
 
-def _appl_db(table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str]) -> object:
-    """swssconfig's list of operations. Everything is defined once, before its first use."""
-    operations: list[dict[str, object]] = []
-    names: dict[tuple[str, str], str] = {}
+def _entries(
+    table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[str], all_classes: int
+) -> _Entries:
+    """APPL_DB's, each before its first use.
+
+    A name is a hash of the content. So a later export leaves alone what has not changed, and
+    alters no group under traffic: it makes another, and points the route at that.
+    """
+    entries: _Entries = {}
 
     def define(kind: str, prefix: str, fields: dict[str, str]) -> str:
-        key = kind, json.dumps(fields)
-        if key not in names:
-            names[key] = f"pecmp_{prefix}{len(names) + 1}"
-            operations.append({f"{kind}:{names[key]}": fields, "OP": "SET"})
-        return names[key]
+        name = f"pecmp_{prefix}_{hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:16]}"
+        entries[f"{kind}:{name}"] = fields
+        return name
 
     def group(row: Group, version: int) -> str:
-        weights = Counter(sorted(row))
-        peers = [table.ports[index] for index in weights]
+        weights = Counter(sorted(row, key=ports.__getitem__))
+        peers, divisor = [table.ports[index] for index in weights], gcd(*weights.values())
         fields = {
             "nexthop": ",".join(str(p.peer_ipv4 if version == 4 else p.peer_ipv6) for p in peers),
             "ifname": ",".join(ports[index] for index in weights),
+            "weight": ",".join(str(weight // divisor) for weight in weights.values()),
         }
-        if len(set(weights.values())) > 1:
-            fields["weight"] = ",".join(map(str, weights.values()))
-        return define("NEXTHOP_GROUP_TABLE", "group", fields)
+        return define(_GROUPS, "group", fields)
 
     for position, route in enumerate(table.routes):
         for prefix in route.prefixes:
@@ -131,9 +208,32 @@ def _appl_db(table: NodeTable, classes: Sequence[TrafficClass], ports: Sequence[
             members = list(dict.fromkeys(by_class))
             target = members[0]
             if len(members) > 1:
+                # Another export's class map may be in force, since the two files load in turn.
+                by_class += [target] * (all_classes - len(by_class))
                 indexes = {str(n): str(members.index(name)) for n, name in enumerate(by_class)}
-                selection = define("FC_TO_NHG_INDEX_MAP_TABLE", "map", indexes)
-                fields = {"members": ",".join(members), "selection_map": selection}
-                target = define("CLASS_BASED_NEXT_HOP_GROUP_TABLE", "cbf", fields)
-            operations.append({f"ROUTE_TABLE:{prefix}": {"nexthop_group": target}, "OP": "SET"})
-    return operations
+                fields = {"members": ",".join(members)}
+                fields["selection_map"] = define(_INDEX_MAPS, "map", indexes)
+                target = define(_CLASS_GROUPS, "cbf", fields)
+            entries[f"{_ROUTES}:{prefix}"] = {"nexthop_group": target}
+    return entries
+
+
+def _operations(entries: _Entries, earlier: Iterable[str]) -> object:
+    """For swssconfig. What is no longer wanted goes last, and users before what they use."""
+    stale = [key for key in dict.fromkeys(earlier) if key not in entries]
+    stale.sort(key=lambda key: _USERS_FIRST.index(key.partition(":")[0]))
+    return [
+        *({key: fields, "OP": "SET"} for key, fields in entries.items()),
+        *({key: {}, "OP": "DEL"} for key in stale),
+    ]
+
+
+def _earlier_keys(name: str, text: str) -> list[str]:
+    """Those that it deletes count too, since it may never have been loaded."""
+    try:
+        keys = [key for operation in json.loads(text) for key in operation.keys() - {"OP"}]
+    except (ValueError, TypeError, AttributeError):
+        keys = [""]
+    if any(key.partition(":")[0] not in _USERS_FIRST for key in keys):
+        raise InputError.of("this is not an earlier export", "move it out of the way", name)
+    return keys

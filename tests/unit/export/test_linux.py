@@ -1,6 +1,7 @@
 """Reads the exported commands back as the kernel would, and compares that with the plan."""
 
 import re
+from dataclasses import replace
 from fractions import Fraction
 from ipaddress import ip_network
 
@@ -8,25 +9,21 @@ import pytest
 
 from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError
-from pecmp.export import Match, export_linux
-from pecmp.export.linux import _kernel_rows
+from pecmp.export import ExportError, Match, export_linux
+from pecmp.fib import Fib
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.selectors import BANKS
-from pecmp.table import Matrix
-from tests.support import FABRICS, pecmp, pecmp_json
+from pecmp.table import Matrix, TableRoute
+from tests.support import FABRICS, pecmp, pecmp_json, rotated
 
 
 def slots(batch, prefix, code):
     """The interface of each equal slice of the hash range, for one prefix and code point."""
-    devices = dict(re.findall(r"nexthop add id (\d+) via \S+ dev (\S+)", batch))
-    groups = dict(re.findall(r"nexthop add id (\d+) group (\S+)", batch))
-    routes = re.findall(r"route replace (\S+) nhid (\d+)(?: table (\d+))?", batch)
-    by_table = {table: nexthop for text, nexthop, table in routes if ip_network(text) == prefix}
-    table = dict(re.findall(r"dscp (\d+) table (\d+)", batch)).get(str(code))
-    nexthop = by_table.get(table, by_table[""])
-    members = [member.partition(",") for member in groups.get(nexthop, nexthop).split("/")]
-    assert len({number for number, _, _ in members}) == len(members)
-    return [devices[number] for number, _, weight in members for _ in range(int(weight or 1))]
+    routes = re.findall(r"route replace (\S+) (?:table (\d+)|metric \d+) protocol 236 (.*)", batch)
+    by_table = {table: hops for text, table, hops in routes if ip_network(text) == prefix}
+    table = dict(re.findall(r"dscp (\d+) protocol 236 table (\d+)", batch)).get(str(code))
+    hops = re.findall(r"dev (\S+) onlink(?: weight (\d+))?", by_table.get(table, by_table[""]))
+    return [device for device, weight in hops for _ in range(int(weight or 1))]
 
 
 def slices(row):
@@ -37,7 +34,7 @@ def slices(row):
 
 @pytest.mark.parametrize("name", ["leaf-spine", "three-tier", "dual-homed", "uneven"])
 def test_every_code_point_gets_its_row_in_order(name):
-    plan = compile_fabric(load_fabric(FABRICS / f"{name}.yaml").topology)
+    plan = compile_fabric(rotated(name))
     files = export_linux(plan)
     selector_of = {code: s for bank in BANKS for s, code in enumerate(plan.selectors.codes[bank])}
     for switch in plan.topology.switches:
@@ -54,8 +51,21 @@ def test_every_code_point_gets_its_row_in_order(name):
 def test_rows_of_different_lengths_stay_apart_under_scaling():
     table = compile_fabric(parse_fabric("clos: {leaves_per_pod: 3}").topology).table("tor1")
     matrix = Matrix(((1, 2), (2, 1, 3, 1)), (0, *[1] * (table.selectors.count - 1)))
-    rows = [[port for port, _ in runs] for runs in _kernel_rows(matrix, table)]
+    fib = Fib(replace(table, routes=(TableRoute((), matrix),)))
+    rows = [[member.port for member in members] for members in fib.all_members()]
     assert rows == [[1, 2, 1, 2], [2, 1, 3, 1]]
+
+
+def test_only_rotated_rows_insist_on_the_seed():
+    for offsets, start in (("lanes", "-net"), ("spread", "net")):
+        plan = compile_fabric(parse_fabric(f"clos: {{}}\npolicy: {{offsets: {offsets}}}").topology)
+        assert export_linux(plan)["tor1.sysctl.conf"].splitlines()[-1].startswith(start)
+
+
+def test_a_route_too_wide_for_ip_is_refused():
+    text = "clos: {leaves_per_pod: 73}\npolicy: {offset: false}"
+    with pytest.raises(ExportError, match="needs 73 next hops, too many for `ip`"):
+        export_linux(compile_fabric(parse_fabric(text).topology), ["tor1"])
 
 
 def test_a_tier_shares_a_seed_and_tiers_do_not():

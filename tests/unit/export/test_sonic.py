@@ -1,6 +1,7 @@
 """Loads the export into a model of SONiC's tables, with their rules, and compares with the plan."""
 
 import json
+import re
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
@@ -9,40 +10,58 @@ import pytest
 
 from pecmp import planfile
 from pecmp.compiler import compile_fabric
+from pecmp.errors import InputError
 from pecmp.export import ExportError, export_sonic, for_sonic
 from pecmp.formats import load_fabric, parse_fabric
 from pecmp.selectors import BANKS
 from pecmp.table import Matrix
-from tests.support import FABRICS, ROOT, pecmp
+from tests.support import FABRICS, ROOT, pecmp, pecmp_json
 
 
 class Sonic:
     def __init__(self, files, switch):
-        self.config = json.loads(files[f"{switch}.config_db.json"])
-        self.tables = {}
-        for operation in json.loads(files[f"{switch}.appl_db.json"]):
-            assert operation.pop("OP") == "SET"
+        self.switch, self.tables = switch, {}
+        self.load(files)
+
+    def load(self, files):
+        self.files = files
+        self.config = json.loads(files[f"{self.switch}.config_db.json"])
+        # The patterns and references of sonic-dscp-fc-map.yang and sonic-port-qos-map.yang.
+        for name, classes in self.config["DSCP_TO_FC_MAP"].items():
+            assert re.fullmatch(r"[a-zA-Z0-9][-a-zA-Z0-9_]{0,31}", name)
+            assert all(re.fullmatch(r"6[0-3]|[1-5]?[0-9]", dscp) for dscp in classes)
+            assert all(re.fullmatch(r"[0-7]", number) for number in classes.values())
+        assert all(port.startswith("Ethernet") for port in self.config["PORT_QOS_MAP"])
+        for operation in json.loads(files[f"{self.switch}.appl_db.json"]):
+            kind = operation.pop("OP")
             [(key, fields)] = operation.items()
+            name = key.partition(":")[2]
+            if kind == "DEL":
+                assert not any(name in self.uses(other) for other in self.tables.values())
+                self.tables.pop(name, None)
+                continue
             assert all(isinstance(value, str) for value in fields.values())
-            table, _, name = key.partition(":")
-            if table == "CLASS_BASED_NEXT_HOP_GROUP_TABLE":
-                members = fields["members"].split(",")
-                assert len(set(members)) == len(members)
-                assert {*members, fields["selection_map"]} <= self.tables.keys()
+            assert len(set(self.uses(fields))) == len(self.uses(fields))
+            assert set(self.uses(fields)) <= self.tables.keys()
+            assert "nexthop_group" in fields or self.tables.get(name, fields) == fields
             self.tables[name] = fields
+
+    @staticmethod
+    def uses(fields):
+        names = (fields.get(key, "") for key in ("members", "selection_map", "nexthop_group"))
+        return [name for own in names if own for name in own.split(",")]
 
     def shares(self, prefix, dscp):
         """By neighbour. Order is lost, as in SONiC."""
         group = self.tables[self.tables[str(prefix)]["nexthop_group"]]
         if "members" in group:
             forwarding_class = self.config["DSCP_TO_FC_MAP"]["pecmp"][str(dscp)]
-            assert int(forwarding_class) < 8
             index = self.tables[group["selection_map"]][forwarding_class]
             group = self.tables[group["members"].split(",")[int(index)]]
         ports = group["ifname"].split(",")
         assert len(set(ports)) == len(ports) == len(group["nexthop"].split(","))
         assert set(ports) <= self.config["PORT_QOS_MAP"].keys()
-        weights = map(int, group["weight"].split(",")) if "weight" in group else [1] * len(ports)
+        weights = map(int, group["weight"].split(","))
         peers = (self.config["DEVICE_NEIGHBOR"][port]["name"] for port in ports)
         return shares([p for p, weight in zip(peers, weights, strict=True) for _ in range(weight)])
 
@@ -114,7 +133,11 @@ def test_overlapping_lanes_fail_verification():
 
 def test_a_stored_plan_is_exported_only_if_no_order_of_members_can_break_it():
     stored = ROOT / "tests/compatibility/a177894/plans"
-    assert export_sonic(planfile.load(stored / "subsets.json"))
+    plan = planfile.load(stored / "subsets.json")
+    with pytest.raises(ExportError, match=r"uses DSCP 3, 4, 5.*stock QoS map"):
+        export_sonic(plan)
+    granted = replace(plan.topology.selector, granted=tuple(range(1, 64)))
+    assert export_sonic(replace(plan, topology=replace(plan.topology, selector=granted)))
     with pytest.raises(ExportError, match=r"in some order: .* does not escape switch leaf"):
         export_sonic(planfile.load(stored / "ranked.json"))
 
@@ -149,3 +172,44 @@ def test_the_command_says_that_it_chose_lanes_and_writes_nothing_when_it_refuses
     assert not list(tmp_path.iterdir())
     assert "`offsets: lanes` and `max_lanes: 2`" in pecmp(*arguments).stderr
     assert len(list((tmp_path / "out").iterdir())) == 12
+
+
+def test_a_later_export_leaves_nothing_of_the_earlier_even_if_one_was_skipped(tmp_path):
+    def export(text, folder):
+        (tmp_path / "f.yaml").write_text(text)
+        arguments = tmp_path / "f.yaml", "--format", "sonic", "-o", tmp_path / folder
+        return pecmp_json("export", *arguments)["files"]
+
+    sonic = Sonic(export("clos: {racks_per_pod: 3, leaves_per_pod: 4}", "out"), "tor1")
+    skipped = export_sonic(plan_of("clos: {leaves_per_pod: 3}"), earlier=sonic.files)
+    (tmp_path / "out/tor1.appl_db.json").write_text(skipped["tor1.appl_db.json"])
+    last, before = "clos: {leaves_per_pod: 2}", dict(sonic.tables)
+    sonic.load(export(last, "out"))
+    assert sonic.tables == Sonic(export_sonic(plan_of(last)), "tor1").tables
+    assert any(name.startswith("pecmp_group") for name in before.keys() & sonic.tables.keys())
+    with pytest.raises(InputError, match=r"tor1\.appl_db\.json: this is not an earlier export"):
+        export_sonic(plan_of(last), earlier={"tor1.appl_db.json": '[{"VLAN:1": {}}]'})
+
+
+def test_the_class_map_is_bound_to_a_port_channels_members():
+    plan = plan_of("""
+        hosts: [h1, h2]
+        switches: [a, b]
+        links:
+          - {ends: [h1, a], ports: [eth0, Ethernet8]}
+          - {ends: [h2, b], ports: [eth0, Ethernet8]}
+          - {ends: [a, b], ports: [PortChannel1, PortChannel1]}
+    """)
+    channels = {"PortChannel1": ["Ethernet0", "Ethernet4"], "b:PortChannel1": ["Ethernet12"]}
+    files = export_sonic(plan, port_channels=channels)
+    assert Sonic(files, "a").config["PORT_QOS_MAP"].keys() == {f"Ethernet{n}" for n in (0, 4, 8)}
+    assert Sonic(files, "b").config["PORT_QOS_MAP"].keys() == {"Ethernet8", "Ethernet12"}
+    assert '"ifname": "PortChannel1"' in files["a.appl_db.json"]
+    for wrong, kind, cause in (
+        ({}, ExportError, "bound to the members of PortChannel1 on a"),
+        ({"c:PortChannel1": ["Ethernet0"]}, InputError, "has no port channel c:PortChannel1"),
+        ({"PortChannel1": [""]}, InputError, "'' cannot be a member"),
+        ({"PortChannel1": ["Ethernet8"]}, InputError, "Ethernet8 of a would belong to two links"),
+    ):
+        with pytest.raises(kind, match=cause):
+            export_sonic(plan, port_channels=wrong)
