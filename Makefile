@@ -24,6 +24,7 @@ test-kernels: .venv/installed-dev .venv/bpf tools-test tools-kernels tools-roots
 soak: export SOAK_SECONDS ?= 1200
 soak: .venv/installed-dev .venv/bpf
 	$(AS_ROOT) $(BIN)/python -m pytest -s tests/integration/test_soak.py
+	$(AS_ROOT) $(BIN)/python -m pytest tests/integration/test_rollout.py -k linux_routers
 
 test-compose: .venv/installed-dev .venv/bpf tools-compose tools-roots
 	$(AS_ROOT) env PYTHON=$(BIN)/python tests/compose/with-docker \

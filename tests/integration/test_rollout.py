@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+from bisect import bisect
 from collections import defaultdict
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from tests.support import FABRICS
 from tests.unit.controller.rig import MemoryDevice
 
 UPDATES = 100
+LINUX_UPDATES = UPDATES if "SOAK_SECONDS" in os.environ else 8  # `make soak` makes all
 PATIENT = {"min_rto": 0.2, "arguments": {"controller": ["--linger", "100ms", "--patience", "60s"]}}
 
 
@@ -119,9 +121,12 @@ async def mixed_traffic(lab):
         yield operator, tcp, plain, marked
 
 
+def spine_of(update):
+    return f"spine{update // 2 % 4 + 1}"
+
+
 async def update(operator, number):
-    spine = f"spine{number // 2 % 4 + 1}"
-    outcome = await (operator.undrain if number % 2 else operator.drain)(spine)
+    outcome = await (operator.undrain if number % 2 else operator.drain)(spine_of(number))
     assert outcome.changed
     assert not outcome.lagging
 
@@ -151,6 +156,35 @@ async def test_a_hundred_updates_lose_mix_and_reorder_nothing(clos, one_cpu):
         versions[protocol, marked] |= packet.versions
     assert len(versions) == 4
     assert all(len(seen) > UPDATES / 2 for seen in versions.values())
+
+
+@pytest.mark.timeout(600)
+async def test_updates_of_linux_routers_lose_mix_and_reorder_nothing(start_lab, one_cpu):
+    """Their frames do not tell the version. But every drain is in bank 1, whose codes do."""
+    lab = await start_lab(
+        FABRICS / "three-tier.yaml", datapath="linux", agent=["h1", "h3"], **PATIENT
+    )
+    async with mixed_traffic(lab) as (operator, tcp, *udp):
+        taps, moments = Taps(lab), [time.time_ns()]
+        for number in range(LINUX_UPDATES):
+            await update(operator, number)
+            moments.append(time.time_ns())
+            taps.empty_buffers()
+        codes = (await operator.plan()).selectors.codes
+        await tcp.progress(size=2 * tcp.size)
+        for load in udp:
+            await load.settle(timeout=30)
+            assert [(flow.lost, flow.duplicated) for flow in load.flows] == [(0, 0)] * load.count
+    packets = taps.packets(moments[0], moments[-1])
+    assert [key for key, packet in packets.items() if not packet.delivered] == []
+    assert reordered_on_one_path(packets) == []
+    by_bank = [[], []]
+    for (_, marked, _, header), packet in packets.items():
+        if marked:
+            drained = spine_of(bisect(moments, packet.entered) - 1)
+            by_bank[header[0] >> 2 in codes[1]].append(drained in dict(packet.path))
+    assert any(by_bank[0])
+    assert set(by_bank[1]) == {False}
 
 
 async def test_overwriting_tables_in_place_trips_the_same_check(clos, monkeypatch):

@@ -1,6 +1,7 @@
 """Random faults, updates, drains and daemon kills under checksummed transfers.
 
-By default each disturbance happens once. `make soak` goes on for SOAK_SECONDS, from SOAK_SEED.
+By default each disturbance happens once. `make soak` goes on for SOAK_SECONDS, from SOAK_SEED,
+on each of SOAK_DATAPATHS.
 """
 
 import os
@@ -21,6 +22,7 @@ from pecmp_runtime.bpf.maps import Map
 
 SECONDS = float(os.environ.get("SOAK_SECONDS", "0"))
 SEED = int(os.environ.get("SOAK_SEED", "1"))
+DATAPATHS = os.environ.get("SOAK_DATAPATHS", "bpf linux" if SECONDS else "bpf").split()
 
 # Three planes: with one drained and one broken, every pair still has a path.
 FABRIC = """
@@ -152,8 +154,10 @@ async def disturb(lab, loads, disturbances):
 
 
 @pytest.mark.timeout(SECONDS + 300)
-async def test_no_connection_is_lost_no_byte_is_wrong_and_nothing_grows(start_lab):
-    lab = await start_lab(parse_fabric(FABRIC, "soak.yaml").topology, separate=list(MORTAL))
+@pytest.mark.parametrize("datapath", DATAPATHS)
+async def test_no_connection_is_lost_no_byte_is_wrong_and_nothing_grows(start_lab, datapath):
+    topology = parse_fabric(FABRIC, "soak.yaml").topology
+    lab = await start_lab(topology, datapath=datapath, separate=list(MORTAL))
     loads = [
         RequestResponse(lab["h1"], lab["h4"], 30, size=1000),
         RequestResponse(lab["h3"], lab["h4"], 10, size=1000, version=6),

@@ -31,5 +31,11 @@ def test_delay_by_netem(kernel, compiled):
     assert passes_in_guest(kernel, compiled, *tests)
 
 
+def test_linux_routers(kernel, compiled):
+    tests = "tests/unit/switch/test_linux.py", "tests/integration/test_export_linux.py"
+    everywhere = "test_linux.py or test_a_load"  # the rest of the export needs Linux 6.12
+    assert passes_in_guest(kernel, compiled, *tests, "-k", everywhere)
+
+
 def test_make_demo_under_debian_12s_kernel(compiled):
     assert run_in_guest(fetch_kernel("6.1"), ["make", "demo"], cwd=ROOT) == 0
