@@ -15,7 +15,7 @@ FOLDER = Path(__file__).parent
 PAGE = FOLDER.parent / "docs/performance.md"
 PARTS = {
     "Failover": ("recovery", "healing", "succession"),
-    "Cost on hosts and switches": ("agent", "datapath", "switch"),
+    "Cost on hosts and switches": ("agent", "datapath", "switch", "linux", "following"),
     "Load balancing": ("balance", "wcmp"),
     "Large fabrics": ("compiler", "lanes", "rollout", "reduce"),
     "The lab": ("lab", "delay"),

@@ -19,6 +19,7 @@ Experiment = Callable[["Options"], Coroutine[Any, Any, "Result"]]
 
 _EXPERIMENTS = {
     "balance": "Flows collide on a path: plain ECMP, PLB, random re-pathing on ECN and P-ECMP.",
+    "bgp": "A switch fails silently under real FRR: BGP alone, with BFD, and pecmp beside it.",
     "dual-homed": "A dual-homed host's ToR drops every packet: the four schemes of `failover`.",
     "failover": "A leaf drops all in silence: ECMP, random re-pathing, P-ECMP and path health.",
     "heal": "A switch drops every packet, and the controller finds, drains and restores it.",
