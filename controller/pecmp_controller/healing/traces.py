@@ -80,20 +80,34 @@ def traces_per_flow(plan: Plan) -> int:
 def choose_traces(
     plan: Plan, bank: int, pairs: Sequence[Pair], budget: float, unmarked_settled: bool = True
 ) -> list[Trace]:
-    """Both banks' code points are tried, since the next update will rely on the idle one's."""
+    """Both banks' code points are tried, since the next update will rely on the idle one's.
+
+    If the budget does not cover a flow for each pair, one pair stands for all between two racks,
+    and the others get only a few selectors each.
+    """
     selectors, size = plan.selectors, max(len(pairs), 1) * traces_per_flow(plan)
     flows = min(max(int(budget // size), 1), MAX_FLOWS)
     followed = min(max(len(BANKS) * _FOLLOWED_TRACES // size, 2), MAX_FOLLOWED_FLOWS)
+    few = max(int(budget / size * selectors.count), 2)
+    whole = set(pairs if budget >= size else {_racks(plan, ends): ends for ends in pairs}.values())
     draw, hop_count = random.Random(0), min(len(selectors.hops), MAX_OFFSET_SELECTORS)
     traces = []
     for flow, ends in product(range(1, flows + 1), pairs):
         chosen = [*selectors.offsets, *sorted(draw.sample(selectors.hops, hop_count))]
+        if ends not in whole:
+            chosen = draw.sample(chosen[1:], min(few, len(chosen) - 1))
         for selector in chosen:
             binding = bool(selector) or unmarked_settled
-            code = selectors.codes[bank][selector]
-            traces.append(Trace(ends, flow, selector, code, binding, binding and flow <= followed))
+            follow = binding and flow <= followed and ends in whole
+            traces.append(
+                Trace(ends, flow, selector, selectors.codes[bank][selector], binding, follow)
+            )
         traces += (Trace(ends, flow, s, selectors.codes[1 - bank][s], False) for s in chosen if s)
     return traces
+
+
+def _racks(plan: Plan, ends: Pair) -> tuple[frozenset[str], ...]:
+    return tuple(frozenset(port.peer for port in plan.topology.ports[host]) for host in ends)
 
 
 class Atlas:
@@ -136,6 +150,8 @@ class Atlas:
         probes: list[Probe] = []
         inquests: Counter[tuple[Pair, bool]] = Counter()
         for number, trace in enumerate(traces):
+            if trace.arrived == trace.code and not trace.followed:
+                continue
             tries = trace.tries
             if trace.arrived is None and not trace.is_lost:
                 probes.append(Probe(False, tries[ALL_THE_WAY], number, ALL_THE_WAY))

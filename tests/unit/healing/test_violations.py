@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import permutations
 
 import pytest
 
@@ -11,7 +10,7 @@ from pecmp.formats import parse_fabric
 from pecmp.forwarding import forward_by_table
 from pecmp.paths import flow
 from pecmp_controller.drains import link_key
-from pecmp_controller.healing.coverage import Coverage
+from pecmp_controller.healing.coverage import Coverage, choose_pairs
 from pecmp_controller.healing.traces import ALL_THE_WAY, Answer, Atlas, choose_traces
 from pecmp_controller.healing.violations import combine, diagnose
 
@@ -23,6 +22,7 @@ FABRICS = {
     "hop rows": TWO_TIERS + "policy: {hop: true}",
     "labels": TWO_TIERS + "policy: {hop: true}\nselector: {field: flow_label}",
     "three tiers": THREE_TIERS + "policy: {hop: true}",
+    "large": "clos: {racks_per_pod: 8, hosts_per_rack: 16, leaves_per_pod: 8}",
     "two NICs": "clos: {leaves_per_pod: 2, dual_homed: shared}",
     "trunks": "hosts: [h1, h2]\nswitches: [tor1, tor2, leaf1, leaf2]\nlinks: [[h1, tor1], "
     "[h2, tor2], [tor1, leaf1], [tor2, leaf1], {ends: [tor1, leaf2], count: 2}, "
@@ -67,7 +67,7 @@ class Wire:
 
     def check(self, steps=12):
         hosts = [host.name for host in self.plan.topology.hosts]
-        traces = choose_traces(self.plan, 0, list(permutations(hosts, 2)), 800)
+        traces = choose_traces(self.plan, 0, choose_pairs(hosts, (), lambda _: 1, 12), 1000)
         journeys = [list(self.journey(trace)) for trace in traces]
         atlas = Atlas(self.plan, set(map(link_key, self.dead)))
         self.errors = []
@@ -92,11 +92,19 @@ def rewriting(where, to=0):
     return lambda sender, receiver, code: to if where(sender, receiver) else code
 
 
-@pytest.mark.parametrize("name", FABRICS)
+@pytest.mark.parametrize("name", [name for name in FABRICS if name != "large"])
 def test_a_sound_fabric_is_confirmed(name):
     diagnosis = Wire(plan_of(name)).check()
     assert (diagnosis.violations, diagnosis.unconfirmed) == ([], set())
     assert diagnosis.confirmed >= ({"h1", "h2"} if name == "two NICs" else {"tor1", "tor2"})
+
+
+def test_a_sample_of_a_large_fabric_covers_every_tor_and_every_hosts_port():
+    wire = Wire(plan_of("large"), rewriting(lambda *ends: ends == ("h70", "tor5")), ("tor3",))
+    diagnosis = wire.check(steps=3)
+    assert [one.nodes for one in diagnosis.violations] == [("h70", "tor5"), ("tor3",)]
+    assert (len(diagnosis.confirmed), diagnosis.unconfirmed) == (7, set())
+    assert len(wire.errors) < 256  # the pairs of hosts, each with eight selectors
 
 
 def test_only_hops_that_the_plan_leaves_open_are_asked():
