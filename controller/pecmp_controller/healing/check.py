@@ -23,7 +23,7 @@ from pecmp_controller.healing.traces import (
     families_of,
     traces_per_flow,
 )
-from pecmp_controller.healing.tracing import Tracer
+from pecmp_controller.healing.tracing import OUTDATED, Tracer
 from pecmp_controller.healing.violations import DROPS, Diagnosis, Violation, combine, diagnose
 from pecmp_controller.rollout.phases import Phase
 from pecmp_controller.versions import Version
@@ -47,6 +47,7 @@ class Pass:
     diagnosis: Diagnosis
     pairs: frozenset[Pair]  # that had a probe sent
     sent: int
+    absent: Mapping[str, str]  # why, by host
     notes: Sequence[str]
 
 
@@ -173,8 +174,7 @@ class Checker:
             atlas = Atlas(plan, down | self._fleet.without_carrier(version))
             diagnosis = await asyncio.to_thread(diagnose, atlas, [*traces, *seen])
             tried = frozenset(trace.ends for trace in traces if trace.tries[ALL_THE_WAY])
-            notes = [*absences(crew.absent), *_gaps(atlas, traces, tracer)]
-            return Pass(diagnosis, tried, tracer.sent, notes)
+            return Pass(diagnosis, tried, tracer.sent, crew.absent, [*_gaps(atlas, traces, tracer)])
 
         order = sorted(families)
         passes = dict(zip(order, await asyncio.gather(*map(one_pass, order)), strict=True))
@@ -276,7 +276,9 @@ def _gaps(atlas: Atlas, traces: Sequence[Trace], tracer: Tracer) -> Iterator[str
 def _notes(passes: Mapping[int, Pass]) -> list[str]:
     """A note that holds for only one family says which."""
     families = defaultdict(list)
+    # Such an agent listens in one family at a time, so in the other it only refuses.
+    old = {h: why for own in passes.values() for h, why in own.absent.items() if why == OUTDATED}
     for family, own in passes.items():
-        for note in own.notes:
+        for note in (*absences({**own.absent, **old}), *own.notes):
             families[note].append(family)
     return [n if len(own) == len(passes) else f"IPv{own[0]}: {n}" for n, own in families.items()]

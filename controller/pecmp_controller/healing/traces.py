@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from pecmp.plan import Plan
 from pecmp.selectors import BANKS, MAX_OFFSET_SELECTORS, SelectorField
+from pecmp.table import Matrix
 from pecmp_controller.drains import Part, link_key
 from pecmp_controller.healing.coverage import Pair
 
@@ -191,7 +192,7 @@ class Atlas:
         (source, target), answered = ends, dict(known)
         stops = [frozenset((source,))]
         while stops[-1] - {target} and len(stops) <= MAX_HOPS:
-            onward = (hop for node in stops[-1] for hop in self.next_hops(node, target))
+            onward = (hop for node in stops[-1] for hop in self.next_hops(node, ends))
             stops.append(frozenset([answered[len(stops)]] if len(stops) in answered else onward))
         # A hop that does not answer is often given away by the next.
         for ttl in reversed(range(1, len(stops) - 1)):
@@ -199,28 +200,31 @@ class Atlas:
             stops[ttl] = frozenset(leading) or stops[ttl]
         return stops
 
-    def _next_hops(self, node: str, target: str) -> frozenset[str]:
+    def _matrix(self, node: str, ends: Pair) -> Matrix | None:
+        route = None if node == ends[1] else self.plan.seen_from(ends[0]).route(node, ends[1])
+        return route.matrix if route else None
+
+    def _next_hops(self, node: str, ends: Pair) -> frozenset[str]:
         """Under any selector."""
-        if node == target:
-            return frozenset((target,))
-        route, ports = self.plan.route(node, target), self.topology.ports[node]
-        rows = route.matrix.rows if route else ()
+        if node == ends[1]:
+            return frozenset((node,))
+        matrix, ports = self._matrix(node, ends), self.topology.ports[node]
+        rows = matrix.rows if matrix else ()
         return frozenset(ports[index].peer for row in rows for index in row)
 
-    def _row(self, node: str, target: str, selector: int) -> tuple[str, ...] | None:
+    def _row(self, node: str, ends: Pair, selector: int) -> tuple[str, ...] | None:
         """The peer in each slot. None if the row may rightly be avoiding a dead link."""
-        if node == target or not (route := self.plan.route(node, target)):
+        matrix = self._matrix(node, ends)
+        if not matrix or (self._down and self._meets_dead_link(node, ends, selector)):
             return None
-        if self._down and self._meets_dead_link(node, target, selector):
-            return None
-        return tuple(self.topology.ports[node][index].peer for index in route.matrix.row(selector))
+        return tuple(self.topology.ports[node][index].peer for index in matrix.row(selector))
 
-    def _meets_dead_link(self, start: str, target: str, selector: int) -> bool:
+    def _meets_dead_link(self, start: str, ends: Pair, selector: int) -> bool:
         """At any distance, since a routing protocol tells the switches before it."""
         reached = [start]
         for node in reached:
-            route = None if node == target else self.plan.route(node, target)
-            for index in set(route.matrix.row(selector)) if route else ():
+            matrix = self._matrix(node, ends)
+            for index in set(matrix.row(selector)) if matrix else ():
                 port = self.topology.ports[node][index]
                 if link_key(port.link) in self._down:
                     return True

@@ -15,7 +15,7 @@ SILENCE = 2.5  # seconds; Linux answers each host once a second
 # Each costs a router's CPU an ICMP error.
 _EXPIRIES_PER_HOST, _EXPIRIES_PER_STEP = 64, 1024
 _LEAST_STEPS = 4  # whatever the time, since each asks what the one before has raised
-_OUTDATED = "its agent is of an earlier release, which cannot trace"
+OUTDATED = "its agent is of an earlier release, which cannot trace"
 
 
 class Tracer:
@@ -51,7 +51,7 @@ class Tracer:
         for number, trace in enumerate(self._traces):
             expected[trace.ends[1]][number] = trace.code
         await crew.listen(expected)
-        crew.absent |= dict.fromkeys(crew.outdated, _OUTDATED)
+        crew.absent |= dict.fromkeys(crew.outdated, OUTDATED)
 
     def _next_step(self) -> list[Probe]:
         present = self._crew.ports.keys() - self._crew.absent.keys()

@@ -135,9 +135,9 @@ def _places(atlas: Atlas, traces: Sequence[Trace]) -> dict[Stretch, list[Trace]]
 
 def _links(atlas: Atlas, trace: Trace, first: int, last: int) -> Iterator[Stretch]:
     """For each step between two TTLs, the links that the trace may have taken."""
-    stops, target = atlas.stops(trace), trace.ends[1]
+    stops, ends = atlas.stops(trace), trace.ends
     for here, there in zip(stops[first:last], stops[first + 1 :], strict=False):
-        planned = {(a, b) for a in here for b in atlas.next_hops(a, target) & there if a != b}
+        planned = {(a, b) for a in here for b in atlas.next_hops(a, ends) & there if a != b}
         yield frozenset(planned or ((a, b) for a in here for b in there))
 
 
@@ -233,17 +233,17 @@ class _Choices:
             yield Violation(symptom, (node,), links, f"{node} {cause}", remedy, *extent)
 
     def _follow(self, trace: Trace) -> None:
-        atlas, target = self._atlas, trace.ends[1]
+        atlas, ends = self._atlas, trace.ends
         stops, (intact, change) = atlas.stops(trace), atlas.intact_until(trace)
         for ttl, here in enumerate(stops[:-1]):
             answer, there = trace.answers.get(ttl + 1), stops[ttl + 1]
             hop = min(there) if len(there) == 1 else answer and answer.hop
             if len(here) == 1 and hop and ttl < intact:
                 [node] = here
-                if row := atlas.row(node, target, trace.selector):
-                    self._flows[node][trace.ends, trace.flow].append(_Step(trace, row, hop))
+                if row := atlas.row(node, ends, trace.selector):
+                    self._flows[node][ends, trace.flow].append(_Step(trace, row, hop))
             elif trace.is_essential and trace.arrived is not None and not change:
-                self.unseen.update(n for n in here if len(atlas.next_hops(n, target)) > 1)
+                self.unseen.update(n for n in here if len(atlas.next_hops(n, ends)) > 1)
 
     def _together(self, node: str) -> Iterator[tuple[_Step, _Step]]:
         """Selectors of one flow that went the same way, though their rows never agree."""
@@ -285,7 +285,7 @@ def _drops(atlas: Atlas, traces: Sequence[Trace]) -> Iterator[Violation]:
         by_node[last].append(trace)
     for node, own in by_node.items():
         known = node in atlas.topology.nodes
-        rows = (atlas.row(node, trace.ends[1], trace.selector) or () for trace in own if known)
+        rows = (atlas.row(node, trace.ends, trace.selector) or () for trace in own if known)
         hops = set(chain(*rows))
         onward = f", on the way to {name_some(hops)}" if hops else ""
         targets = name_some({trace.ends[1] for trace in own})

@@ -6,13 +6,14 @@ from functools import cache
 import pytest
 
 from pecmp.compiler import compile_fabric
-from pecmp.formats import parse_fabric
+from pecmp.formats import load_fabric, parse_fabric
 from pecmp.forwarding import forward_by_table
 from pecmp.paths import flow
 from pecmp_controller.drains import link_key
 from pecmp_controller.healing.coverage import Coverage, choose_pairs
 from pecmp_controller.healing.traces import ALL_THE_WAY, Answer, Atlas, choose_traces
 from pecmp_controller.healing.violations import combine, diagnose
+from tests.support import ROOT
 
 TWO_TIERS = "clos: {leaves_per_pod: 4}\n"
 THREE_TIERS = "clos: {pods: 2, spines_per_plane: 2}\n"
@@ -97,6 +98,16 @@ def test_a_sound_fabric_is_confirmed(name):
     diagnosis = Wire(plan_of(name)).check()
     assert (diagnosis.violations, diagnosis.unconfirmed) == ([], set())
     assert diagnosis.confirmed >= ({"h1", "h2"} if name == "two NICs" else {"tor1", "tor2"})
+
+
+@pytest.mark.parametrize("by_source", [False, True])
+def test_engineered_paths_of_unequal_length_are_followed(by_source):
+    topology = load_fabric(ROOT / "examples/te/mesh.yaml").topology
+    te = replace(topology.policy.te, by_source=by_source)
+    plan = compile_fabric(replace(topology, policy=replace(topology.policy, te=te)))
+    diagnosis = Wire(plan).check()
+    assert (diagnosis.violations, diagnosis.unconfirmed) == ([], set())
+    assert Wire(plan, rewriting(lambda a, b: b == "c3")).found() == [("remarks", "c3")]
 
 
 def test_a_sample_of_a_large_fabric_covers_every_tor_and_every_hosts_port():
