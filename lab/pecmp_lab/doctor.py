@@ -222,8 +222,8 @@ def _try_cgroup(cgroup: Path | None) -> str:
 def _try_lab_programs() -> str:
     from pecmp_lab.bpf.flow_records import PROGRAMS
 
-    _attach_to_a_port(PROGRAMS / "record.bpf.o")
-    _attach_to_a_port(PROGRAMS / "drop.bpf.o")
+    for name in ("record", "drop", "delay"):
+        _attach_to_a_port(PROGRAMS / f"{name}.bpf.o")
     return "the lab's faults and recorder load and attach"
 
 

@@ -8,6 +8,7 @@ from typing import Self
 from pecmp.errors import InputError
 from pecmp.rotor import check_emulable
 from pecmp.topology import Topology
+from pecmp_lab.setup.ports import longest_delay
 
 EMULATED = ("bpf", "linux", "scapy")
 DATAPATHS = (*EMULATED, "kernel", "none")
@@ -20,7 +21,7 @@ class LabOptions:
     datapath: str | None = None  # by default bpf; linux with routing, scapy for a rotor fabric
     # Every host, no host, or the hosts named.
     agent: bool | Sequence[str] = True
-    min_rto: float | None = None  # seconds; by default 5 ms, and 200 ms for a rotor fabric
+    min_rto: float | None = None  # seconds; by default 5 ms, and more for long or rotor links
     # Whether a broker carries the agents' events; by default, only for `policy.auto_drain`.
     events: bool | None = None
     # Added to the command line of a daemon, by its name or its kind.
@@ -41,6 +42,8 @@ class LabOptions:
         rotor = topology.rotor is not None
         datapath, min_rto = ("scapy", 0.2) if rotor else ("bpf", 0.005)
         datapath = ROUTED[0] if self.routing else datapath
+        # A SYN times out after ten of these, which is to be two round trips at least.
+        min_rto = min(max(min_rto, round(4 * longest_delay(topology) / 10, 3)), 0.2)
         min_rto = min_rto if self.min_rto is None else self.min_rto
         options = replace(self, datapath=self.datapath or datapath, min_rto=min_rto)
         if self.events is None:

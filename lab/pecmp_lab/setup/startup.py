@@ -24,6 +24,7 @@ from pecmp_lab.processes.node import FAMILIES, Node
 from pecmp_lab.registry import LabRecord, claim
 from pecmp_lab.setup import wiring
 from pecmp_lab.setup.options import EMULATED, LabOptions
+from pecmp_lab.setup.ports import longest_delay
 from pecmp_lab.setup.remains import make_cgroup
 from pecmp_lab.setup.teardown import clear_remains
 from pecmp_lab.waiting import PATIENCE, LabTimeoutError
@@ -37,6 +38,7 @@ _NODES_PER_PATIENCE = 100
 _OPEN_FILES = {"agent": 50, "switchemu": 20}  # for each node, with room to spare
 _OWN_OPEN_FILES = 24  # of any process
 _SCAPY_PROBE_RATE = 50  # any faster, and the emulator itself would lose them
+_USUAL_LINGER = 0.2  # how long the controller takes a packet to be in flight
 _FLOWS_PER_PAIR = 8  # so that probes cross several of a pair's paths
 _FIRST_WAIT, _LONGEST_WAIT = 0.005, 0.2
 
@@ -122,6 +124,8 @@ def standard_daemons(
 
     store = "--store", record.folder / "controller.db", "--fabric", record.plan_file
     pace = ["--probe-rate", _SCAPY_PROBE_RATE] if options.datapath == "scapy" else []
+    if (flight := 2 * longest_delay(topology)) > _USUAL_LINGER:
+        pace += ["--linger", f"{flight}s"]
     if not record.outside_controller:
         yield pecmp("controller", "controller", "--listen", record.controller, *store, *mqtt, *pace)
 
