@@ -22,10 +22,10 @@ GRACE = 3.0  # seconds that programs get to end by themselves
 def remove_lab(folder: Path, cgroup: Path | None = None) -> bool:
     """Whether there was a lab to remove. `cgroup` tells a lab from a later one of its name."""
     with suppress(FileNotFoundError, NotADirectoryError), locked(folder):
-        record = LabRecord.load(folder) or _stand_in(folder)
-        if cgroup not in (None, record.cgroup):
+        record = LabRecord.load(folder) or _orphan_in(folder)
+        if record and cgroup not in (None, record.cgroup):
             return False
-        _remove_parts(record)
+        _remove_parts(record or LabRecord(folder.name, folder, folder / "no-cgroup", "", ""))
         shutil.rmtree(folder)
         with suppress(OSError):  # other labs are in it
             folder.parent.rmdir()
@@ -62,13 +62,13 @@ def ask_programs_to_end(record: LabRecord) -> None:
     cgroups.ask_to_end(groups, GRACE)
 
 
-def _stand_in(folder: Path) -> LabRecord:
-    """For a record that is lost, damaged or not yet written."""
+def _orphan_in(folder: Path) -> LabRecord | None:
+    """Where the record is lost, damaged or not yet written. It refuses what is no lab."""
     orphan = orphans(folder.parent).get(folder.name)
     if not looks_like_a_lab(folder) and not (orphan and orphan.namespaces.exists()):
         cause = f"{folder} is not a lab, so it was left alone"
         raise PecmpError(cause, remedy="check PECMP_LAB_DIR")
-    return orphan or LabRecord(folder.name, folder, folder / "no-cgroup", "", "")
+    return orphan
 
 
 def _end_processes(record: LabRecord) -> None:
