@@ -14,6 +14,7 @@ PARTS = ("agent", "cli", "controller", "lab", "proto", "runtime", "switchemu")
 # What the manual leaves out of a public class: it has other ways to make these, or says so.
 INTERNAL = {
     *("Solution.network", "Solution.candidates", "Solution.flow", "Lab.record"),
+    "Lab.close_streams",
     *("Switch.datapath", "Switch.ports", "Switch.report_carrier_to", "AgentClient.call"),
     *(f"{name}.__init__" for name in ("Lab", "Solution", "Switch", "Daemon", "ActiveFault")),
     *(f"{name}.__init__" for name in ("Capture", "PathRecorder", "Process", "AsyncRoute")),

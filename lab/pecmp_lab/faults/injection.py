@@ -16,7 +16,18 @@ from pecmp.packet import Packet
 from pecmp.plan import Plan
 from pecmp_lab.bpf.flow_records import PROGRAMS, FlowRecord, flow_of, read_flow_records
 from pecmp_lab.faults.dropping import arm, load_dropper
-from pecmp_lab.faults.kinds import Down, Drop, Fault, Filter, Flap, Remark, Slowing, fault_from_json
+from pecmp_lab.faults.kinds import (
+    Delay,
+    Down,
+    Drop,
+    Fault,
+    Filter,
+    Flap,
+    Rate,
+    Remark,
+    fault_from_json,
+    slowed,
+)
 from pecmp_lab.faults.remarking import remarking_rule
 from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.registry import LabRecord, locked, write_json
@@ -215,9 +226,9 @@ class Injector:
     def _shapes(self, ends: Iterable[End], faults: Iterable[Fault]) -> dict[End, Shape]:
         shapes = {end: Shape.of(end.link) for end in ends}
         for fault in faults:
-            if isinstance(fault, Slowing):
+            if isinstance(fault, Rate | Delay):
                 for end in shapes.keys() & fault.ends(self._topology):
-                    shapes[end] = fault.slowed(shapes[end])
+                    shapes[end] = slowed(shapes[end], fault)
         return shapes
 
     def _attach(self, program: bpf.Program, number: int, ends: Iterable[End]) -> None:

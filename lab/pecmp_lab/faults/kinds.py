@@ -199,9 +199,6 @@ class Slowing(Fault):
         own = self._own_ends(topology)
         return own + [end.far for end in own] if self.both_ways else own
 
-    def slowed(self, shape: Shape) -> Shape:
-        raise NotImplementedError
-
 
 @dataclass(frozen=True, kw_only=True)
 class Rate(Slowing):
@@ -214,9 +211,6 @@ class Rate(Slowing):
         if not MIN_SPEED <= self.speed <= MAX_SPEED:
             remedy = f"give {format_rate(MIN_SPEED)} to {format_rate(MAX_SPEED)}"
             raise InputError.of(f"cannot shape a link to {self.speed:g} bit/s", remedy)
-
-    def slowed(self, shape: Shape) -> Shape:
-        return shape._replace(speed=min(self.speed, shape.speed or self.speed))
 
     def _details(self) -> str:
         return f", {format_rate(self.speed)}bit/s"
@@ -240,12 +234,6 @@ class Delay(Slowing):
         if self.reorder and not self.jitter:
             raise InputError.of("only jitter can reorder frames", "add --jitter")
 
-    def slowed(self, shape: Shape) -> Shape:
-        delay, jitter, reorder = shape.latency
-        delay, jitter = delay + round(self.delay * 1e9), jitter + round(self.jitter * 1e9)
-        latency = Latency(delay, min(jitter, MAX_JITTER), reorder or self.reorder)
-        return shape._replace(latency=latency)
-
     def _details(self) -> str:
         jitter = f" ± {format_quantity(self.jitter, 's')}" if self.jitter else ""
         return f", {format_quantity(self.delay, 's')}{jitter}{', reordering' * self.reorder}"
@@ -255,6 +243,14 @@ KINDS: dict[str, type[Fault]] = {
     kind.__name__.lower(): kind
     for kind in (Blackhole, Loss, Partition, Down, Flap, Rate, Delay, Remark)
 }
+
+
+def slowed(shape: Shape, fault: Rate | Delay) -> Shape:
+    if isinstance(fault, Rate):
+        return shape._replace(speed=min(fault.speed, shape.speed or fault.speed))
+    delay, jitter, reorder = shape.latency
+    delay, jitter = delay + round(fault.delay * 1e9), jitter + round(fault.jitter * 1e9)
+    return shape._replace(latency=Latency(delay, min(jitter, MAX_JITTER), reorder or fault.reorder))
 
 
 def fault_from_json(fields: dict[str, Any]) -> Fault:
