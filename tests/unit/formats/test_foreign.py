@@ -244,6 +244,7 @@ def speeds(text):
         ({"label": "100 Gbps"}, {}, 100e9),
         ({"label": "10m"}, {}, None),
         ({"capacity_used": 5000000}, {}, None),
+        ({"capacity_in_mbps": 100, "capacity_used_mbps": 3}, {}, 100e6),
         ({"capacity": 0}, {}, None),
         ({"capacity": float("nan")}, {"name": "🌍"}, None),
     ],
@@ -258,6 +259,35 @@ def test_units_mean_the_same_in_every_format(edge, graph, speed):
         "graph {{ {}; a -- b [{}] }}".format(*listed),
     ):
         assert speeds(text) == [speed], text
+
+
+@pytest.mark.parametrize(
+    ("attributes", "warns"),
+    [
+        ("speed_mbps=10000, bandwidth_mbps=300", True),
+        ("bandwidth_mbps=300, speed_mbps=10000", True),
+        ("speed=10000000, capacity=10G", True),
+        ("speed=10G, capacity_pps=300", True),
+        ("speed=10G, capacity_mbps=10000, bw=1e10", False),
+    ],
+)
+def test_several_speeds_of_one_edge_are_compared_by_value(attributes, warns):
+    loaded = parse_fabric(f"graph {{ a -- b [{attributes}] }}")
+    assert [link.speed for link in loaded.topology.links] == [10**10]
+    assert ["speeds for a–b (took 10G)" in one for one in loaded.warnings] == [True] * warns
+
+
+@pytest.mark.parametrize(("description", "speed"), [("In kbit/s", 2e9), ("Up to 10 Gbps", 2e6)])
+def test_a_graphml_key_may_describe_its_unit(description, speed):
+    text = f"""<graphml><key id="c" attr.name="capacity"><desc>{description}</desc></key><graph>
+        <node id="a"/><node id="b"/><edge source="a" target="b"><data key="c">2000000</data></edge>
+        </graph></graphml>"""
+    assert speeds(text) == [speed]
+
+
+def test_a_label_that_only_mentions_a_speed_is_noted():
+    loaded = parse_fabric('graph { a -- b [label="2x100G"]; b -- c [label="10 ms"] }')
+    assert "took no speed from labels that hold other text too: '2x100G'" in loaded.notes
 
 
 def test_one_bare_speed_that_cannot_be_bits_per_second_discredits_the_others():

@@ -39,6 +39,8 @@ def test_a_role_is_read_as_a_whole(role, texts):
         (lab("x=a y=b a=spine1 b=spine1", a=SRL, b=SRL), "x y"),
         (lab("x=mgmt-leaf1 y=mgmt-leaf1", mgmt_leaf1=SRL), "x y"),
         (lab("gpu1=a gpu1=b x=a", gpu1=FRR, a=FRR, b=FRR), "gpu1 x"),
+        (lab("x=a tg=a tg=b a=b", a=SRL, b=SRL, tg="{kind: keysight_ixia-c-one}"), "tg x"),
+        (lab("x=a a=b a=c b=c", a=SRL, b=SRL, c="{kind: linux, image: docker-sonic-vs}"), "x"),
         (lab("h1=a h1=b h2=a h2=b"), "h1 h2"),
         (lab("x=leaf1 x=leaf2 leaf1=spine1"), "x"),
         ("graph { a [type=host]; server1 [type=switch]; a -- server1 -- b }", "a"),

@@ -10,8 +10,9 @@ from pecmp.formats.foreign.links import ForeignLink
 from pecmp.formats.foreign.roles import ForeignNode, Role, role_in, stated_role
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.problems import quote
+from pecmp.formats.rate_cells import names_a_unit
 from pecmp.names import MAX_NAME_LENGTH, tidy
-from pecmp.units import find_unit
+from pecmp.units import find_unit, is_bare, spaced
 from pecmp.wording import counted
 
 Attributes = dict[str, str]
@@ -24,11 +25,13 @@ _KEYS = frozenset((*_ROLE_KEYS, *_KIND_KEYS, *_NAME_KEYS, "tier", "mtu", "routed
 
 _SPEED_KEYS = ("speed", "bandwidth", "capacity", "bw")
 _SPEED_KEY = re.compile(rf"(?:link|port)?[ _-]?({'|'.join(_SPEED_KEYS)})(.*)", re.IGNORECASE)
-# Under these go a speed whose key names its unit, that unit, and a unit that is given apart.
-_MEASURED, _MEASURED_IN, _UNIT = "measured", "measured in", "unit"
+_UNIT = "unit"  # where it is given apart from the speed
+# After a speed's key, these hold a speed whose key names its unit, and that unit.
+_MEASURED, _IN = " measured", " in"
 _NUMBER = re.compile(r"[\d.eE+]+")
 # Narrower than a rate: the label `10m` is a length.
 _SPEED_LABEL = re.compile(r"\d+(?:\.\d+)? ?(?:[MGT](?:b?E|b)?|[kKmMgGtT](?:bps|b/s|bit/s|bit))")
+_SPEED_IN_LABEL = re.compile(_SPEED_LABEL.pattern + r"\b")
 
 
 def keep(attributes: Attributes, key: str, value: str) -> bool:
@@ -38,7 +41,7 @@ def keep(attributes: Attributes, key: str, value: str) -> bool:
     if value.strip():
         name, unit = meaning
         attributes[name] = value[: 2 * MAX_NAME_LENGTH]
-        attributes |= {_MEASURED_IN: unit} if unit else {}
+        attributes |= {name + _IN: unit} if unit else {}
     return True
 
 
@@ -54,18 +57,37 @@ def _meaning(key: str) -> tuple[str, str | None] | None:
         return _UNIT, None
     if not speed:
         return None
+    name = speed[1].lower()
     if not rest:
-        return speed[1].lower(), None
+        return name, None
     if rest.lower() == "raw":  # the Zoo's LinkSpeedRaw
-        return _MEASURED, "bit/s"
-    return (_MEASURED, rest) if find_unit(f"({rest})") else None
+        return name + _MEASURED, "bit/s"
+    if not (unit := (find_unit(f"({rest})") or "").strip()):
+        return None
+    # With a further word, as in `capacity_used_mbps`, it is some other quantity.
+    further = spaced(rest).replace(unit, "").strip(" -()[]").lower()
+    return (name + _MEASURED, unit) if further in ("", "in") else None
 
 
-def speed_in(attributes: Attributes) -> tuple[str | None, str | None]:
-    """An edge's speed as written, and the unit of a bare number."""
-    if _MEASURED in attributes:
-        return attributes[_MEASURED], attributes[_MEASURED_IN]
-    return _first(attributes, _SPEED_KEYS), attributes.get(_UNIT)
+def with_unit_of(description: str, key: str) -> str:
+    """The key of a speed, with the unit that only its description names."""
+    is_speed = (meaning := _meaning(key[:MAX_NAME_LENGTH])) and meaning[0] in _SPEED_KEYS
+    unit = is_speed and names_a_unit(description) and find_unit(description)
+    return f"{key} ({unit})" if unit else key
+
+
+def with_speed(link: ForeignLink, attributes: Attributes, unit: str | None = None) -> ForeignLink:
+    """Of an edge's several speeds, one with a unit comes first. `unit` is the graph's."""
+    stated: list[tuple[str, str | None]] = []
+    for key in _SPEED_KEYS:
+        if (measured := key + _MEASURED) in attributes:
+            stated.append((attributes[measured], attributes[measured + _IN]))
+        elif key in attributes:
+            stated.append((attributes[key], attributes.get(_UNIT) or unit))
+    if not stated:
+        return link
+    (speed, unit), *others = sorted(stated, key=lambda one: is_bare(one[0]) and not one[1])
+    return replace(link, speed=speed, unit=unit, other_speeds=tuple(others))
 
 
 def _first(attributes: Attributes, keys: Iterable[str]) -> str | None:
@@ -135,15 +157,19 @@ class AttributedGraph:
         if self._is_zoo:  # its nodes are all routers, whatever their labels and types suggest
             nodes = {key: replace(node, role=Role.SWITCH) for key, node in nodes.items()}
         links, labelled = [], 0
-        for link, attributes in self._edges:
-            speed, unit = speed_in(attributes)
-            if self._is_zoo and unit and not _NUMBER.fullmatch(speed or ""):
+        unclear: dict[str, None] = {}
+        for edge, attributes in self._edges:
+            link = with_speed(edge, attributes, self.attributes.get(_UNIT))
+            speed, label = link.speed, attributes.get("label", "").strip()
+            if self._is_zoo and link.unit and not _NUMBER.fullmatch(str(speed)):
                 speed = None  # its LinkSpeed may be a range or a remark
-            elif not speed and _SPEED_LABEL.fullmatch(label := attributes.get("label", "").strip()):
+            elif not speed and _SPEED_LABEL.fullmatch(label):
                 speed, labelled = label, labelled + 1
-            unit = unit or self.attributes.get(_UNIT)
+            elif not speed and _SPEED_IN_LABEL.search(label):
+                unclear[quote(label)] = None
             mtu, routed = attributes.get("mtu"), attributes.get("routed")
-            links.append(replace(link, speed=speed, unit=unit, mtu=mtu, routed=routed))
+            links.append(replace(link, speed=speed, mtu=mtu, routed=routed))
+        self.fabric.note("took no speed from labels that hold other text too", unclear)
         if labelled:
             self.fabric.notes.append(f"took the labels of {counted(labelled, 'edge')} as speeds")
         add_graph(

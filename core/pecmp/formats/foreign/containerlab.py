@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from pecmp.errors import BadValue
 from pecmp.formats.foreign import add_graph
-from pecmp.formats.foreign.attributes import Attributes, keep, speed_in
+from pecmp.formats.foreign.attributes import Attributes, keep, with_speed
 from pecmp.formats.foreign.links import ForeignLink
 from pecmp.formats.foreign.roles import ForeignNode, Role, role_in, stated_role
 from pecmp.formats.parsed import ParsedFabric
@@ -26,7 +26,11 @@ _VARIABLE = re.compile(
     re.VERBOSE | re.ASCII,
 )
 _GENERAL_KINDS = ("linux", "ext-container", "host", "k8s-kind", "generic_vm", "freebsd", "openbsd")
-_ROUTER_IMAGE = re.compile(r"frr|bird|quagga|gobgp|openvswitch|vyos|holo", re.IGNORECASE)
+_TESTER_KINDS = ("keysight_ixia-c-one", "spirent_stc")  # they send and receive, but do not forward
+_ROUTER_IMAGE = re.compile(
+    r"frr|bird|quagga|gobgp|openvswitch|vyos|holo|sonic|cumulus|openwrt|crpd|bmv2|vpp",
+    re.IGNORECASE,
+)
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # brief endpoints that are not nodes
 _LinkType = Literal[
     "veth", "mgmt-net", "macvlan", "host", "vxlan", "vxlan-stitch", "dummy", "bridge"
@@ -150,6 +154,8 @@ def _node(name: str, own: _Node, topology: _Topology, line: int) -> ForeignNode:
     by_kind: Role | None = Role.SWITCH  # a network operating system or a bridge
     if kind.lower() in _GENERAL_KINDS:
         by_kind = None if _ROUTER_IMAGE.search(image) else Role.HOST  # hosts run FRR too
+    elif kind.lower() in _TESTER_KINDS:
+        by_kind = Role.HOST
     return ForeignNode(name, line, role, by_kind, role_in(own.group, name))
 
 
@@ -170,7 +176,7 @@ def _links(document: Document, topology: _Topology, fabric: ParsedFabric) -> lis
                 keep(attributes, key, item if isinstance(item, str) else "")
             ends = a.node, b.node, document.line(*at), a.interface, b.interface
             mtu, routed = veth.mtu or _DEFAULT_MTU, attributes.get("routed")
-            links.append(ForeignLink(*ends, *speed_in(attributes), mtu, routed=routed))
+            links.append(with_speed(ForeignLink(*ends, mtu=mtu, routed=routed), attributes))
     if outside:
         fabric.notes.append(f"ignored {counted(outside, 'link')} with an end outside the lab")
     return links

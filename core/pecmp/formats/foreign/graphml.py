@@ -1,6 +1,6 @@
 """Reads GraphML, as the Internet Topology Zoo, NetworkX and yEd write it."""
 
-from pecmp.formats.foreign.attributes import AttributedGraph, Attributes, keep
+from pecmp.formats.foreign.attributes import AttributedGraph, Attributes, keep, with_unit_of
 from pecmp.formats.parsed import ParsedFabric
 from pecmp.formats.xml_document import Element, XmlFormat
 from pecmp.wording import counted
@@ -47,7 +47,8 @@ class _Reader:
 
     def _key(self, element: Element) -> None:
         key = element.attributes.get("id", "")
-        name = self._keys[key] = element.attributes.get("attr.name", key)
+        name = element.attributes.get("attr.name", key)
+        name = self._keys[key] = with_unit_of(element.children.get("desc", ""), name)
         for kind, defaults in self._defaults.items():
             if element.attributes.get("for", "all") in (kind, "all"):
                 keep(defaults, name, element.children.get("default", ""))

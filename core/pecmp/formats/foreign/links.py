@@ -13,7 +13,7 @@ from pecmp.formats.parsed import MAX_MTU, MIN_MTU, ParsedFabric
 from pecmp.formats.problems import quote
 from pecmp.names import MAX_INTERFACE_NAME_LENGTH, is_interface_name, natural_key, slug
 from pecmp.topology import DEFAULT_MTU
-from pecmp.units import NoUnitError, is_bare, parse_rate, parse_speed, parse_unit
+from pecmp.units import NoUnitError, format_rate, is_bare, parse_rate, parse_speed, parse_unit
 from pecmp.wording import counted, listing
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -31,6 +31,7 @@ class ForeignLink:
     mtu: str | None = None
     directed: bool = False
     routed: str | None = None
+    other_speeds: tuple[tuple[str, str | None], ...] = ()  # under other keys, each with its unit
 
 
 class _Cable(NamedTuple):
@@ -48,8 +49,9 @@ def add_links(links: Sequence[ForeignLink], names: Mapping[str, str], fabric: Pa
             return renamed.setdefault(name, linux_port_name(name))
         return name or None
 
-    cables = []
-    for link, speed in zip(links, _speeds(links, fabric), strict=True):
+    cables, speeds = [], _speeds(links, fabric)
+    _check_other_speeds(links, speeds, names, fabric)
+    for link, speed in zip(links, speeds, strict=True):
         ends = names[link.a], names[link.b], port(link.a_port), port(link.b_port)
         spec = LinkSpec(*ends, speed, _mtu(link, fabric), routed=_is_routed(link, fabric))
         cables.append(_Cable(spec, link.line, link.directed, link.routed is not None))
@@ -133,6 +135,30 @@ def _speeds(links: Sequence[ForeignLink], fabric: ParsedFabric) -> list[int | No
     what = "ignored speeds that have no unit" if too_small else "took as bit/s the speeds"
     fabric.note(what, dict.fromkeys(bare.values()))
     return [None if too_small and index in bare else speed for index, speed in enumerate(speeds)]
+
+
+def _check_other_speeds(
+    links: Sequence[ForeignLink],
+    speeds: Sequence[int | None],
+    names: Mapping[str, str],
+    fabric: ParsedFabric,
+) -> None:
+    def agrees(text: str, unit: str | None, speed: int | None) -> bool:
+        try:
+            return parse_speed(text, parse_unit(unit) if unit and is_bare(text) else None) == speed
+        except ValueError:
+            return False
+
+    disputed = {
+        f"{names[link.a]}–{names[link.b]} (took {format_rate(speed) if speed else 'none'})": None
+        for link, speed in zip(links, speeds, strict=True)
+        if not all(agrees(text, unit, speed) for text, unit in link.other_speeds)
+    }
+    if disputed:
+        fabric.warnings.append(
+            f"attributes give different speeds for {listing(disputed, 4)}; "
+            "keep one of speed, bandwidth, capacity and bw"
+        )
 
 
 def _joined(cables: Sequence[_Cable], fabric: ParsedFabric, by_speed: bool) -> list[_Cable]:
