@@ -113,7 +113,7 @@ def _by_pair(topology: Topology, demands: tuple[Demand, ...]) -> tuple[list[Dema
             pairs[src, dst], repeats = Demand(src, dst, earlier.rate + rate), repeats + 1
         elif rate:
             pairs[src, dst] = Demand(src, dst, float(rate))
-    notes = [f"{repeats} demands repeat a pair and were added to it"] if repeats else []
+    notes = [f"added up the demands that repeat a pair ({repeats:,})"] if repeats else []
     if local:
         notes.append(f"left out {format_rate(local)}bit/s from nodes to themselves")
     return list(pairs.values()), notes

@@ -49,6 +49,8 @@ def table_notes(topology: Topology, solution: Solution) -> Iterator[str]:
         yield f"tables go by destination ({reason}){loss if solution.settings.spread else ''}"
     if (unmet := solution.total_demand - solution.total_flow) > 1e-6 * solution.total_demand:
         yield f"{format_rate(unmet)}bit/s of the demand does not fit, and tables limit no sender"
+        if solution.settings.spread:
+            yield "a demand that does not fit may be left on fewer paths than the spread asks for"
     elif solution.max_utilisation > 1 + 1e-6:
         yield f"the demands load the worst link to {solution.max_utilisation:.0%}"
 

@@ -124,3 +124,11 @@ def test_it_fails_when_nothing_can_be_routed(tmp_path):
     assert json.loads(result.stdout)["ok"] is False
     assert f"warning: {file}: the file has demands but no links, so it belongs in" in result.stderr
     assert "error: none of the demands can be routed" in result.stderr
+
+
+def test_what_a_solve_leaves_aside_is_noted():
+    assert "ignored --load" in pecmp("te", "solve", MESH, "--load", 0.9).stderr
+    overload = "--model gravity --load 3 --objective max-flow --spread 0.5 --plan"
+    result = pecmp("te", "solve", MESH, *overload.split())
+    assert "fewer paths than the spread asks for" in result.stdout + result.stderr
+    assert "ignored --load" not in result.stderr

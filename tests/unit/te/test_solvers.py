@@ -230,7 +230,7 @@ def test_no_demands_give_an_empty_solution(objective):
 def test_repeats_add_up_and_a_node_needs_no_path_to_itself():
     solution = solve(TRIANGLE, demands(("a", "b", 1), ("a", "b", 2), ("c", "c", 4)))
     assert solution.demands == (("a", "b", 3 * G),)
-    assert "repeat a pair" in solution.notes[0]
+    assert "repeat a pair (1)" in solution.notes[0]
     assert "4Gbit/s from nodes to themselves" in solution.notes[1]
 
 

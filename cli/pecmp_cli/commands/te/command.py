@@ -24,6 +24,7 @@ from pecmp_cli.output import print_error, print_notes
 if TYPE_CHECKING:
     from pecmp.topology import Topology
 
+_LOAD = 0.3
 _DEFAULTS = Settings(objective=Objective.MAX_FLOW)
 
 
@@ -81,7 +82,7 @@ def solve(
         ),
     ] = None,
     model: Annotated[TrafficModel | None, _model("Generate demands of this shape instead.")] = None,
-    load: Load = 0.3,
+    load: Load = _LOAD,
     default_speed: DefaultSpeed = None,
     roles: RoleOptions,
     problem: SettingOptions,
@@ -120,6 +121,8 @@ def solve(
         wanted = te.generate_demands(topology, model, load=load, seed=settings.seed)
     else:
         wanted = _read_demands(topology, file, demands)
+        if load != _LOAD:
+            print_notes(["ignored --load, which scales only the demands of --model"])
 
     from pecmp_cli.commands.te import view
 
@@ -148,7 +151,7 @@ def demands(
     file: FabricFile,
     roles: RoleOptions,
     model: Annotated[TrafficModel, _model("The shape of the demands.")] = TrafficModel.GRAVITY,
-    load: Load = 0.3,
+    load: Load = _LOAD,
     default_speed: DefaultSpeed = None,
     seed: Annotated[int, option("--seed N", "Seeds the random models.", "Input")] = 0,
 ) -> None:
