@@ -20,6 +20,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_PACKED = (
+    (b"PK\x03\x04", "a spreadsheet or a zip archive", "save the sheet as CSV, or unpack it"),
+    (b"\xd0\xcf\x11\xe0", "an Excel or other Office file", "save the sheet as CSV"),
+    ((b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"BZh91AY"), "compressed", "unpack it"),
+)
 _XML_ENCODING = re.compile(rb"""<\?xml [^>]{0,80}encoding=["'](iso-8859-\d+|windows-125\d)""", re.I)
 
 
@@ -54,6 +59,9 @@ def _unreadable(path: str | PathLike[str], error: OSError) -> InputError:
 
 def decode(data: bytes, file: str) -> str:
     """Decodes UTF-8, UTF-16 or UTF-32 and turns every kind of line end into a newline."""
+    for start, what, remedy in _PACKED:
+        if data.startswith(start):
+            raise InputError.of(f"is not a text file, but {what}", remedy, file)
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)

@@ -7,8 +7,9 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice, product
 from os import PathLike
 from typing import NamedTuple
@@ -38,6 +39,7 @@ _UNIT_WORDS = {"unit", "units", "uom"}
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "day", "hour", "minute", "epoch", "ts", "t"}
 _TIME_WORDS |= {"timeslot", "slot", "interval", "period", "step", "timestep", "sample", "snapshot"}
 _TIME_WORDS |= {"week", "month", "year", "quarter", "second", "window", "bin", "tick", "when"}
+_TIME_WORDS |= {"iteration", "round", "run", "frame", "tm", "matrix"}
 _TIME_WORDS |= {f"{word}s" for word in _TIME_WORDS}
 _TIME = re.compile(r"\d\d?:\d\d\b|\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}|1\d{9}(?:\d{3})?\b")
 _LINE = re.compile(r".*\n|.+")
@@ -118,6 +120,7 @@ class _Reader:
         self._unknown: set[str] = set()
         self._ignored: dict[str, None] = {}
         self._remark: _Row | None = None  # the first comment that names a unit
+        self._undecided: _Row | None = None  # headings of which any may be that of the demand
 
     def read_sndlib(self, text: str) -> None:
         instance = parse_sndlib(text, self.problems)
@@ -128,6 +131,10 @@ class _Reader:
     def read_csv(self, text: str) -> None:
         text = _EXCEL_HINT.sub("", text)
         if not (detected := self._detect(text)):
+            if self._undecided:
+                line, headings = self._undecided
+                cause = f"any of {listing([quote(one) for one in headings], 4)} may be the demand"
+                self.problems.stop(cause, "keep one, or start its heading with demand", line)
             self.problems.stop(
                 "found neither the columns src, dst and demand nor a row of the fabric's nodes",
                 f"start with src,dst,demand and name nodes such as {listing(self._nodes, 3)}",
@@ -241,13 +248,15 @@ class _Reader:
     def _detect(self, text: str) -> tuple[str, _Columns] | None:
         for delimiters in (",;\t|", " "):  # spaces come last, or a title could pass for a header
             tops = {d: list(islice(self._rows(text, d), _HEADER_WITHIN)) for d in delimiters}
-            for columns_of, delimiter in product((self._named_columns, self._named_nodes), tops):
+            by_headings = partial(self._named_columns, may_be_prose=delimiters == " ")
+            ways: list[Callable[[int, _Row], _Columns | None]] = [by_headings, self._named_nodes]
+            for columns_of, delimiter in product(ways, tops):
                 for number, row in enumerate(tops[delimiter]):
                     if columns := columns_of(number, row):
                         return delimiter, columns
         return None
 
-    def _named_columns(self, number: int, row: _Row) -> _Columns | None:
+    def _named_columns(self, number: int, row: _Row, may_be_prose: bool) -> _Columns | None:
         headings = [_words(cell) for cell in row.cells]
         # `demand unit` is a column of units, but `demand (unit: Mbps)` is not.
         units = [i for i, own in enumerate(headings) if own[-1] in _UNIT_WORDS]
@@ -257,14 +266,23 @@ class _Reader:
         named = [own[0] for own in found if own]
         if all(self._find(row.cells[column]) for column in named):
             return None
-        if len(row.cells) == 3 and not found[2]:  # beside the two ends, `Mbps` or `peak` will do
-            found[2] = [column for column in range(3) if column not in named]
-        if not all(found):
+        if not (found[0] and found[1]) or (may_be_prose and not found[2] and len(words) > 3):
+            return None
+        found[2] = found[2] or self._rate_column(row, [*named, unit])
+        if not found[2]:
             return None
         if twice := next((own for own in found if len(own) > 1), None):
             same = " and ".join(quote(row.cells[column]) for column in twice[:2])
             self.problems.stop(f"the columns {same} mean the same", "keep one", row.line)
         return _Columns(number, True, found[0][0], found[1][0], found[2][0], unit)
+
+    def _rate_column(self, row: _Row, taken: Collection[int | None]) -> list[int]:
+        """Where none is called the demand: the only one left, or else the only one with a unit."""
+        left = [column for column in range(len(row.cells)) if column not in taken]
+        likely = [column for column in left if find_unit(row.cells[column])] or left
+        if len(likely) > 1 and not self._undecided:
+            self._undecided = _Row(row.line, [row.cells[column] for column in likely])
+        return likely if len(likely) == 1 else []
 
     def _named_nodes(self, number: int, row: _Row) -> _Columns | None:
         """The first demand of a list without a header, or else the header of a matrix."""
@@ -273,6 +291,9 @@ class _Reader:
             return None
         if len(row.cells) == 3 and (0 in known or (_looks_like_a_demand(row) and 2 not in known)):
             return _Columns(number, False, 0, 1, 2)
+        numeric = [row.cell(known[0] + offset)[:1].isdigit() for offset in range(3)]
+        if known == [known[0], known[0] + 1] and numeric == [False, False, True]:
+            return None  # a demand among further columns, which takes a header to read
         first = next(column for column, cell in enumerate(row.cells) if cell)
         corner = first - 1 if first in known else first
         if corner >= 0 and 2 * len(known) >= len(row.cells) - corner - 1:

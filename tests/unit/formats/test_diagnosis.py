@@ -1,6 +1,10 @@
+import gzip
+import lzma
+
 import pytest
 
-from pecmp.formats import parse_fabric
+from pecmp.errors import InputError
+from pecmp.formats import load_fabric, parse_fabric
 from tests.unit.formats.samples import SAMPLES, assert_problems
 
 
@@ -34,6 +38,7 @@ def test_a_suspicious_fabric_gets_a_warning(text, warning):
         ("graph TD\n  a --> b\n", 1, "a Mermaid chart"),
         ("src,dst,demand\na,b,1G\n", 1, "a list of demands"),
         ("a b 1\nb c 1\nc a 1\n", 1, "an edge list"),
+        ("a,b,speed\nx,y,10G", 1, "an edge list"),
     ],
 )
 def test_a_format_without_a_reader_is_named(text, line, name):
@@ -43,3 +48,18 @@ def test_a_format_without_a_reader_is_named(text, line, name):
 def test_a_template_among_a_labs_settings_hides_no_other_problem():
     text = "topology:\n  nodes: {a: {startup-config: '{{ .x }}'}}\n  links: [endpoints: [a:e, b:e]]"
     assert_problems(text, (3, "unknown node 'b'"))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (gzip.compress(b"<graphml/>"), "but compressed; unpack it"),
+        (lzma.compress(b"<graphml/>"), "but compressed; unpack it"),
+        (b"PK\x03\x04\x14\x00", "but a spreadsheet or a zip archive; save the sheet as CSV"),
+    ],
+    ids=["gzip", "xz", "xlsx"],
+)
+def test_a_packed_file_is_named(data, message, tmp_path):
+    (tmp_path / "file").write_bytes(data)
+    with pytest.raises(InputError, match=message):
+        load_fabric(tmp_path / "file")

@@ -55,7 +55,7 @@ def _check_kind_of_file(document: Document) -> None:
     if not document.root:
         document.problems.stop("the file is empty", remedy, 1)
     if not isinstance(document.root, dict):
-        cause = "this is not a fabric in pecmp's YAML, containerlab, DOT or GraphML"
+        cause = "this is not a fabric in any format that pecmp reads"
         document.problems.stop(cause, remedy, 1)
     version = document.root.get("version", str(FORMAT_VERSION))
     if version != str(FORMAT_VERSION):
