@@ -165,11 +165,13 @@ async def test_banks(network, datapath):
 @either_datapath
 async def test_a_port_without_carrier_is_avoided_and_reported(network, datapath):
     async with network.running(datapath) as switch:
-        reports = []
+        reports, absent = [], []
         switch.report_carrier_to(reports.append)
-        assert reports == [["narrow"]]  # it has no interface
+        switch.report_absent_to(absent.append)
+        assert reports == absent == [["narrow"]]  # it has no interface
         await network.set(network.outside, "up1", state="down")
         await until(lambda: reports[-1] == ["up1", "narrow"])
+        assert absent[-1] == ["narrow"]
         assert metric(switch, "port_up", port="up1", peer="peer-up1") == 0
         assert (await network.forwarded(dscp=HOP_TO_UP1))[0] != "up1"
         await network.set(network.outside, "up1", state="up", address="02:00:00:00:00:bb")
