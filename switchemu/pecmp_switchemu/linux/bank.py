@@ -85,6 +85,12 @@ class Bank:
     def unmarked_rules(self) -> list[Rule]:
         return [Rule(bits, RULE_PRIORITY + 1, self.first_table) for bits in (32, 128)]
 
+    def onward_ports(self) -> list[set[str]]:
+        """The next hops of each route whose rows say anything but what the main table does."""
+        steered = {route for (_, route, _), own in self._cache.items() if own != self._nothing}
+        matrices = (self.table.routes[route].matrix for route in steered)
+        return [{self.table.ports[i].name for row in own.rows for i in row} for own in matrices]
+
     def routes(self) -> Iterator[Change]:
         for key, targets in self._routes.items():
             yield from self._changes(key, self._nothing, targets)

@@ -16,13 +16,13 @@ from pecmp.fib import Match
 from pecmp.table import NodeTable
 from pecmp_runtime.device import BankLabel, DeviceState
 from pecmp_runtime.logs import get_logger
-from pecmp_runtime.netlink import Netlink
+from pecmp_runtime.netlink import MAIN_TABLE, Netlink
 from pecmp_runtime.netns import entered
 from pecmp_switchemu.datapath import COUNTED_ROWS, Counters, LinuxOptions, Routing
 from pecmp_switchemu.linux import proc
 from pecmp_switchemu.linux.bank import Bank, translate
 from pecmp_switchemu.linux.nftables import Code, Nftables
-from pecmp_switchemu.linux.routes import Change, MainTable
+from pecmp_switchemu.linux.routes import Change, MainTable, Rule
 from pecmp_switchemu.linux.rtnetlink import Rtnetlink
 from pecmp_switchemu.linux.saved import Saved, StateFile
 from pecmp_switchemu.ports import Port
@@ -42,6 +42,7 @@ class LinuxDatapath:
         self._saved = self._file.load()
         self._main = MainTable()
         self._carriers: dict[str, int] = {}
+        self._returns: list[Rule] = []
         self._refused: list[str] = []
         self._nftables: Nftables | None = None
         with ExitStack() as stack:
@@ -168,6 +169,8 @@ class LinuxDatapath:
             changes = [change for bank in self._banks for change in bank.update(news.changed)]
             if self._kernel.change_routes(changes):
                 self._reconcile()
+            elif self._return_rules() != self._returns:
+                self._refused += self._write_rules()
 
     def _reconcile(self) -> None:
         self._kernel.read_news(self._main)  # all that it tells of is read below
@@ -206,10 +209,22 @@ class LinuxDatapath:
         wanted = dict.fromkeys(r for bank, match in matches.items() for r in bank.rules(match))
         if self._active and not self._follows:
             wanted |= dict.fromkeys(self._active.unmarked_rules())
+        self._returns = self._return_rules()
+        wanted |= dict.fromkeys(self._returns)
         installed = self._kernel.read_rules()
         refused = self._kernel.change_rules([r for r in wanted if r not in installed], add=True)
         refused += self._write_nftables(matches)
         return refused + self._kernel.change_rules([*installed - wanted.keys()], add=False)
+
+    def _return_rules(self) -> list[Rule]:
+        """A packet that comes in by a next hop of its own, routing has sent back.
+
+        It goes on by the main table, so rows that no daemon keeps up cannot send it round again.
+        """
+        onward = [ports for bank in self._banks for ports in bank.onward_ports() if self._follows]
+        ports = sorted(set.intersection(*onward)) if onward else []
+        priority = fib.RULE_PRIORITY - 1
+        return [Rule(bits, priority, MAIN_TABLE, port=port) for port in ports for bits in (32, 128)]
 
     def _write_nftables(self, matches: Mapping[Bank, Match]) -> list[str]:
         codes = [

@@ -59,13 +59,14 @@ class Change(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """With neither `dscp` nor `mark`, it takes every packet."""
+    """Without `dscp`, `mark` or `port`, it takes every packet."""
 
     bits: int
     priority: int
     table: int
     dscp: int = 0
     mark: int = 0
+    port: str = ""  # by which the packet came
 
 
 class PrefixMap(Generic[T]):

@@ -56,6 +56,14 @@ _NHA_ID, _NHA_GROUP, _NHA_OIF, _NHA_GATEWAY, _NHA_ENCAP = 1, 2, 5, 6, 8
 _UNICAST, _CLONED, _ANY_SCOPE = 1, 0x200, 255
 # Links, IPv4 addresses and nexthop objects take routes along unannounced. Then routes and rules.
 _NEWS = 0x1 | 0x10 | 1 << 31 | 0x40 | 0x400 | 0x80 | 1 << 18
+# Those of a `Rule`, each with what its absence means.
+_RULE_FIELDS = {
+    "FRA_PRIORITY": 0,
+    "FRA_TABLE": 0,
+    "FRA_DSCP": 0,
+    "FRA_FWMARK": 0,
+    "FRA_IIFNAME": "",
+}
 _SO_ATTACH_FILTER = 26
 _BATCH = 64
 
@@ -262,9 +270,8 @@ def _encode_hops(bits: int, hops: tuple[Hop, ...]) -> bytes:
 
 @lru_cache(2048)
 def _encode_rule(rule: Rule) -> bytes:
-    values = {"PRIORITY": rule.priority, "TABLE": rule.table, "PROTOCOL": PROTOCOL}
-    values |= {"DSCP": rule.dscp, "FWMARK": rule.mark}
-    attrs = [(f"FRA_{name}", value) for name, value in values.items() if value]
+    values = {**dict(zip(_RULE_FIELDS, rule[1:], strict=True)), "FRA_PROTOCOL": PROTOCOL}
+    attrs = [(name, value) for name, value in values.items() if value]
     action = FR_ACT_TO_TBL if rule.table else FR_ACT_NOP
     return _encode(_RuleMessage(), family=_FAMILIES[rule.bits], action=action, attrs=attrs)
 
@@ -276,8 +283,8 @@ def _decode_rule(body: bytes) -> Rule | None:
     message.decode()
     if message.get_attr("FRA_PROTOCOL") != PROTOCOL or message["family"] not in _BITS:
         return None
-    names = "PRIORITY", "TABLE", "DSCP", "FWMARK"
-    return Rule(_BITS[message["family"]], *(message.get_attr(f"FRA_{n}") or 0 for n in names))
+    values = (message.get_attr(name, absent) for name, absent in _RULE_FIELDS.items())
+    return Rule(_BITS[message["family"]], *values)
 
 
 def _encode(message: Any, **fields: object) -> bytes:

@@ -35,6 +35,7 @@ def via(*names):
 class Router:
     def __init__(self, inside, outside, state_dir):
         self.inside, self.outside, self.state_dir = inside, outside, state_dir
+        self.entrance = "down"  # where packets are sent in
         self.sysctl("ipv4/conf/all/rp_filter=0", "ipv4/conf/default/rp_filter=0")
         self.sysctl("ipv4/conf/all/send_redirects=0", "ipv4/conf/default/send_redirects=0")
         self.sysctl("ipv4/icmp_ratelimit=0", "ipv6/icmp/ratelimit=0")
@@ -96,8 +97,8 @@ class Router:
     def send(self, *packets, segment_size=0):
         """The IP packets that leave, each with its port."""
         for packet in map(bytes, packets):
-            self._inject(packet, segment_size)
-        self._inject(bytes(IP(src=SENDER[4], dst=_ECHO) / UDP()), 0)
+            self._inject(packet, self.entrance, segment_size)
+        self._inject(bytes(IP(src=SENDER[4], dst=_ECHO) / UDP()), "down", 0)
         output = []
         while True:
             data, (port, *_) = self.tap.recvfrom(1 << 16)
@@ -121,7 +122,7 @@ class Router:
     def ports(self, address, dscp=0, label=0):
         return set(self.columns(address, dscp, label).values())
 
-    def _inject(self, packet, segment_size):
+    def _inject(self, packet, port, segment_size):
         six = packet[0] >> 4 == 6
         offload, transport = bytes(_VNET_HEADER.size), 54 if six else 34
         if segment_size:  # of TCP, with its checksum left to the NIC
@@ -129,4 +130,4 @@ class Router:
                 1, 4 if six else 1, transport + 20, segment_size, transport, 16
             )
         ethernet = bytes.fromhex(2 * OWN_MAC.replace(":", "") + ("86dd" if six else "0800"))
-        self.tap.sendto(offload + ethernet + packet, ("down", 0))
+        self.tap.sendto(offload + ethernet + packet, (port, 0))

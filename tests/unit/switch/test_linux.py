@@ -235,6 +235,24 @@ async def test_the_next_daemon_follows_routing_without_a_controller(routed):
         await until(lambda: routed.ports(FAR[4], HIGH) == {"up2"})
 
 
+@either_family
+async def test_a_row_that_no_daemon_keeps_up_does_not_send_a_packet_round_again(routed, v):
+    async with routed.running(LANES):
+        pass
+    routed.ip(f"route replace {BLOCK[v]} proto bgp {via('up3')}")
+    assert routed.ports(FAR[v], HIGH) == {"up2"}
+    routed.entrance = "up2"  # whose best way is now back through this router
+    assert routed.ports(FAR[v], HIGH) == {"up3"}
+
+
+async def test_a_port_keeps_the_rows_of_routes_that_do_not_lead_to_it(routed):
+    other = route(Matrix(((3, 5), (5,)), (0, 1)), "10.2.0.0/16")
+    async with routed.running(replace(LANES, routes=(*LANES.routes, other))):
+        routed.entrance = "up2"
+        routed.ip(f"route add 10.2.0.0/16 proto bgp {via('up3', 'narrow')}")
+        await until(lambda: routed.ports(rig.NARROW[4], LOW) == {"narrow"})
+
+
 @pytest.mark.parametrize(("routing", "port"), [(Routing.AUTO, "up3"), (Routing.OWN, "up1")])
 async def test_a_routing_daemon_that_starts_late_takes_over_unless_told(router, routing, port):
     async with router.running(LANES, routing) as switch:
