@@ -8,6 +8,7 @@ import os
 import signal
 import socket
 import time
+from contextlib import closing
 
 import pytest
 
@@ -18,6 +19,7 @@ from pecmp_lab.processes.daemons import Daemon
 from pecmp_lab.setup import shaping
 from pecmp_lab.waiting import until
 from pecmp_lab.workloads import Bulk, Datagrams
+from pecmp_runtime import bpf
 from pecmp_runtime.netlink import Netlink
 from pecmp_runtime.netns import entered
 
@@ -113,21 +115,18 @@ async def test_captures_and_the_agent_meet_each_frame_once(lab, restart):
         await lab.daemons["agent"].restart()
     word = os.urandom(8)
     with lab.capture("a") as at_a, lab.capture("s") as at_s:
-        await lab["b"].start_server(lambda reader, writer: writer.write(b"!"), 7)
-        reader, _ = await lab["a"].open_connection(lab["b"].ipv4, 7)
-        await reader.read(1)
         with lab["a"].socket(type=socket.SOCK_DGRAM) as sender:
             sender.sendto(word, (lab["b"].ipv4, 9))
         await until(lambda: sum(word in f.data for f in at_s.frames if f.outgoing), "the datagram")
     assert [f.outgoing for f in at_a.frames if f.data.endswith(word) and f.data[23] == 17] == [True]
     seen = [(f.port, f.outgoing) for f in at_s.frames if word in f.data and f.data[23] == 17]
     assert seen == [("to-a", False), ("to-b", True)]
-    # An agent clears the selector of a packet that has no socket, as one that came back would.
-    [syn] = [f.data for f in at_a.frames if f.outgoing and f.data[23] == 6 and f.data[47] & 2]
-    assert (
-        syn[15] >> 2
-        in (await lab.plan()).selectors.codes[0] + (await lab.plan()).selectors.codes[1]
-    )
+    # The first program takes a frame that is back from the line past the agent's.
+    with entered(lab["a"].netns), closing(Netlink()) as netlink:
+        hook = bpf.Attachment("", bpf.tc.EGRESS, netlink, None)
+        names = [occupant.name for occupant in hook.occupants(socket.if_nametoindex("to-s"))]
+    if not shaping.has_netem():
+        assert (names[0], names[-1], len(names) > 2) == ("pecmp_delayed", "pecmp_delay", True)
 
 
 async def test_a_delayed_link_keeps_its_speed_through_other_faults(lab):
