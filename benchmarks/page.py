@@ -14,6 +14,7 @@ from benchmarks.harness import TARGET, Figure
 FOLDER = Path(__file__).parent
 PAGE = FOLDER.parent / "docs/performance.md"
 PARTS = {
+    "Path health": ("health", "health_streams", "health_cost", "health_calm"),
     "Failover": ("recovery", "healing", "succession"),
     "Cost on hosts and switches": ("agent", "datapath", "switch", "linux", "following"),
     "Load balancing": ("balance", "wcmp"),

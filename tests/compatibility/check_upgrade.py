@@ -6,11 +6,12 @@ Each lab is started by the old release, so its maps, its store and its record ar
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 from pecmp_lab import Blackhole, Lab
-from pecmp_lab.workloads import Bulk, RequestResponse
+from pecmp_lab.workloads import Bulk, Datagrams, RequestResponse
 from tests.compatibility.releases import RELEASES, install
 from tests.support import FABRICS
 
@@ -97,3 +98,26 @@ async def test_an_upgrade_under_traffic_leaves_no_connection_lost_or_unprotected
             assert name == "controller" or "adopted" in daemon.log
             assert await protected() == 2 * (FLOWS + 16)
             await fail_over(lab, leaf, exchanges, transfers)
+
+
+async def test_old_agents_ignore_path_health_and_take_it_up_when_upgraded(lab):
+    async def apply(path_health):
+        policy = replace(lab.topology.policy, path_health=path_health)
+        async with lab.operator() as operator:
+            await operator.apply(replace(lab.topology, policy=policy))
+        await converge(lab)
+
+    async with (
+        RequestResponse(lab["h1"], lab["h2"], FLOWS) as exchanges,
+        Datagrams(lab["h1"], lab["h2"], FLOWS, rate=10) as streams,
+    ):
+        await upgrade(lab, "controller")
+        await converge(lab)
+        for path_health in True, False, True:
+            await apply(path_health)
+        assert "adopted" in (await upgrade(lab, "agent")).log
+        await converge(lab)
+        await streams.settle()
+        assert not streams.lost
+        streams.resume()
+        await fail_over(lab, "leaf1", exchanges, streams)

@@ -31,7 +31,6 @@ _STALLS = Cause.TIMEOUT, Cause.LOSS_PROBE, Cause.DUPLICATE, Cause.SILENCE
 _EVENTS_HEARD = 256  # at a time; a storm's first few name its peers as well as all of them do
 _ROUNDS_MEASURED = 16
 _LONGEST_SLEEP, _SHORTEST_POLL = 0.05, 0.002
-_NICENESS = -10
 
 
 class PathHealth:
@@ -144,8 +143,8 @@ class _Prober(threading.Thread):
         os.close(self._bell)
 
     def run(self) -> None:
-        with suppress(PermissionError):  # it needs little, but at once
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
+        with suppress(PermissionError):  # it needs little time, but at once, however busy the host
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         try:
             with closing(self.wire), closing(self._active), closing(self.monitor):
                 self._probe_until_stopped()
