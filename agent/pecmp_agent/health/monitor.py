@@ -85,6 +85,7 @@ class Monitor:
         self.next_turn = 0.0
         self.rounds = 0
         self.round_cost = _FIRST_COST  # seconds of CPU; the caller measures it
+        self.budget = 1.0  # less where hosts share a CPU
         self._wire, self._lanes, self._tally, self._lag = wire, lanes, tally, Lag()
         self._entries: dict[str, _Entry] = {}
         self._turns: deque[_Entry] = deque()
@@ -120,7 +121,7 @@ class Monitor:
             entry = self._turns.popleft()
             entry.is_waiting = False
             share = CPU_SHARE_FOR_FEW if len(self._entries) <= FEW_PEERS else CPU_SHARE
-            self.next_turn = now + max(self.round_cost / share, SHORTEST_TURN)
+            self.next_turn = now + max(self.round_cost / (share * self.budget), SHORTEST_TURN)
             self._probe(entry)
             self._attend(entry, now)
         while self._timers and self._timers[0][0] <= now:

@@ -30,6 +30,7 @@ log = get_logger(__name__)
 _STALLS = Cause.TIMEOUT, Cause.LOSS_PROBE, Cause.DUPLICATE, Cause.SILENCE
 _EVENTS_HEARD = 256  # at a time; a storm's first few name its peers as well as all of them do
 _ROUNDS_MEASURED = 16
+_BUDGETS = 3  # for all the hosts that one process serves, as in a lab
 _LONGEST_SLEEP, _SHORTEST_POLL = 0.05, 0.002
 
 
@@ -183,3 +184,6 @@ class _Prober(threading.Thread):
         cost = (spent - self.cpu_seconds) / (monitor.rounds - self._rounds_measured)
         monitor.round_cost += (min(cost, 4 * monitor.round_cost) - monitor.round_cost) / 4
         self.cpu_seconds, self._rounds_measured = spent, monitor.rounds
+        probers = (one for one in threading.enumerate() if isinstance(one, _Prober))
+        at_work = sum(one.monitor.next_turn > time.monotonic() - _LONGEST_SLEEP for one in probers)
+        monitor.budget = _BUDGETS / max(at_work, _BUDGETS)
