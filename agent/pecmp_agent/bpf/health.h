@@ -118,22 +118,22 @@ GLOBAL int misleads(const struct tuple *tuple, __u32 own_row, __u32 peer_row, __
 }
 
 /* From here on the connection is left to its timeouts, until there is a new finding. */
-GLOBAL int overrule(struct connection *connection)
+GLOBAL int overrule(struct path_state *path, const struct tuple *tuple)
 {
-	const struct peer *peer = connection ? finding_for(&connection->tuple, 0) : NULL;
+	const struct peer *peer = tuple ? finding_for(tuple, 0) : NULL;
 
-	if (peer && peer->avoided)
-		connection->path.overruled = peer->finding;
+	if (path && peer && peer->avoided)
+		path->overruled = peer->finding;
 	return 0;
 }
 
 /* Whether a re-path could only lead onto a bad lane. */
-GLOBAL int is_cornered(const struct connection *connection, const struct bank *bank)
+GLOBAL int is_cornered(const struct path_state *path, const struct tuple *tuple,
+		       const struct bank *bank)
 {
-	if (!connection || !bank)
+	if (!path || !tuple || !bank)
 		return false;
-	const struct path_state *path = &connection->path;
-	const struct peer *peer = finding_for(&connection->tuple, path->overruled);
+	const struct peer *peer = finding_for(tuple, path->overruled);
 
 	return peer && !(bank->successors[row_index(path->end.row)] & ~peer->avoided);
 }

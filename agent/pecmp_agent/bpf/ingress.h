@@ -116,11 +116,11 @@ INLINE bool is_duplicate(__u32 seq, __u32 length, __u32 rcv_nxt)
 INLINE void heed_health(struct connection *connection, const struct window *window,
 			struct segment *segment)
 {
-	const struct path_state *path = &connection->path;
+	struct path_state *path = &connection->path;
 	bool duplicate = is_duplicate(segment->seq, segment->length, window->rcv_nxt);
 
 	if (duplicate && segment->seq == path->end.duplicate_seq)
-		overrule(connection);
+		overrule(path, &connection->tuple);
 	else if (misleads(&connection->tuple, duplicate ? NO_ROW : path->end.row, segment->row,
 			  path->overruled))
 		segment->row = path->end.peer_row;

@@ -212,7 +212,7 @@ struct connection {
 	bool unpinned; /* from a hop row that stopped working */
 	__u8 retransmits; /* TCP's count of timeouts in a row, at the last packet */
 	__u8 generation;  /* of the settings by which `protected` was decided */
-	__u32 untouchable; /* a map of the first release has a lock here */
+	__u32 untouchable; /* a map of the first release has a lock here: pass no GLOBAL the whole */
 };
 
 /* A connection that is known only by its packets. */

@@ -105,12 +105,13 @@ INLINE void pause_balancing(struct connection *connection, __u64 now)
 COLD bool repath(struct connection *connection, const struct bank *bank, enum cause cause,
 		 bool timer, __u32 snd_una)
 {
-	if (bank->path_health && is_cornered(connection, bank)) {
+	struct path_state *path = &connection->path;
+
+	if (bank->path_health && is_cornered(path, &connection->tuple, bank)) {
 		if (cause != APPLICATION && connection->consecutive_timeouts < OVERRULING_TIMEOUTS)
 			return false;
-		overrule(connection);
+		overrule(path, &connection->tuple);
 	}
-	struct path_state *path = &connection->path;
 	struct lock *lock = lock_of(path);
 	struct choices choices = choices_of(path, bank);
 
