@@ -14,7 +14,7 @@ import pytest
 from pecmp import planfile
 from pecmp_agent.bpf import programs
 from pecmp_agent.library import Watchdog
-from pecmp_agent.listing import read_flows
+from pecmp_agent.listing import take_census
 from pecmp_lab import Blackhole
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import Datagrams
@@ -126,7 +126,9 @@ async def test_a_dscp_set_by_the_firewall_shows_once_a_connection_is_stuck(start
     pair = await connect(lab)
     await break_path(lab, pair, "tor2")
     await stays_stuck(pair)
-    assert [flow.reason for flow in read_flows(str(lab["h1"].netns))] == ["sets its own DSCP"]
+    assert [flow.reason for flow in take_census(str(lab["h1"].netns)).flows()] == [
+        "sets its own DSCP"
+    ]
 
 
 async def test_fast_open_gets_past_a_dead_way_back(start_lab):
