@@ -53,7 +53,7 @@ class Lab:
 
         The lab ends with this process, however that ends, unless `detach` is set.
         """
-        plan = startup.plan_for(fabric, options.get("routing"))
+        plan = startup.plan_for(fabric, options.get("routing"), options.get("datapath"))
         settings = LabOptions(**options).settled(plan.topology)
         doctor.require_lab_support()
         await startup.check_outside_controller(plan.topology, settings)

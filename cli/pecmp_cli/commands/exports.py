@@ -40,6 +40,7 @@ def export(
 
     A SONiC export also deletes what the one before it in the same folder had set.
     """
+    from pecmp.compiler.fallback import by_destination
     from pecmp.export import Match, export_linux, export_sonic
     from pecmp.export.sonic import YANG_CLASSES
 
@@ -48,10 +49,10 @@ def export(
         if value:
             raise InputError.of(f"{flag} means nothing for {format}", "leave it out")
     if format == "linux":
-        plan = load_plan(file, roles=roles)
+        plan = by_destination(load_plan(file, roles=roles))
         files = export_linux(plan, switch or (), Match(match) if match else None)
     else:
-        plan = _plan_for_sonic(file, roles)
+        plan = by_destination(_plan_for_sonic(file, roles))
         pairs = (text.partition("=") for text in port_channel or ())
         channels = {name: members.split(",") for name, _, members in pairs}
         earlier = {f.name: read_text(f) for f in output.glob("*.appl_db.json")} if output else {}

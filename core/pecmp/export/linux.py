@@ -10,6 +10,7 @@ flushed, and all is written again under the first.
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from pecmp.compiler.fallback import by_destination
 from pecmp.errors import InputError, PecmpError
 from pecmp.export import common
 from pecmp.export.common import ExportError
@@ -51,6 +52,7 @@ def export_linux(
     match = match or (Match.FWMARK if by_label else Match.DSCP)
     if by_label and match is Match.DSCP:
         raise InputError.of("this fabric's selectors are flow labels", "use --match fwmark")
+    plan = by_destination(plan)
     tables = common.switch_tables(plan, switches)
     common.require_verified(plan, "the plan")
     files = {}

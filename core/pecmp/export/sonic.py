@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import gcd
 
+from pecmp.compiler.fallback import by_destination
 from pecmp.errors import InputError
 from pecmp.export import common
 from pecmp.export.common import ExportError
@@ -66,6 +67,7 @@ def export_sonic(
     """
     port_channels, earlier = port_channels or {}, earlier or {}
     _check_channels(plan, port_channels)
+    plan = by_destination(plan)
     tables = common.switch_tables(plan, switches)
     if plan.selectors.field is not SelectorField.DSCP:
         cause = "SONiC chooses a forwarding class by DSCP, not by the flow label"

@@ -23,7 +23,7 @@ from pecmp_lab.processes.daemons import PYTHON, READY_FILE, Daemon
 from pecmp_lab.processes.node import FAMILIES, Node
 from pecmp_lab.registry import LabRecord, claim
 from pecmp_lab.setup import wiring
-from pecmp_lab.setup.options import EMULATED, LabOptions
+from pecmp_lab.setup.options import EMULATED, ROUTED, LabOptions
 from pecmp_lab.setup.ports import longest_delay
 from pecmp_lab.setup.remains import make_cgroup
 from pecmp_lab.setup.teardown import clear_remains
@@ -43,8 +43,17 @@ _FLOWS_PER_PAIR = 8  # so that probes cross several of a pair's paths
 _FIRST_WAIT, _LONGEST_WAIT = 0.005, 0.2
 
 
-def plan_for(fabric: Fabric, routing: str | None = None) -> Plan:
+def plan_for(fabric: Fabric, routing: str | None = None, datapath: str | None = None) -> Plan:
     """Compiles before anything is made, so that a bad fabric leaves nothing to clean up."""
+    plan = _compiled(fabric, routing)
+    if plan.by_source and (routing or datapath in ROUTED):
+        from pecmp.compiler.fallback import by_destination
+
+        return by_destination(plan)
+    return plan
+
+
+def _compiled(fabric: Fabric, routing: str | None) -> Plan:
     if isinstance(fabric, str | PathLike):
         from pecmp.formats import load_fabric
 

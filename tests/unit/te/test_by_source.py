@@ -15,7 +15,7 @@ from pecmp import planfile, te
 from pecmp.compiler import compile_fabric
 from pecmp.compiler.implementation import ordinary_routing, port_loads
 from pecmp.errors import InputError
-from pecmp.export.common import ExportError, switch_tables
+from pecmp.export import ExportError, export_linux
 from pecmp.formats import parse_fabric
 from pecmp.formats.writer import fabric_file
 from pecmp.paths import flow, trace
@@ -27,6 +27,7 @@ from pecmp.topology import OffsetScheme, TableLimits
 from pecmp.verify import verify, verify_rollout
 from pecmp_controller.changes.frozen import FrozenCheck
 from pecmp_lab.setup.routes import kernel_routes
+from pecmp_lab.setup.startup import plan_for
 from pecmp_proto.tables import apply_update, cookie_of, decode_table, encode_table, make_update
 from tests.unit.te.support import MESH, cases, demands, engineered, fabric, shares, solve
 
@@ -167,9 +168,21 @@ def test_a_table_has_a_cookie_that_older_nodes_refuse(plan):
     assert apply_update(make_update(plain, own), own) == plain
 
 
-def test_what_cannot_match_on_the_source_refuses(plan):
+def test_what_cannot_match_on_the_source_gives_up_a_spread(plan):
+    spec = replace(TOPOLOGY.policy.te, by_source=False)
+    plain = compile_fabric(with_policy(TOPOLOGY, te=spec))
+    assert export_linux(plan) == export_linux(plain)
+    assert plan_for(TOPOLOGY, datapath="kernel") == plain
+    assert plan_for(TOPOLOGY, datapath="bpf") == plan
+    assert any("tables go by destination" in note for note in plain.notes)
+
+
+def test_what_cannot_match_on_the_source_refuses_routes_asked_for_by_name():
+    plan = plan_for(
+        engineered(fabric(MESH), WANTED, by_source=True, paths="transit"), None, "kernel"
+    )
     with pytest.raises(ExportError, match="routes by source"):
-        switch_tables(plan)
+        export_linux(plan)
     with pytest.raises(InputError, match="routes by source"):
         list(kernel_routes(plan, "a", SimpleNamespace(datapath="kernel", routing=None)))
 
