@@ -23,7 +23,7 @@ from pecmp_agent.health.peer import Finding, Lag, Peer, Round, Trips
 
 SHORTEST_TURN = 0.0025
 CPU_SHARE = 0.015
-# Turns come round quickly only among a few peers, and are then worth more.
+# Turns come round quickly only among a few peers, and are then worth more. Beyond, this tapers off.
 FEW_PEERS, CPU_SHARE_FOR_FEW = 8, 0.08
 EXTRAS_PER_SECOND, EXTRAS_AT_ONCE = 200, 4096
 IDLE_AFTER, IDLE_AFTER_TROUBLE = 2.0, 10.0
@@ -120,7 +120,7 @@ class Monitor:
         if self._turns and now >= self.next_turn:
             entry = self._turns.popleft()
             entry.is_waiting = False
-            share = CPU_SHARE_FOR_FEW if len(self._entries) <= FEW_PEERS else CPU_SHARE
+            share = max(CPU_SHARE_FOR_FEW * min(FEW_PEERS / len(self._entries), 1), CPU_SHARE)
             self.next_turn = now + max(self.round_cost / (share * self.budget), SHORTEST_TURN)
             self._probe(entry)
             self._attend(entry, now)
@@ -187,9 +187,8 @@ class Monitor:
         if entry.has_traffic and pause <= 0:
             return 0.0
         # On a grid, so that many peers share one wake-up.
-        return (
-            math.ceil((entry.probed_at + max(pause, _QUIET_TURN / 2)) / _QUIET_TURN) * _QUIET_TURN
-        )
+        earliest = entry.probed_at + max(pause, _QUIET_TURN / 2)
+        return math.ceil(earliest / _QUIET_TURN) * _QUIET_TURN
 
     def _send_extra(self, entry: _Entry, now: float) -> float:
         """If one is due. Returns when to look again."""
@@ -203,13 +202,11 @@ class Monitor:
         if (due := entry.probed_at + min(gaps, default=_CHASE_GAP)) > now:
             return due
         is_urgent = bool(entry.search_rounds) or any(map(_is_fresh_doubt, doubts))
-        since = entry.peer.unanswered_since
-        if (since is not None and now - since > _QUIET_TURN) or not self._take_extra(
-            now, is_urgent
-        ):
-            entry.search_rounds = 0
+        entry.search_rounds = 0 if doubts else max(entry.search_rounds - 1, 0)
+        if now - (entry.peer.unanswered_since or now) > _QUIET_TURN:
             return math.inf
-        entry.search_rounds = max(entry.search_rounds - 1, 0)
+        if not self._take_extra(now, is_urgent):
+            return now + len(self._entries) / EXTRAS_PER_SECOND if doubts else math.inf
         self._probe(entry, chasing=chasing)
         return entry.probed_at + _RETRY_GAP / 4  # its answers may be here by then
 

@@ -106,9 +106,8 @@ class PathHealth:
         lane, is_out = event.old_row or 0, event.kind is EventKind.LANE_OUT
         self._lanes_out[lane] += 1 if is_out else -1
         if is_out and self._lanes_out[lane] == 1:
-            log.warning(
-                "lane out", node=self._node, lane=lane, peer=event.remote, cause=event.cause
-            )
+            first = {"peer": event.remote, "cause": event.cause}
+            log.warning("lane out", node=self._node, lane=lane, **first)
         elif not self._lanes_out[lane]:
             log.info("lane back in service", node=self._node, lane=lane)
         self._events.extend([record])

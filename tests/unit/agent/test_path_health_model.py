@@ -148,10 +148,12 @@ def test_each_relapse_doubles_the_hold():
         assert fabric.run(60, lambda: not fabric.avoided()) == pytest.approx(hold, abs=0.05)
 
 
-def test_a_fault_that_many_peers_share_is_found_toward_all_at_once():
-    fabric = warm(peers=100, seconds=2)
+@pytest.mark.parametrize("peers", [100, 1000])
+def test_a_fault_that_many_peers_share_is_found_toward_all_at_once(peers):
+    fabric = warm(peers=peers, seconds=2)
     fabric.black_hole(0, 0)
-    assert fabric.run(1, lambda: len(fabric.ever_avoided) >= 98) < 0.06
+    assert fabric.run(1, lambda: len(fabric.ever_avoided) >= 0.98 * peers) < 0.06
+    assert fabric.run(30, lambda: fabric.changes) < (1 if peers == 100 else 20)
 
 
 def test_a_timeout_spares_a_peer_the_wait_for_its_turn():
