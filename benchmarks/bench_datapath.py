@@ -15,7 +15,6 @@ small packets has stayed between 1.07 and 1.2.
 import asyncio
 import ctypes
 import json
-import os
 import random
 import socket
 import struct
@@ -28,7 +27,7 @@ from pathlib import Path
 
 from pyroute2 import AsyncIPRoute
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, one_cpu
 from pecmp.compiler import compile_fabric
 from pecmp.formats import load_fabric
 from pecmp.packet import Address, Prefix
@@ -202,12 +201,8 @@ async def measure() -> dict[tuple[str, str], list[float]]:
 
 
 def run() -> list[Figure]:
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(allowed)})
-    try:
+    with one_cpu():
         samples = asyncio.run(measure())
-    finally:
-        os.sched_setaffinity(0, allowed)
     figures = []
     for kind in ("TCP", "IPv4", "IPv6"):
         what, unit = ("TCP", "Gbit/s") if kind == "TCP" else (f"small packets, {kind}", "kpps")

@@ -12,7 +12,6 @@ kernel's: with any policy rule at all, it looks routes up by a slower way, and I
 
 import asyncio
 import json
-import os
 import socket
 import tempfile
 from collections import defaultdict
@@ -22,7 +21,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from benchmarks.bench_datapath import FABRIC, PORT, TCP_BYTES, Burst, kilopackets
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, one_cpu
 from pecmp.compiler import compile_fabric
 from pecmp.formats import load_fabric
 from pecmp.plan import Plan
@@ -91,12 +90,8 @@ async def measure() -> dict[str, dict[str, list[float]]]:
 
 
 def run() -> list[Figure]:
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(allowed)})
-    try:
+    with one_cpu():
         samples = asyncio.run(measure())
-    finally:
-        os.sched_setaffinity(0, allowed)
     return [
         Figure(what, "kernel multipath", unit, own["ours"], own["plain"], at_least=0.9)
         for what, own in samples.items()

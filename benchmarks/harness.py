@@ -5,9 +5,11 @@ A benchmark is a module `bench_NAME.py` with a function `run() -> list[Figure]`,
 and the rest states the method for users.
 """
 
+import os
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 TARGET = "the target"
@@ -43,6 +45,16 @@ def alternate(sides: Mapping[str, Callable[[], float]], rounds: int) -> dict[str
         for name in reversed(samples) if number % 2 else samples:
             samples[name].append(sides[name]())
     return samples
+
+
+@contextmanager
+def one_cpu() -> Iterator[None]:
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def seconds(work: Callable[[], object]) -> float:
