@@ -89,10 +89,10 @@ def export_linux(
 
 
 def _sysctls(fib: Fib) -> list[str]:
-    """A leading dash lets a setting fail: only rotated rows cannot do without the seed."""
     settings = forwarding_settings(fib.table) | hash_settings(fib.table)
-    optional = () if fib.rotated else (HASH_SEED,)
-    return [f"{'-' * (key in optional)}net/{key} = {value}" for key, value in settings.items()]
+    if not fib.rotated:  # any seed will do, and older kernels cannot set one
+        del settings[HASH_SEED]
+    return [f"net/{key} = {value}" for key, value in settings.items()]
 
 
 def _kernel_check(match: Match) -> Iterator[str]:

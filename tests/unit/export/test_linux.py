@@ -11,7 +11,7 @@ from pecmp.compiler import compile_fabric
 from pecmp.errors import InputError
 from pecmp.export import ExportError, Match, export_linux
 from pecmp.fib import Fib
-from pecmp.formats import load_fabric, parse_fabric
+from pecmp.formats import parse_fabric
 from pecmp.selectors import BANKS
 from pecmp.table import Matrix, TableRoute
 from tests.support import FABRICS, pecmp, pecmp_json, rotated
@@ -56,10 +56,10 @@ def test_rows_of_different_lengths_stay_apart_under_scaling():
     assert rows == [[1, 2, 1, 2], [2, 1, 3, 1]]
 
 
-def test_only_rotated_rows_insist_on_the_seed():
-    for offsets, start in (("lanes", "-net"), ("spread", "net")):
+def test_only_rotated_rows_set_the_seed():
+    for offsets in ("lanes", "spread"):
         plan = compile_fabric(parse_fabric(f"clos: {{}}\npolicy: {{offsets: {offsets}}}").topology)
-        assert export_linux(plan)["tor1.sysctl.conf"].splitlines()[-1].startswith(start)
+        assert ("seed" in export_linux(plan)["tor1.sysctl.conf"]) == (offsets == "spread")
 
 
 def test_a_route_too_wide_for_ip_is_refused():
@@ -69,7 +69,7 @@ def test_a_route_too_wide_for_ip_is_refused():
 
 
 def test_a_tier_shares_a_seed_and_tiers_do_not():
-    files = export_linux(compile_fabric(load_fabric(FABRICS / "three-tier.yaml").topology))
+    files = export_linux(compile_fabric(rotated("three-tier")))
     seeds = {
         name: re.search(r"seed = (\d+)", files[f"{name}.sysctl.conf"])[1]
         for name in ("tor1", "tor4", "leaf1")
