@@ -1,7 +1,7 @@
 """What is out of service, as operations on a Topology."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Set
 from dataclasses import dataclass
 
 from pecmp.errors import InputError
@@ -104,8 +104,13 @@ def carry_drains(running: Topology, topology: Topology) -> Topology:
     return set_parts_drained(topology, same_parts(running, drained_parts(running), topology), True)
 
 
-def cut_off(topology: Topology, without: Collection[Part] = ()) -> frozenset[str]:
-    """The nodes outside the piece with most hosts, of those that the links in service form."""
+def cut_off(
+    topology: Topology, without: Collection[Part] = (), among: Set[str] = frozenset()
+) -> frozenset[str]:
+    """The nodes outside the piece with most hosts, of those that the links in service form.
+
+    With `among`, only those hosts count.
+    """
     peers: dict[str, list[str]] = defaultdict(list)
     for link in filter(topology.in_service, topology.links):
         if not any(
@@ -124,7 +129,8 @@ def cut_off(topology: Topology, without: Collection[Part] = ()) -> frozenset[str
                 piece.update(peers[name])
             pieces.append(piece)
             seen |= piece
-    largest = max(pieces, key=lambda piece: (len(piece & hosts), len(piece)), default=set())
+    counted = among or hosts
+    largest = max(pieces, key=lambda piece: (len(piece & counted), len(piece)), default=set())
     return frozenset(topology.nodes.keys() - largest)
 
 

@@ -14,7 +14,14 @@ from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.changes.frozen import FrozenCheck
-from pecmp_controller.drains import LinkKey, cut_off, name_some, set_nodes_drained, switch_part
+from pecmp_controller.drains import (
+    LinkKey,
+    cut_off,
+    name_some,
+    part_names,
+    set_nodes_drained,
+    switch_part,
+)
 from pecmp_controller.versions import HeldTables, Version
 
 _START_IT = "start its daemon"
@@ -55,6 +62,19 @@ class Outage:
         check = FrozenCheck(self.running.plan, plan, self.silent)
         return self._dispensable(plan.topology, silent, check.astray)
 
+    def refuse_stranding(self, topology: Topology) -> None:
+        """The verifier takes every link in service for a way, even one that has no carrier."""
+        if not self.no_carrier:
+            return
+        staying = {host.name for host in topology.hosts if not host.drained}
+        served = (staying & self.running.hosts) - self.running.bypassed - self._without_carrier
+        if lost := served & cut_off(topology, self.no_carrier, served):
+            dead = name_some(part_names(topology, self.no_carrier))
+            raise PecmpError(
+                f"the change would cut off {name_some(lost)}, since there is no carrier on {dead}",
+                remedy="repair that first, or undrain another way",
+            )
+
     def freeze(self, version: Version) -> Version:
         """The version with its silent switches frozen. Raises PecmpError if that is not safe."""
         frozen = {name: own for name, own in self.silent.items() if name in version.in_service}
@@ -81,10 +101,13 @@ class Outage:
     @cached_property
     def _unplugged(self) -> frozenset[str]:
         """What no packet can reach, by the word of the switches around it."""
-        topology = self.running.intent
         if not self.no_carrier:
             return frozenset()
-        return cut_off(topology, self.no_carrier) - cut_off(topology)
+        return self._without_carrier - cut_off(self.running.intent)
+
+    @cached_property
+    def _without_carrier(self) -> frozenset[str]:
+        return cut_off(self.running.intent, self.no_carrier)
 
     def _lost_anyway(self, topology: Topology) -> frozenset[str]:
         """The hosts that drains cut off, but that only silent or dead parts would serve."""

@@ -83,6 +83,8 @@ def make_version(
     ):
         return None
     _require(verify(plan, single_points=False).failures, "the plan does not verify")
+    if outage:
+        outage.refuse_stranding(plan.topology)
     bank, waves = 0, Waves()
     if running:
         way = verify_rollout(running.plan, plan)

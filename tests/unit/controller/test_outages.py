@@ -187,6 +187,44 @@ async def test_a_live_rack_is_not_cut_off_because_another_is_dead(rig):
         await rig.operator.drain("tor1")
 
 
+async def lose_carrier(rig, ports):
+    for switch, down in ports.items():
+        rig.sessions[switch].report_carrier(down)
+    await rig.until(lambda status: {n.name for n in status.nodes if n.ports_down} == ports.keys())
+
+
+async def test_a_leaf_that_is_off_is_no_way_round_a_drain(rig):
+    await rig.disconnect("leaf1")
+    await lose_carrier(rig, {tor: ["to-leaf1"] for tor in RACKS})
+    await rig.give_up_on(rig.operator.drain("leaf2"), "leaf1")
+    with pytest.raises(PecmpError, match="cut off h1, h4, since there is no carrier on leaf1:"):
+        await rig.operator.drain("leaf3")
+    await rig.operator.undrain("leaf2")  # the remedy
+    assert (await rig.operator.drain("leaf3")).version == 4
+
+
+async def test_no_kind_of_change_leaves_a_rack_only_its_dead_link(rig):
+    await rig.operator.drain("leaf2")
+    await rig.operator.drain("tor1", toward="leaf3")
+    await rig.operator.undrain("tor1", toward="leaf3")
+    await lose_carrier(rig, {"tor1": ["to-leaf1"]})
+    for change in (
+        rig.operator.rollback(),
+        rig.operator.drain("tor1", toward="leaf3"),
+        rig.operator.apply(racks(leaves=("leaf1", "leaf2"))),
+    ):
+        with pytest.raises(PecmpError, match="would cut off h1, since"):
+            await change
+    assert (await rig.operator.drain("tor3", toward="leaf3")).version == 5
+
+
+async def test_a_fabric_in_pieces_can_be_joined_up_one_link_at_a_time(start_rig):
+    rig = await start_rig(racks({"tor1": ["h1", "h2", "h3"], "tor2": ["h4", "h5"], "tor3": ["h6", "h7"]}))
+    await rig.operator.drain("leaf1")
+    await lose_carrier(rig, {"leaf1": ["to-tor1"], "leaf2": ["to-tor1", "to-tor2"], "leaf3": ["to-tor1", "to-tor2"]})
+    assert (await rig.operator.undrain("leaf1")).changed  # h1's piece is no longer the largest
+
+
 async def test_a_mistyped_switch_does_not_take_its_hosts_with_it(rig):
     renamed = racks({"torl" if tor == "tor1" else tor: hosts for tor, hosts in RACKS.items()})
     with pytest.raises(PecmpError, match=r"torl, which running hosts would depend on|not safe"):
