@@ -14,6 +14,7 @@ from pecmp.kinds import kind_of
 from pecmp.plan import Plan
 from pecmp.topology import Topology
 from pecmp_controller.changes.frozen import FrozenCheck
+from pecmp_controller.coordination.wiring import replacements
 from pecmp_controller.drains import (
     LinkKey,
     cut_off,
@@ -90,11 +91,18 @@ class Outage:
         if unknown := [switch for switch in forwarding if not frozen[switch]]:
             cause = f"no answer from {name_some(unknown)}, which running hosts would depend on"
             raise PecmpError(cause, remedy=f"{_START_IT}, or check its name in the fabric file")
+        for switch in sorted(forwarding):  # it would take a mistyped port when it wakes
+            for former, port in replacements(self.running.intent, version.intent, switch):
+                raise PecmpError(
+                    f"no answer from {switch}, which must confirm that it can reach {port.peer} "
+                    f"by {port.name!r} instead of {former!r}",
+                    remedy=_start_or_drain(switch),
+                )
         check = FrozenCheck(self.running.plan, version.plan, self.silent)
         if harm := check.harm(forwarding, version.waves):
             raise PecmpError(
                 f"no answer from {harm[0]}, whose present tables could lose packets to {harm[1]}",
-                remedy=f"{_START_IT}; or, if it is off, `pecmp drain {harm[0]}` first",
+                remedy=_start_or_drain(harm[0]),
             )
         return replace(version, frozen=frozen)
 
@@ -164,6 +172,10 @@ class Outage:
         )
 
 
+def _start_or_drain(switch: str) -> str:
+    return f"{_START_IT}; or, if it is off, `pecmp drain {switch}` first"
+
+
 def notes_on(version: Version) -> list[str]:
     """What an operator should know of a version that did without something."""
     switches, hosts = version.bypassed - version.hosts, version.bypassed & version.hosts
@@ -173,7 +185,6 @@ def notes_on(version: Version) -> list[str]:
     if hosts:
         notes.append(f"cut off: {name_some(hosts)}")
     if stale := [s for s, own in version.frozen.items() if own != (version.tables[s],)]:
-        notes.append(
-            f"silent, and left with older tables that may use what is drained: {name_some(stale)}"
-        )
+        risk = " that may use what is drained" if version.plan.topology.has_drains else ""
+        notes.append(f"silent, and left with older tables{risk}: {name_some(stale)}")
     return notes

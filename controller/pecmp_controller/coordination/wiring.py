@@ -1,6 +1,6 @@
 """Compares a switch's ports in a version with the interfaces that it says it has. No I/O."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from pecmp.errors import PecmpError
 from pecmp.topology import Port, Topology
@@ -26,19 +26,24 @@ def miswiring(
     for name, error in absences(new, switch, absent).items():
         if name not in before:
             return error
-    after = {port.name: port.peer for port in _in_service(new, switch)}
-    kept = {port.name for port in new.ports.get(switch, ())}
-    given_up = {
-        peer: name for name, peer in before.items() if name not in kept and name not in down
-    }
-    for name, peer in after.items():
-        if name in down and name not in before and peer in given_up:
+    for former, port in replacements(old, new, switch) if old else ():
+        if port.name in down and former not in down:
             return PecmpError(
-                f"{switch} would reach {peer} by {name!r}, which has no carrier, "
-                f"instead of {given_up[peer]!r}, which has",
+                f"{switch} would reach {port.peer} by {port.name!r}, which has no carrier, "
+                f"instead of {former!r}, which has",
                 remedy="correct the link's ports in the fabric file, or move the cable first",
             )
     return None
+
+
+def replacements(old: Topology, new: Topology, switch: str) -> Iterator[tuple[str, Port]]:
+    """Each port that the switch gives up, with each new one that leads to the same peer."""
+    before = {port.name: port.peer for port in _in_service(old, switch)}
+    given_up = before.keys() - {port.name for port in new.ports.get(switch, ())}
+    for former in sorted(given_up):
+        for port in _in_service(new, switch):
+            if port.name not in before and port.peer == before[former]:
+                yield former, port
 
 
 def _in_service(topology: Topology, switch: str) -> list[Port]:

@@ -168,6 +168,20 @@ async def test_a_mistyped_port_aborts_the_change(rig, flaw, complaint):
     assert (await rig.operator.apply(with_port(rig.topology, "swp1"))).version == 3
 
 
+async def test_a_silent_switch_is_given_no_port_in_place_of_one_that_works(rig):
+    await rig.disconnect("tor1")
+    mistyped = with_port(rig.topology, "swp9")
+    with pytest.raises(PecmpError, match="tor1, which must confirm that it can reach h1 by 'swp9'"):
+        await rig.give_up_on(rig.operator.apply(mistyped), "tor1")
+    await rig.give_up_on(rig.operator.drain("tor1"), "tor1")  # the remedy
+    assert (await rig.give_up_on(rig.operator.apply(mistyped), "tor1")).changed
+    await rig.start_nodes("tor1")
+    wire(rig, "tor1", absent=["swp9"])
+    await rig.until(lambda s: any(n.name == "tor1" and n.in_sync and n.ports_down for n in s.nodes))
+    with pytest.raises(PecmpError, match="no interface 'swp9'"):
+        await rig.operator.undrain("tor1")
+
+
 async def test_an_interface_that_vanishes_is_shown_and_stops_no_change(rig):
     wire(rig, "tor1", absent=["to-leaf1"])
     status = await rig.until(lambda status: any(node.problems for node in status.nodes))
