@@ -68,7 +68,9 @@ async def serve(options: AgentOptions, daemon: Daemon) -> None:
             else:  # an earlier daemon's programs would go on marking by tables that nobody updates
                 programs.detach_any(namespace)
         daemon.registry.register(AgentCollector(list(hosts.values())))
-        sessions = await stack.enter_async_context(connected(options.controller, Role.AGENT, hosts))
+        sessions = await stack.enter_async_context(
+            connected(options.controller, Role.AGENT, hosts, daemon.expiry)
+        )
         # Without BPF a host has no events, and cannot pick a NIC for a probe.
         with_bpf = [host for host in hosts.values() if isinstance(host, BpfHost)]
         async with asyncio.TaskGroup() as group:

@@ -50,7 +50,7 @@ async def serve(options: SwitchOptions, daemon: Daemon) -> None:
             switches[node] = await stack.enter_async_context(opening)
         daemon.registry.register(SwitchCollector(list(switches.values()), options.datapath))
         async with (
-            connected(options.controller, Role.SWITCH, switches) as sessions,
+            connected(options.controller, Role.SWITCH, switches, daemon.expiry) as sessions,
             asyncio.TaskGroup() as group,
         ):
             for node, switch in switches.items():

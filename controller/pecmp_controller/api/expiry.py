@@ -2,11 +2,13 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from datetime import UTC, datetime
 
 from pecmp.errors import PecmpError
 from pecmp_controller.coordination.metrics import PREFIX
+from pecmp_controller.coordination.session import ServerSession
 from pecmp_controller.drains import name_some
 from pecmp_runtime import expiry
 from pecmp_runtime.addresses import HostPort
@@ -23,11 +25,15 @@ class Expiry(expiry.Expiry):
         super().__init__(PREFIX, "the controller, nodes, people, the broker and etcd")
         self._daemons = daemons
 
-    def warnings(self) -> list[str]:
+    def warnings(self, sessions: Iterable[ServerSession] = ()) -> list[str]:
         terms = self.terms() | (self._daemons.terms() if self._daemons else {})
-        if not (due := {holder: term for holder, term in terms.items() if term.is_due}):
+        due = {holder: term.end for holder, term in terms.items() if term.is_due}
+        for session in sessions:
+            if end := session.certificate_end:
+                due[f"{session.node} (metrics or MQTT)"] = datetime.fromtimestamp(end, UTC)
+        if not due:
             return []
-        cause = f"certificates expire from {min(due.values()).end:%Y-%m-%d} on: {name_some(due)}"
+        cause = f"certificates expire from {min(due.values()):%Y-%m-%d} on: {name_some(due)}"
         return [
             str(PecmpError(cause, remedy="run `pecmp certs` again, and hand out the new files"))
         ]

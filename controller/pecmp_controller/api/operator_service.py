@@ -141,7 +141,7 @@ def _status(coordinator: Coordinator, expiry: Expiry) -> pb.Status:
         lagging=sorted(rollout.lagging_hosts),
         strangers=sorted(node for node in coordinator.sessions if rollout.is_host(node) is None),
         problems=map(str, coordinator.problems.values()),
-        warnings=expiry.warnings(),
+        warnings=expiry.warnings(coordinator.sessions.values()),
         leader=coordinator.roster.leader,
         standbys=coordinator.roster.standbys,
     )

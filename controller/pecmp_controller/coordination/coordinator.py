@@ -235,6 +235,8 @@ class Coordinator:
         elif message.HasField("carrier") and not session.is_host:
             self.carrier.report(node, message.carrier.down, time.monotonic())
             session.absent_ports = frozenset(message.carrier.absent)
+        elif message.HasField("certificate_end"):
+            session.certificate_end = message.certificate_end
         elif message.HasField("problems"):
             session.problems = tuple(bounded(message.problems.problems).problems)
             tell = log.warning if session.problems else log.info

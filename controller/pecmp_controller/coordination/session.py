@@ -28,6 +28,7 @@ class ServerSession:
         self.told: DeviceState | None = None
         self.problems: Sequence[pb.Problem] = ()
         self.absent_ports: frozenset[str] = frozenset()
+        self.certificate_end = 0  # of one for metrics or MQTT, if that is due
         self._cookies = set(hello.cookies)  # of the tables that the node holds
         self._retry: asyncio.TimerHandle | None = None
         self._woken = asyncio.Event()

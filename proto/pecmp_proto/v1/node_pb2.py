@@ -25,45 +25,45 @@ _sym_db = _symbol_database.Default()
 from pecmp_proto.v1 import table_pb2 as pecmp__proto_dot_v1_dot_table__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19pecmp_proto/v1/node.proto\x12\x08pecmp.v1\x1a\x1apecmp_proto/v1/table.proto\"\xa9\x01\n\x0bNodeMessage\x12 \n\x05hello\x18\x01 \x01(\x0b\x32\x0f.pecmp.v1.HelloH\x00\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x10.pecmp.v1.ReportH\x00\x12$\n\x07\x63\x61rrier\x18\x03 \x01(\x0b\x32\x11.pecmp.v1.CarrierH\x00\x12&\n\x08problems\x18\x04 \x01(\x0b\x32\x12.pecmp.v1.ProblemsH\x00\x42\x06\n\x04\x62ody\"E\n\x11\x43ontrollerMessage\x12(\n\tdirective\x18\x01 \x01(\x0b\x32\x13.pecmp.v1.DirectiveH\x00\x42\x06\n\x04\x62ody\",\n\tBankLabel\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\x0e\n\x06\x63ookie\x18\x02 \x01(\x06\"Q\n\x0b\x44\x65viceState\x12\"\n\x05\x62\x61nks\x18\x01 \x03(\x0b\x32\x13.pecmp.v1.BankLabel\x12\x13\n\x06\x61\x63tive\x18\x02 \x01(\rH\x00\x88\x01\x01\x42\t\n\x07_active\"\x86\x01\n\x04Memo\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\x0f\n\x07\x63\x61\x62ling\x18\x02 \x01(\x07\x12$\n\x06\x64rains\x18\x03 \x03(\x0b\x32\x14.pecmp.v1.Memo.Drain\x1a\x36\n\x05\x44rain\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04port\x18\x02 \x01(\t\x12\x11\n\tautomatic\x18\x03 \x01(\x08\"\x8c\x01\n\x05Hello\x12\x0c\n\x04node\x18\x01 \x01(\t\x12 \n\x04kind\x18\x02 \x01(\x0e\x32\x12.pecmp.v1.NodeKind\x12$\n\x05state\x18\x03 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12\x0f\n\x07\x63ookies\x18\x04 \x03(\x06\x12\x1c\n\x04memo\x18\x05 \x01(\x0b\x32\x0e.pecmp.v1.Memo\"\xc6\x01\n\tDirective\x12\x13\n\x0b\x65lection_id\x18\x01 \x01(\x04\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12#\n\x04goal\x18\x03 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12%\n\x06tables\x18\x04 \x03(\x0b\x32\x15.pecmp.v1.TableUpdate\x12\x11\n\ttake_over\x18\x05 \x01(\x08\x12\x1c\n\x04memo\x18\x06 \x01(\x0b\x32\x0e.pecmp.v1.Memo\x12\x15\n\rreserved_dscp\x18\x07 \x03(\r\"O\n\x06Report\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12$\n\x05state\x18\x02 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12\r\n\x05\x65rror\x18\x03 \x01(\t\"\'\n\x07\x43\x61rrier\x12\x0c\n\x04\x64own\x18\x01 \x03(\t\x12\x0e\n\x06\x61\x62sent\x18\x02 \x03(\t\"(\n\x07Problem\x12\r\n\x05\x63\x61use\x18\x01 \x01(\t\x12\x0e\n\x06remedy\x18\x02 \x01(\t\"/\n\x08Problems\x12#\n\x08problems\x18\x01 \x03(\x0b\x32\x11.pecmp.v1.Problem\"b\n\x13ListHopPathsRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x13\n\x0b\x64\x65stination\x18\x03 \x01(\t\x12\x17\n\x0finclude_drained\x18\x04 \x01(\x08\"M\n\x07HopPath\x12\x10\n\x08selector\x18\x01 \x01(\r\x12\r\n\x05nodes\x18\x02 \x03(\t\x12\r\n\x05ports\x18\x03 \x03(\t\x12\x12\n\nin_service\x18\x04 \x01(\x08\"i\n\x14ListHopPathsResponse\x12 \n\x05paths\x18\x01 \x03(\x0b\x32\x11.pecmp.v1.HopPath\x12\x13\n\x0b\x64\x65stination\x18\x02 \x01(\t\x12\x0c\n\x04ipv4\x18\x03 \x01(\x0c\x12\x0c\n\x04ipv6\x18\x04 \x01(\x0c*O\n\x08NodeKind\x12\x19\n\x15NODE_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10NODE_KIND_SWITCH\x10\x01\x12\x12\n\x0eNODE_KIND_HOST\x10\x02\x32\x9f\x01\n\x0bNodeService\x12\x41\n\x07Session\x12\x15.pecmp.v1.NodeMessage\x1a\x1b.pecmp.v1.ControllerMessage(\x01\x30\x01\x12M\n\x0cListHopPaths\x12\x1d.pecmp.v1.ListHopPathsRequest\x1a\x1e.pecmp.v1.ListHopPathsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19pecmp_proto/v1/node.proto\x12\x08pecmp.v1\x1a\x1apecmp_proto/v1/table.proto\"\xc4\x01\n\x0bNodeMessage\x12 \n\x05hello\x18\x01 \x01(\x0b\x32\x0f.pecmp.v1.HelloH\x00\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x10.pecmp.v1.ReportH\x00\x12$\n\x07\x63\x61rrier\x18\x03 \x01(\x0b\x32\x11.pecmp.v1.CarrierH\x00\x12&\n\x08problems\x18\x04 \x01(\x0b\x32\x12.pecmp.v1.ProblemsH\x00\x12\x19\n\x0f\x63\x65rtificate_end\x18\x05 \x01(\rH\x00\x42\x06\n\x04\x62ody\"E\n\x11\x43ontrollerMessage\x12(\n\tdirective\x18\x01 \x01(\x0b\x32\x13.pecmp.v1.DirectiveH\x00\x42\x06\n\x04\x62ody\",\n\tBankLabel\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\x0e\n\x06\x63ookie\x18\x02 \x01(\x06\"Q\n\x0b\x44\x65viceState\x12\"\n\x05\x62\x61nks\x18\x01 \x03(\x0b\x32\x13.pecmp.v1.BankLabel\x12\x13\n\x06\x61\x63tive\x18\x02 \x01(\rH\x00\x88\x01\x01\x42\t\n\x07_active\"\x86\x01\n\x04Memo\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\x0f\n\x07\x63\x61\x62ling\x18\x02 \x01(\x07\x12$\n\x06\x64rains\x18\x03 \x03(\x0b\x32\x14.pecmp.v1.Memo.Drain\x1a\x36\n\x05\x44rain\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0c\n\x04port\x18\x02 \x01(\t\x12\x11\n\tautomatic\x18\x03 \x01(\x08\"\x8c\x01\n\x05Hello\x12\x0c\n\x04node\x18\x01 \x01(\t\x12 \n\x04kind\x18\x02 \x01(\x0e\x32\x12.pecmp.v1.NodeKind\x12$\n\x05state\x18\x03 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12\x0f\n\x07\x63ookies\x18\x04 \x03(\x06\x12\x1c\n\x04memo\x18\x05 \x01(\x0b\x32\x0e.pecmp.v1.Memo\"\xc6\x01\n\tDirective\x12\x13\n\x0b\x65lection_id\x18\x01 \x01(\x04\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12#\n\x04goal\x18\x03 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12%\n\x06tables\x18\x04 \x03(\x0b\x32\x15.pecmp.v1.TableUpdate\x12\x11\n\ttake_over\x18\x05 \x01(\x08\x12\x1c\n\x04memo\x18\x06 \x01(\x0b\x32\x0e.pecmp.v1.Memo\x12\x15\n\rreserved_dscp\x18\x07 \x03(\r\"O\n\x06Report\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12$\n\x05state\x18\x02 \x01(\x0b\x32\x15.pecmp.v1.DeviceState\x12\r\n\x05\x65rror\x18\x03 \x01(\t\"\'\n\x07\x43\x61rrier\x12\x0c\n\x04\x64own\x18\x01 \x03(\t\x12\x0e\n\x06\x61\x62sent\x18\x02 \x03(\t\"(\n\x07Problem\x12\r\n\x05\x63\x61use\x18\x01 \x01(\t\x12\x0e\n\x06remedy\x18\x02 \x01(\t\"/\n\x08Problems\x12#\n\x08problems\x18\x01 \x03(\x0b\x32\x11.pecmp.v1.Problem\"b\n\x13ListHopPathsRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x13\n\x0b\x64\x65stination\x18\x03 \x01(\t\x12\x17\n\x0finclude_drained\x18\x04 \x01(\x08\"M\n\x07HopPath\x12\x10\n\x08selector\x18\x01 \x01(\r\x12\r\n\x05nodes\x18\x02 \x03(\t\x12\r\n\x05ports\x18\x03 \x03(\t\x12\x12\n\nin_service\x18\x04 \x01(\x08\"i\n\x14ListHopPathsResponse\x12 \n\x05paths\x18\x01 \x03(\x0b\x32\x11.pecmp.v1.HopPath\x12\x13\n\x0b\x64\x65stination\x18\x02 \x01(\t\x12\x0c\n\x04ipv4\x18\x03 \x01(\x0c\x12\x0c\n\x04ipv6\x18\x04 \x01(\x0c*O\n\x08NodeKind\x12\x19\n\x15NODE_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10NODE_KIND_SWITCH\x10\x01\x12\x12\n\x0eNODE_KIND_HOST\x10\x02\x32\x9f\x01\n\x0bNodeService\x12\x41\n\x07Session\x12\x15.pecmp.v1.NodeMessage\x1a\x1b.pecmp.v1.ControllerMessage(\x01\x30\x01\x12M\n\x0cListHopPaths\x12\x1d.pecmp.v1.ListHopPathsRequest\x1a\x1e.pecmp.v1.ListHopPathsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pecmp_proto.v1.node_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_NODEKIND']._serialized_start=1419
-  _globals['_NODEKIND']._serialized_end=1498
+  _globals['_NODEKIND']._serialized_start=1446
+  _globals['_NODEKIND']._serialized_end=1525
   _globals['_NODEMESSAGE']._serialized_start=68
-  _globals['_NODEMESSAGE']._serialized_end=237
-  _globals['_CONTROLLERMESSAGE']._serialized_start=239
-  _globals['_CONTROLLERMESSAGE']._serialized_end=308
-  _globals['_BANKLABEL']._serialized_start=310
-  _globals['_BANKLABEL']._serialized_end=354
-  _globals['_DEVICESTATE']._serialized_start=356
-  _globals['_DEVICESTATE']._serialized_end=437
-  _globals['_MEMO']._serialized_start=440
-  _globals['_MEMO']._serialized_end=574
-  _globals['_MEMO_DRAIN']._serialized_start=520
-  _globals['_MEMO_DRAIN']._serialized_end=574
-  _globals['_HELLO']._serialized_start=577
-  _globals['_HELLO']._serialized_end=717
-  _globals['_DIRECTIVE']._serialized_start=720
-  _globals['_DIRECTIVE']._serialized_end=918
-  _globals['_REPORT']._serialized_start=920
-  _globals['_REPORT']._serialized_end=999
-  _globals['_CARRIER']._serialized_start=1001
-  _globals['_CARRIER']._serialized_end=1040
-  _globals['_PROBLEM']._serialized_start=1042
-  _globals['_PROBLEM']._serialized_end=1082
-  _globals['_PROBLEMS']._serialized_start=1084
-  _globals['_PROBLEMS']._serialized_end=1131
-  _globals['_LISTHOPPATHSREQUEST']._serialized_start=1133
-  _globals['_LISTHOPPATHSREQUEST']._serialized_end=1231
-  _globals['_HOPPATH']._serialized_start=1233
-  _globals['_HOPPATH']._serialized_end=1310
-  _globals['_LISTHOPPATHSRESPONSE']._serialized_start=1312
-  _globals['_LISTHOPPATHSRESPONSE']._serialized_end=1417
-  _globals['_NODESERVICE']._serialized_start=1501
-  _globals['_NODESERVICE']._serialized_end=1660
+  _globals['_NODEMESSAGE']._serialized_end=264
+  _globals['_CONTROLLERMESSAGE']._serialized_start=266
+  _globals['_CONTROLLERMESSAGE']._serialized_end=335
+  _globals['_BANKLABEL']._serialized_start=337
+  _globals['_BANKLABEL']._serialized_end=381
+  _globals['_DEVICESTATE']._serialized_start=383
+  _globals['_DEVICESTATE']._serialized_end=464
+  _globals['_MEMO']._serialized_start=467
+  _globals['_MEMO']._serialized_end=601
+  _globals['_MEMO_DRAIN']._serialized_start=547
+  _globals['_MEMO_DRAIN']._serialized_end=601
+  _globals['_HELLO']._serialized_start=604
+  _globals['_HELLO']._serialized_end=744
+  _globals['_DIRECTIVE']._serialized_start=747
+  _globals['_DIRECTIVE']._serialized_end=945
+  _globals['_REPORT']._serialized_start=947
+  _globals['_REPORT']._serialized_end=1026
+  _globals['_CARRIER']._serialized_start=1028
+  _globals['_CARRIER']._serialized_end=1067
+  _globals['_PROBLEM']._serialized_start=1069
+  _globals['_PROBLEM']._serialized_end=1109
+  _globals['_PROBLEMS']._serialized_start=1111
+  _globals['_PROBLEMS']._serialized_end=1158
+  _globals['_LISTHOPPATHSREQUEST']._serialized_start=1160
+  _globals['_LISTHOPPATHSREQUEST']._serialized_end=1258
+  _globals['_HOPPATH']._serialized_start=1260
+  _globals['_HOPPATH']._serialized_end=1337
+  _globals['_LISTHOPPATHSRESPONSE']._serialized_start=1339
+  _globals['_LISTHOPPATHSRESPONSE']._serialized_end=1444
+  _globals['_NODESERVICE']._serialized_start=1528
+  _globals['_NODESERVICE']._serialized_end=1687
 # @@protoc_insertion_point(module_scope)

@@ -45,6 +45,11 @@ class NodeMessage(_message.Message):
     REPORT_FIELD_NUMBER: _builtins.int
     CARRIER_FIELD_NUMBER: _builtins.int
     PROBLEMS_FIELD_NUMBER: _builtins.int
+    CERTIFICATE_END_FIELD_NUMBER: _builtins.int
+    certificate_end: _builtins.int
+    """When the first of the daemon's certificates for metrics and MQTT ends, of those that are due
+    for renewal, in seconds since 1970. 0, as at the start of a session, if none is due.
+    """
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
@@ -60,12 +65,13 @@ class NodeMessage(_message.Message):
         report: Global___Report | None = ...,
         carrier: Global___Carrier | None = ...,
         problems: Global___Problems | None = ...,
+        certificate_end: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "carrier", b"carrier", "hello", b"hello", "problems", b"problems", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "carrier", b"carrier", "certificate_end", b"certificate_end", "hello", b"hello", "problems", b"problems", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "carrier", b"carrier", "hello", b"hello", "problems", b"problems", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "carrier", b"carrier", "certificate_end", b"certificate_end", "hello", b"hello", "problems", b"problems", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report", "carrier", "problems"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report", "carrier", "problems", "certificate_end"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 

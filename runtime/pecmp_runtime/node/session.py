@@ -1,11 +1,11 @@
 """Connects a node's Device to the controller, and keeps it connected."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import grpc
 
@@ -15,6 +15,7 @@ from pecmp_proto.tables import apply_update, decode_table
 from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
+from pecmp_runtime import renewal
 from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, Controllers, reraise_if_stopping
 from pecmp_runtime.device import Device, DeviceState, Marker, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable
@@ -32,6 +33,9 @@ from pecmp_runtime.node.follower import (
 )
 from pecmp_runtime.node.problems import bounded
 from pecmp_runtime.validation import validate_table
+
+if TYPE_CHECKING:
+    from pecmp_runtime.expiry import Expiry
 
 log = get_logger(__name__)
 
@@ -53,9 +57,12 @@ class HopPaths:
 
 @asynccontextmanager
 async def connected(
-    endpoint: Endpoint, role: Role, devices: Mapping[str, Device]
+    endpoint: Endpoint, role: Role, devices: Mapping[str, Device], expiry: "Expiry | None" = None
 ) -> AsyncIterator[dict[str, "NodeSession"]]:
-    """Runs a session for each device while the block lasts. The controller need not be up yet."""
+    """Runs a session for each device while the block lasts. The controller need not be up yet.
+
+    It is told when a certificate that `expiry` watches is due.
+    """
     async with AsyncExitStack() as stack:
         sessions: dict[str, NodeSession] = {}
         for node, device in devices.items():
@@ -65,6 +72,8 @@ async def connected(
                 stack.push_async_callback(controllers.aclose)
             sessions[node] = NodeSession(identity, device, controllers)
         tasks = [asyncio.create_task(session.run()) for session in sessions.values()]
+        if expiry:
+            tasks.append(asyncio.create_task(_report_expiry(expiry, sessions.values())))
         try:
             yield sessions
         finally:
@@ -88,6 +97,7 @@ class NodeSession:
         self._absent: list[str] = []
         self._carrier = pb.Carrier()  # as last sent
         self._problems = pb.Problems()
+        self._certificate_end = 0
         self._memo: pb.Memo | None = None
         self._last_error = ""
         self._outbox: asyncio.Queue[pb.NodeMessage] | None = None
@@ -111,6 +121,11 @@ class NodeSession:
         if message != self._problems:
             self._problems = message
             self._send(pb.NodeMessage(problems=message))
+
+    def _report_certificate_end(self, end: int) -> None:
+        if end != self._certificate_end:
+            self._certificate_end = end
+            self._send(pb.NodeMessage(certificate_end=end))
 
     async def hop_paths(
         self, version: int, destination: str, *, include_drained: bool = False
@@ -177,6 +192,8 @@ class NodeSession:
             self._send(pb.NodeMessage(carrier=self._carrier))
         if self._problems.problems:
             self._send(pb.NodeMessage(problems=self._problems))
+        if self._certificate_end:
+            self._send(pb.NodeMessage(certificate_end=self._certificate_end))
         call = NodeServiceStub(channel).Session()
         writer = asyncio.create_task(_write(call, self._outbox))
         try:
@@ -243,6 +260,15 @@ class NodeSession:
             case Free(bank):
                 await self._device.free(bank)
                 log.debug("freed", node=self.node, bank=bank)
+
+
+async def _report_expiry(expiry: "Expiry", sessions: Collection[NodeSession]) -> None:
+    while True:
+        ends = (int(term.end.timestamp()) for term in expiry.terms().values() if term.is_due)
+        end = min(ends, default=0)
+        for session in sessions:
+            session._report_certificate_end(end)
+        await asyncio.sleep(renewal.INTERVAL)
 
 
 async def _write(call: _Call, outbox: asyncio.Queue[pb.NodeMessage]) -> None:

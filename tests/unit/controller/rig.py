@@ -97,12 +97,14 @@ class Rig:
         await self.stop("operator")
         self.operator = await self._start("operator", Operator(self.endpoint))
 
-    async def start_nodes(self, *names):
+    async def start_nodes(self, *names, expiry=None):
         for name in names:
             node = self.topology.nodes.get(name)
             role = Role.AGENT if node and node.is_host else Role.SWITCH
             device = self.devices.setdefault(name, MemoryDevice())
-            self.sessions |= await self._start(name, connected(self.endpoint, role, {name: device}))
+            self.sessions |= await self._start(
+                name, connected(self.endpoint, role, {name: device}, expiry)
+            )
 
     async def stop(self, *names):
         for name in names:

@@ -219,9 +219,14 @@ async def test_no_kind_of_change_leaves_a_rack_only_its_dead_link(rig):
 
 
 async def test_a_fabric_in_pieces_can_be_joined_up_one_link_at_a_time(start_rig):
-    rig = await start_rig(racks({"tor1": ["h1", "h2", "h3"], "tor2": ["h4", "h5"], "tor3": ["h6", "h7"]}))
+    rig = await start_rig(
+        racks({"tor1": ["h1", "h2", "h3"], "tor2": ["h4", "h5"], "tor3": ["h6", "h7"]})
+    )
     await rig.operator.drain("leaf1")
-    await lose_carrier(rig, {"leaf1": ["to-tor1"], "leaf2": ["to-tor1", "to-tor2"], "leaf3": ["to-tor1", "to-tor2"]})
+    await lose_carrier(
+        rig,
+        {"leaf1": ["to-tor1"], "leaf2": ["to-tor1", "to-tor2"], "leaf3": ["to-tor1", "to-tor2"]},
+    )
     assert (await rig.operator.undrain("leaf1")).changed  # h1's piece is no longer the largest
 
 

@@ -327,3 +327,21 @@ def test_a_metrics_page_and_a_brokers_client_take_up_new_files(certs):
         issue_all(certs, [page], DAY, renew=True)
         assert serial_served() != before
         assert broker.renewed().tls is not broker.tls
+
+
+async def test_status_warns_of_a_nodes_certificates_for_metrics_and_mqtt(
+    start_rig, certs, monkeypatch
+):
+    monkeypatch.setattr(renewal, "INTERVAL", 0.01)
+    page, own = Service("h1.example.net"), expiry.Expiry("pecmp_daemon", "its page")
+    age(certs, page)
+    own.watch(certs / page.file_name)
+    rig = await start_rig(without=["h1"])
+    await rig.start_nodes("h1", expiry=own)
+    await rig.until(lambda status: status.warnings)
+    await rig.stop("controller")
+    await rig.start_controller()
+    [warning] = (await rig.until(lambda status: status.warnings)).warnings
+    assert "on: h1 (metrics or MQTT); run `pecmp certs`" in warning
+    issue_all(certs, [], 365 * DAY)
+    await rig.until(lambda status: not status.warnings)
