@@ -18,8 +18,8 @@ from pecmp_controller.coordination.wiring import replacements
 from pecmp_controller.drains import (
     LinkKey,
     cut_off,
+    link_name,
     name_some,
-    part_names,
     set_nodes_drained,
     switch_part,
 )
@@ -70,7 +70,15 @@ class Outage:
         staying = {host.name for host in topology.hosts if not host.drained}
         served = (staying & self.running.hosts) - self.running.bypassed - self._without_carrier
         if lost := served & cut_off(topology, self.no_carrier, served):
-            dead = name_some(part_names(topology, self.no_carrier))
+            outside = cut_off(topology, self.no_carrier, {min(lost)})
+            ways_out = (
+                port.link
+                for switch in topology.switches
+                for port in topology.ports[switch.name]
+                if (switch.name in outside) != (port.peer in outside)
+                and (port.peer in served or port.peer not in staying)
+            )
+            dead = name_some({link_name(link) for link in ways_out if topology.in_service(link)})
             raise PecmpError(
                 f"the change would cut off {name_some(lost)}, since there is no carrier on {dead}",
                 remedy="repair that first, or undrain another way",

@@ -207,13 +207,13 @@ async def test_no_kind_of_change_leaves_a_rack_only_its_dead_link(rig):
     await rig.operator.drain("leaf2")
     await rig.operator.drain("tor1", toward="leaf3")
     await rig.operator.undrain("tor1", toward="leaf3")
-    await lose_carrier(rig, {"tor1": ["to-leaf1"]})
+    await lose_carrier(rig, {"tor1": ["to-leaf1"], "tor2": ["to-h2"]})
     for change in (
         rig.operator.rollback(),
         rig.operator.drain("tor1", toward="leaf3"),
         rig.operator.apply(racks(leaves=("leaf1", "leaf2"))),
     ):
-        with pytest.raises(PecmpError, match="would cut off h1, since"):
+        with pytest.raises(PecmpError, match=r"cut off h1, since .* on \S*to-tor1\S*; repair"):
             await change
     assert (await rig.operator.drain("tor3", toward="leaf3")).version == 5
 
