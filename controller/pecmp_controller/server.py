@@ -122,7 +122,7 @@ async def running_controller(
         expiry = expiry or Expiry()
         office = Office(Access(config.listen.tls is not None, expiry))
         address = stack.enter_context(_bound(server, config.listen, expiry))
-        stack.push_async_callback(server.stop, None)
+        stack.push_async_callback(_stop, server, office)
         registry = registry or CollectorRegistry()
         for collector in (expiry, office):
             registry.register(collector)
@@ -141,6 +141,13 @@ async def running_controller(
         await server.start()
         await office.settled.wait()
         yield Controller(address, office)
+
+
+async def _stop(server: grpc.aio.Server, office: Office) -> None:
+    """gRPC logs a traceback for every handler that is still at work when the event loop ends."""
+    await server.stop(None)
+    if office.tenure:
+        await office.tenure.access.wait_ended()
 
 
 def _open(config: Config) -> SqliteStore | Client:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Collection
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
 from typing import Any, TypeAlias, TypeVar
+from weakref import WeakSet
 
 import grpc
 
@@ -27,6 +28,7 @@ NODES = (Role.SWITCH, Role.AGENT)
 # Escaped, these still fit gRPC's 8 KiB of trailers.
 _MAX_DETAILS_BYTES, _MAX_REMEDY_BYTES = 2000, 600
 _HELLO_TIMEOUT = 60.0
+_END_TIMEOUT = 1.0
 
 
 class Denied(PecmpError):
@@ -39,16 +41,24 @@ class Access:
     def __init__(self, tls: bool, expiry: Expiry) -> None:
         self._tls, self._expiry = tls, expiry
         self._calls = Interruption()
+        self._handlers: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     def dismiss(self, error: NoLeader) -> None:
         """Ends every call, and admits no more."""
         self._calls.interrupt(error)
+
+    async def wait_ended(self) -> None:
+        """For after the server has stopped, which ends calls without waiting for their handlers."""
+        if handlers := list(self._handlers):
+            await asyncio.wait(handlers, timeout=_END_TIMEOUT)
 
     @asynccontextmanager
     async def call(
         self, context: Context, roles: Collection[Role]
     ) -> AsyncIterator[Identity | None]:
         """Admits the caller, and turns the block's errors into status codes."""
+        if handler := asyncio.current_task():
+            self._handlers.add(handler)
         try:
             identity = self._admit(context, roles)
             with self._watching(identity, context):

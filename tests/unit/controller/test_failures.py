@@ -1,16 +1,20 @@
 """Nodes that die, lag or refuse; a controller that is replaced; a store that fails."""
 
 import asyncio
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller.changes import planning
+from pecmp_controller.healing.exchange import Agent
 from pecmp_controller.rollout.phases import Phase
 from pecmp_controller.server import Config, running_controller
 from pecmp_controller.store import StoreError
 from pecmp_proto.v1.operator_pb2 import PHASE_IDLE
+from pecmp_proto.v1.probe_pb2 import ProbeAnswer
+from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
 from pecmp_runtime.endpoint import Endpoint
 from pecmp_runtime.operator import DrainTarget
 from tests.unit.controller.rig import MemoryDevice, Rig, fabric, on_both_stores
@@ -202,3 +206,24 @@ async def test_the_first_plan_can_come_after_the_nodes(folder):
         assert rig.versions() == {1}
     finally:
         await rig.close()
+
+
+async def test_no_call_outlasts_the_controller(rig, monkeypatch):
+    async def converse(self, context):
+        try:
+            begun.set()
+            await context.read()
+        finally:
+            for _ in range(1000):  # a handler may take some turns to tidy up
+                with suppress(asyncio.CancelledError):
+                    await asyncio.sleep(0)
+            ended.set()
+
+    begun, ended = asyncio.Event(), asyncio.Event()
+    monkeypatch.setattr(Agent, "converse", converse)
+    async with rig.endpoint.channel() as channel:
+        call = ProbeServiceStub(channel).TakeOrders()
+        await call.write(ProbeAnswer(node="h1"))
+        await begun.wait()
+        await rig.stop("controller")
+        assert ended.is_set()
