@@ -150,7 +150,7 @@ async def open_host(
     """
     async with AsyncExitStack() as stack:
         with netns.entered(namespace):
-            news = News.LINKS | News.TRAFFIC_CONTROL | News.ROUTES
+            news = News.LINKS | News.TRAFFIC_CONTROL | News.ROUTES | News.RULES
             netlink = stack.enter_context(closing(Netlink(news)))
         transits = max(MOST_TRANSITS // hosts, FEWEST_TRANSITS)
         programs = stack.enter_context(closing(Programs(namespace, cgroup, netlink, transits)))

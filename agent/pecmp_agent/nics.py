@@ -1,6 +1,6 @@
-"""Which interfaces are a host's ports, and where its own routing sends packets."""
+"""Which interfaces are a host's ports, and whether its own routing lets it use them."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
@@ -9,17 +9,14 @@ from typing import Protocol
 from pecmp.errors import PecmpError
 from pecmp.packet import Address, Prefix
 from pecmp.table import NodeTable, TablePort
-from pecmp_runtime.netlink import MAIN_TABLE, Interface, KernelRoute
+from pecmp_agent.routing import Hops, HostRouting
+from pecmp_runtime.netlink import Interface, KernelRoute
 
-Hops = Mapping[int, Address | None]
-"""Gateways by interface index."""
-
-_LOCAL_TABLE = 255
 _SAMPLES = 4  # destinations of each family, by which the way to the fabric is found
 
 
 class Routing(Protocol):
-    def route_to(self, address: Address) -> KernelRoute | None: ...
+    def route_to(self, address: Address, source: Address | None = None) -> KernelRoute | None: ...
 
     def stacked_on(self, indexes: Collection[int]) -> set[int]: ...
 
@@ -39,7 +36,7 @@ def find_nics(
 ) -> Nics:
     """By name, or by route where the fabric file gives none. `earlier` outlasts a lost route."""
     names = {interface.index: name for name, interface in interfaces.items()}
-    ways = [route.hops for route in map(kernel.route_to, _samples(table)) if route and route.hops]
+    ways = list(_ways(table, kernel))
     used = Counter(index for hops in ways for index in hops if index in names)
     routed = ", ".join(names[index] for index in used)
     hint = f" (the kernel routes the fabric by {routed})" if used else ""
@@ -72,36 +69,30 @@ def find_nics(
     return nics
 
 
-def permitted_hops(routes: Iterable[KernelRoute], nics: Collection[int]) -> dict[Prefix, Hops]:
-    """Those of the main table's next hops that every other table over these NICs has too.
-
-    A packet does not show which rule chose its table, so it may take only what all would allow.
-    """
-    tables: dict[int, dict[Prefix, Hops]] = defaultdict(dict)
-    for route in sorted(routes, key=lambda route: -route.metric):  # the best comes last
-        if route.table != _LOCAL_TABLE:
-            tables[route.table][route.prefix] = {i: to for i, to in route.hops.items() if i in nics}
-    main = tables.pop(MAIN_TABLE, {})
-    others = [table for table in tables.values() if any(table.values())]
-    permitted: dict[Prefix, Hops] = {}
-    for prefix in set(main).union(*others):
-        hops = _longest_match(main, prefix)
-        for also in filter(None, (_longest_match(table, prefix) for table in others)):
-            hops = {index: gateway for index, gateway in hops.items() if index in also}
-        permitted[prefix] = hops
-    return permitted
+def policy_problems(table: NodeTable, routing: HostRouting) -> list[PecmpError]:
+    rule = next(filter(None, map(routing.obstacle, _samples(table))), None)
+    if rule is None:
+        return []
+    cause = (
+        f"IPv{rule.version} routing rule {rule.priority} keeps some packets off an interface, and"
+        " they do not show which they are, so no connection can change its interface"
+    )
+    return [PecmpError(cause, remedy="have the rule select them by `fwmark`, `from` or `to`")]
 
 
-def _longest_match(table: Mapping[Prefix, Hops], prefix: Prefix) -> Hops:
-    while prefix not in table and prefix.prefixlen:
-        prefix = prefix.supernet()
-    return table.get(prefix, {})
+def _ways(table: NodeTable, kernel: Routing) -> Iterable[Hops]:
+    """From the host's own address, for which a rule may name another table."""
+    for prefix in _samples(table):
+        address, own = prefix.network_address, table.ipv4 if prefix.version == 4 else table.ipv6
+        route = kernel.route_to(address, own) or kernel.route_to(address)
+        if route and route.hops:
+            yield route.hops
 
 
-def _samples(table: NodeTable) -> Iterable[Address]:
+def _samples(table: NodeTable) -> Iterable[Prefix]:
     for version in 4, 6:
         prefixes = (p for route in table.routes for p in route.prefixes if p.version == version)
-        yield from (prefix.network_address for prefix in islice(prefixes, _SAMPLES))
+        yield from islice(prefixes, _SAMPLES)
 
 
 def _toward_peer(port: TablePort, ways: Iterable[Hops], kernel: Routing) -> int | None:

@@ -4,13 +4,15 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from ipaddress import ip_address
 
 from pecmp.errors import PecmpError
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable
 from pecmp_agent.bpf import stamping
 from pecmp_agent.bpf.datapath import Datapath
-from pecmp_agent.nics import Nics, find_nics, permitted_hops
+from pecmp_agent.nics import Nics, find_nics, policy_problems
+from pecmp_agent.routing import HostRouting
 from pecmp_runtime.device import BankLabel
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.netlink import Interface, Netlink
@@ -107,11 +109,20 @@ class Upkeep:
         # From the maps, which know the interfaces of an adopted bank before its table arrives.
         ports = {bank: datapath.ifindexes(bank) for bank in BANKS}
         self._names = _names_of({index for used in ports.values() for index in used}, interfaces)
-        if several := {bank: used for bank, used in ports.items() if len(used) > 1}:
-            hops = permitted_hops(self._netlink.routes(), self._names)
-            for bank in several:
-                datapath.note_routes(bank, hops)
+        if several := [bank for bank, used in ports.items() if len(used) > 1]:
+            self._follow_routes(several)
         self._is_stale = False
+
+    def _follow_routes(self, banks: list[int]) -> None:
+        kernel, datapath = self._netlink, self._datapath
+        routes, rules, stacked = kernel.routes(), kernel.rules(), kernel.stacked_on(self._names)
+        for bank in banks:
+            record = datapath.bank(bank)
+            own = ip_address(bytes(record.ipv4)), ip_address(bytes(record.ipv6))
+            routing = HostRouting(routes, rules, own, self._names, stacked)
+            datapath.note_routes(bank, routing.permitted())
+            if bank in self._tables:
+                self._nics[bank].problems += policy_problems(self._tables[bank][1], routing)
 
     def _tie_ports(self, bank: int, interfaces: Mapping[str, Interface]) -> None:
         label, table = self._tables[bank]

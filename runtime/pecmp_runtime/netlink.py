@@ -21,14 +21,19 @@ _IFINFOMSG = struct.Struct("=2xHiI4x")  # type, index, flags
 _NDMSG = struct.Struct("=B3xiHBx")  # family, index, state, flags
 _TCMSG = struct.Struct("=4xiIII")  # index, handle, parent, a filter's priority and protocol
 _RTMSG = struct.Struct("=BB2xB2xBI")  # family, prefix length, table, type, flags
+_RULE_HEADER = struct.Struct("=BBBB3xBI")  # family, prefix lengths, tos, action, flags
 _RTNEXTHOP = struct.Struct("=HBxi")  # length, flags, index
 _TBF_QOPT = struct.Struct("=8xI12xII4x")  # bytes a second, limit in bytes, burst in ticks
 
 _ERROR, _DONE, _GETLINK, _NEWNEIGH, _GETNEIGH, _GETQDISC = 2, 3, 18, 28, 30, 38
-_GETROUTE, _GETFILTER = 26, 46
+_GETROUTE, _GETRULE, _GETFILTER = 26, 34, 46
 _REQUEST, _ACK, _INTERRUPTED, _DUMP, _CREATE = 0x1, 0x4, 0x10, 0x300, 0x400
 _RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_MULTIPATH = 1, 4, 5, 6, 9
-_RTA_TABLE, _RTA_VIA = 15, 18
+_RTA_SRC, _RTA_TABLE, _RTA_VIA = 2, 15, 18
+_FRA_DST, _FRA_SRC, _FRA_IIFNAME, _FRA_GOTO, _FRA_PRIORITY, _FRA_FWMARK = 1, 2, 3, 4, 6, 10
+_FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_OIFNAME, _FRA_L3MDEV = 14, 15, 16, 17, 19
+_FRA_NO_TEST = {11, 21}  # realms, and the protocol that made the rule
+_FR_ACT_TO_TBL, _FR_ACT_GOTO, _FIB_RULE_INVERT = 1, 2, 0x2
 _RTN_UNICAST, _RTNH_F_DEAD, _RTM_F_CLONED, _RTM_F_FIB_MATCH = 1, 0x1, 0x200, 0x2000
 _TCA_CHAIN, _TCA_BPF_ID, _TC_H_INGRESS, _ETH_P_ALL, _ARPHRD_ETHER = 11, 11, 0xFFFFFFF1, 3, 1
 _TYPE_BITS = 0x3FFF  # of an attribute; the rest are flags
@@ -39,7 +44,7 @@ _IFF_LOWER_UP, _NUD_INCOMPLETE, _NTF_USE, _TC_H_ROOT = 0x10000, 0x1, 0x1, 0xFFFF
 _TICK_NS = 64
 _BUFFER = 32768  # the most that the kernel puts in one datagram of a dump
 
-MAIN_TABLE = 254
+MAIN_TABLE, LOCAL_TABLE = 254, 255
 IN_BAND_METRIC = 7460  # marks the kernel routes by which an emulated switch reaches the others
 
 
@@ -50,6 +55,7 @@ class News(IntFlag):
     NEIGHBOURS = 0x4
     TRAFFIC_CONTROL = 0x8
     ROUTES = 0x550 | 1 << 31  # with addresses and next hops, which take routes along unannounced
+    RULES = 0x80 | 1 << 18
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +94,24 @@ class KernelRoute:
     table: int
     metric: int
     hops: dict[int, Address | None]  # gateways by interface index; none unless it is unicast
+
+
+@dataclass(frozen=True, slots=True)
+class KernelRule:
+    """One that looks a table up, or jumps."""
+
+    version: int  # of IP
+    priority: int
+    table: int | None  # None for a VRF's, whichever that is
+    source: Prefix | None = None
+    destination: Prefix | None = None
+    needs_mark: bool = False
+    needs_device: bool = False  # oif
+    forwarded: bool | None = None  # False for `iif lo`, True for another interface
+    asks_more: bool = False  # such as a user or a port
+    inverted: bool = False
+    suppressed_length: int = -1  # routes up to this length do not count
+    goto: int = 0
 
 
 class Channel:
@@ -227,11 +251,18 @@ class Netlink:
         """Of all tables."""
         return [route for route in map(_route, self._dump(_GETROUTE, _RTMSG)) if route]
 
-    def route_to(self, address: Address) -> KernelRoute | None:
+    def rules(self) -> list[KernelRule]:
+        """Each family's in the order in which they run."""
+        return [rule for rule in map(_rule, self._dump(_GETRULE, _RULE_HEADER)) if rule]
+
+    def route_to(self, address: Address, source: Address | None = None) -> KernelRoute | None:
         """The one that the kernel would use, with all its next hops."""
-        header = _RTMSG.pack(_family(address), address.max_prefixlen, 0, 0, _RTM_F_FIB_MATCH)
+        request = _RTMSG.pack(_family(address), address.max_prefixlen, 0, 0, _RTM_F_FIB_MATCH)
+        request += attribute(_RTA_DST, address.packed)
+        if source:
+            request += attribute(_RTA_SRC, source.packed)
         try:
-            replies = self._requests.ask(_GETROUTE, header + attribute(_RTA_DST, address.packed))
+            replies = self._requests.ask(_GETROUTE, request)
         except OSError:  # it is unreachable, prohibited or a black hole
             return None
         return _route(replies[0])
@@ -246,8 +277,7 @@ class Netlink:
 
 
 def attribute(kind: int, value: bytes) -> bytes:
-    """`value` has a multiple of four bytes."""
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
 def attributes(data: bytes, *wanted: int) -> dict[int, bytes]:
@@ -279,6 +309,34 @@ def _route(message: bytes) -> KernelRoute | None:
         _number(fields.get(_RTA_TABLE)) or table,
         _number(fields.get(_RTA_PRIORITY)),
         {i: _gateway(hop) for f, i, hop in hops if kind == _RTN_UNICAST and not f & _RTNH_F_DEAD},
+    )
+
+
+def _rule(message: bytes) -> KernelRule | None:
+    family, to_length, from_length, tos, action, flags = _RULE_HEADER.unpack_from(message)
+    version = {socket.AF_INET: 4, socket.AF_INET6: 6}.get(family)
+    if not version or action not in (_FR_ACT_TO_TBL, _FR_ACT_GOTO):
+        return None
+    fields = attributes(message[_RULE_HEADER.size :], *range(64))
+    take = fields.pop
+    source, destination = take(_FRA_SRC, None), take(_FRA_DST, None)
+    arrival, suppressed = take(_FRA_IIFNAME, None), take(_FRA_SUPPRESS_PREFIXLEN, b"\xff")
+    table, mark, mask = (_number(take(one, None)) for one in (_FRA_TABLE, _FRA_FWMARK, _FRA_FWMASK))
+    is_vrf = _FRA_L3MDEV in fields  # which is for bound sockets, and for forwarding
+    return KernelRule(
+        version,
+        _number(take(_FRA_PRIORITY, None)),
+        None if is_vrf else table,
+        ip_network((source, from_length), strict=False) if source else None,
+        ip_network((destination, to_length), strict=False) if destination else None,
+        needs_mark=bool(mark & mask),
+        needs_device=bool(take(_FRA_OIFNAME, None)),
+        forwarded=arrival != b"lo\0" if arrival else is_vrf or None,
+        inverted=bool(flags & _FIB_RULE_INVERT),
+        suppressed_length=int.from_bytes(suppressed, "little", signed=True),
+        goto=_number(take(_FRA_GOTO, None)),
+        # `fields` now has only what is not named above, perhaps of a later kernel.
+        asks_more=bool(tos or (mask and not mark & mask) or fields.keys() - _FRA_NO_TEST),
     )
 
 

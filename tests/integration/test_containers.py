@@ -138,3 +138,34 @@ async def test_a_service_address_behind_dnat(start_lab, datapath):
     await lab["h1"].run("nft", "-f", "-", input=f"table ip nat {{ chain out {{ {rule} }}; }}")
     listener = listening(lab["h2"].socket(), IN_SCOPE)
     await all_escape(lab, await crowd(lab["h1"].socket, listener, ("10.96.0.1", IN_SCOPE)), LEAF)
+
+
+@pytest.mark.needs("nft")
+async def test_a_translated_socket_is_listed_and_counted_once(start_lab):
+    lab = await start_lab(FABRIC, **OPTIONS)
+    h1, h2 = lab["h1"], lab["h2"]
+    rules = f"""table inet nat {{
+        chain out {{
+            type nat hook output priority -100
+            ip daddr 10.96.0.1 dnat ip to {h2.ipv4}
+            tcp dport 7001 dnat ip6 to [{h2.ipv6}]:{IN_SCOPE}
+        }}
+        chain in {{
+            type nat hook prerouting priority -100
+            tcp dport 7002 dnat ip to {h1.ipv4}:7003
+        }}
+    }}"""
+    await h1.run("nft", "-f", "-", input=rules)
+    listener = listening(h2.socket(socket.AF_INET6), IN_SCOPE)
+    await crowd(h1.socket, listener, (h2.ipv4, IN_SCOPE), 1)
+    await crowd(h1.socket, listener, ("10.96.0.1", IN_SCOPE), 1)
+    await crowd(partial(h1.socket, socket.AF_INET6), listener, (h2.ipv6, 7001), 1)
+    await crowd(h2.socket, listening(h1.socket(), 7003), (h1.ipv4, 7002), 1)
+    listed = pecmp_json("flows", "--lab", lab.name, "--netns", str(h1.netns))["flows"]
+    ports = (min(one["local_port"], one["remote_port"]) for one in listed)
+    assert sorted(zip(ports, (one["state"] for one in listed), strict=True)) == [
+        *((IN_SCOPE, "established"), (IN_SCOPE, "transit"), (IN_SCOPE, "transit")),
+        (7002, "transit"),
+    ]
+    assert all(one["protected"] for one in listed)
+    assert (await lab.metrics("agent")).total("pecmp_agent_connections", node="h1") == 4

@@ -264,6 +264,78 @@ async def test_a_dual_homed_host_keeps_to_its_own_routes_with_or_without_a_daemo
     await comes_to("tor1b")
 
 
+@pytest.mark.needs("ip")
+@pytest.mark.parametrize("version", [4, 6])
+async def test_policy_routing_is_obeyed_and_costs_other_traffic_nothing(start_lab, version):
+    lab = await start_lab(FABRICS / "dual-homed.yaml", **CALM)
+    h1, h2 = lab["h1"], lab["h2"]
+    own, peer = h1.address(version), h2.address(version)
+    family, second = (socket.AF_INET, "192.0.2.2") if version == 4 else (socket.AF_INET6, "fd02::2")
+    a, b = (f"via {lab[tor].address(version)} dev to-{tor} onlink" for tor in ("tor1a", "tor1b"))
+
+    async def ip(*commands):
+        await h1.run("ip", f"-{version}", "-batch", "-", input="\n".join(commands) + "\n")
+
+    async def problem_is(text):
+        def status():
+            return pecmp("status", "--lab", lab.name, code=None)
+
+        await until(lambda: status().returncode == bool(text), "the host's state")
+        assert text in status().stdout
+
+    async def nics(source, mark=0):
+        """Those by which 32 flows leave."""
+        with lab.capture("h1") as capture:
+            for port in range(7000, 7032):
+                with h1.socket(family, socket.SOCK_DGRAM) as sender:
+                    sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+                    sender.bind((source, 0))
+                    sender.sendto(b"which way", (peer, port))
+
+            def sent():
+                return [f.port for f in capture.frames if f.outgoing and b"which way" in f.data]
+
+            await until(lambda: len(sent()) == 32, "the datagrams")
+        return set(sent())
+
+    await ip(
+        *(f"route add default {a} table 7", f"route add default {b} table 8"),
+        *(f"address add {second} dev lo", f"rule add from {second} lookup 7"),
+        *("rule add fwmark 8 lookup 8", "rule add oif to-tor1a lookup 7"),
+        "rule add priority 9 uidrange 77-77 lookup 7",
+    )
+    await problem_is(f"IPv{version} routing rule 9 keeps")
+    await ip("rule del priority 9")
+    await problem_is("")
+    assert (await nics(second), await nics(own, mark=8)) == ({"to-tor1a"}, {"to-tor1b"})
+    listener = listening(h2.socket(family), 7000)
+
+    def client():
+        sock = h1.socket(family)
+        sock.bind((own, 0))
+        return sock
+
+    pairs = await crowd(client, listener, (peer, 7000))
+    await all_escape(lab, pairs, Blackhole("tor1b"))
+
+    # The main table leads to a management network, and a rule to the fabric.
+    await ip("link add mgmt up type veth", "link set veth0 up")
+    for option in "-4", "-6":
+        await h1.run("ip", option, "route", "add", "default", "dev", "mgmt", "metric", "1")
+    await h1.run("ip", "-4", "route", "del", "default")  # the first, of metric 0
+    await problem_is("by mgmt, which is not")
+    await ip(f"route add default table 9 nexthop {a} nexthop {b}", f"rule add from {own} lookup 9")
+    await problem_is("")
+    await all_escape(lab, pairs, Blackhole("tor1a"))
+    await ip(f"rule del from {second}")
+    with h1.socket(family) as stray:
+        stray.bind((second, 0))
+        stray.setblocking(False)
+        stray.connect_ex((peer, 7000))
+        reasons = {(str(one.local), one.reason) for one in take_census(str(h1.netns)).flows()}
+    assert reasons == {(own, None), (second, "is routed by another interface")}
+
+
 async def test_a_dscp_that_is_a_code_point_steers_nothing(start_lab):
     """An earlier release's plan, whose code points are ssh's."""
     plan = planfile.load(ROOT / "tests/compatibility/a177894/plans/rotated.json")

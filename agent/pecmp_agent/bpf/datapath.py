@@ -3,19 +3,20 @@
 import os
 import socket
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import or_
 from pathlib import Path
 
 from pecmp.errors import PecmpError
-from pecmp.packet import Address, Prefix
+from pecmp.packet import Prefix
 from pecmp.selectors import BANKS
 from pecmp.table import NodeTable
 from pecmp_agent.bpf import encoding, structs
 from pecmp_agent.bpf.encoding import Entries
 from pecmp_agent.bpf.programs import Programs, sees_mptcp
+from pecmp_agent.routing import Hops
 from pecmp_agent.settings import MAX_MIN_RTO, Settings
 from pecmp_runtime import netns
 from pecmp_runtime.device import BankLabel, DeviceState
@@ -104,7 +105,7 @@ class Datapath:
         )
         self._update_live(down=down)
 
-    def note_routes(self, bank: int, routes: Mapping[Prefix, Mapping[int, Address | None]]) -> None:
+    def note_routes(self, bank: int, routes: Mapping[Prefix, Sequence[Hops]]) -> None:
         fits = len(routes) <= MAX_HOST_ROUTES
         entries = encoding.encode_host_routes(bank, self.ifindexes(bank), routes if fits else {})
         if entries != self._host_routes.get(bank):

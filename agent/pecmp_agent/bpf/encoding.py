@@ -12,6 +12,7 @@ from pecmp.packet import TCP, UDP, Address, Prefix
 from pecmp.selectors import MAX_OFFSET_SELECTORS, SelectorField
 from pecmp.table import Matrix, NodeTable
 from pecmp_agent.bpf import structs
+from pecmp_agent.routing import Hops
 from pecmp_agent.settings import MAX_MIN_RTO, MAX_PORT, OVERRIDDEN_DSCP, Match, Settings, Steering
 from pecmp_runtime.device import BankLabel
 
@@ -74,14 +75,19 @@ def encode_scope(prefixes: Iterable[Prefix]) -> Entries:
 
 
 def encode_host_routes(
-    bank: int, ifindexes: Sequence[int], routes: Mapping[Prefix, Mapping[int, Address | None]]
+    bank: int, ifindexes: Sequence[int], routes: Mapping[Prefix, Sequence[Hops]]
 ) -> Entries:
-    """`ifindexes` are by port, and `routes` give gateways by interface index."""
+    """`ifindexes` are by port, and each prefix has hops for each kind of sender."""
     entries = {}
-    for prefix, hops in routes.items():
-        record = structs.HostRoute(_bits(n for n, index in enumerate(ifindexes) if index in hops))
+    for prefix, by_sender in routes.items():
+        record = structs.HostRoute()
         for number, index in enumerate(ifindexes):
-            if gateway := hops.get(index):
+            gateway = None
+            for sender, hops in enumerate(by_sender):
+                if index in hops:
+                    record.ports[sender] |= 1 << number
+                    gateway = gateway or hops[index]
+            if gateway:
                 family = socket.AF_INET if gateway.version == 4 else socket.AF_INET6
                 record.gateways[number] = family, structs.pack_address(gateway)
         entries[_prefix(bank, prefix)] = bytes(record)

@@ -99,9 +99,12 @@ struct route {
 	bool exists;
 };
 
+/* What a packet shows of all that routing rules ask. MARKED is added to one of the others. */
+enum sender { FROM_OWN = 0, FROM_LOCAL = 2, FROM_ELSEWHERE = 4, MARKED = 1, SENDER_SLOTS = 8 };
+
 /* Where the host's own routing sends a prefix, by port. */
 struct host_route {
-	__u32 ports; /* a bit for each that is a next hop */
+	__u16 ports[SENDER_SLOTS]; /* a bit for each that is a next hop */
 	struct bpf_redir_neigh gateways[MAX_PORTS]; /* of family 0 if the destination is on the link */
 };
 

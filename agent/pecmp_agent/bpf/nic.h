@@ -81,6 +81,22 @@ INLINE int redirect_to_port(struct __sk_buff *skb, const struct bank *bank, __u3
 				  sizeof(gateway), 0);
 }
 
+INLINE __u32 sender_of(const struct __sk_buff *skb, const struct bank *bank,
+		       const struct egress_packet *packet)
+{
+	const struct tuple *tuple = &packet->tuple;
+	__u32 differ = 0, marked = skb->mark ? MARKED : 0;
+
+	if (packet->forwarded)
+		return FROM_ELSEWHERE + marked;
+#pragma unroll
+	for (int word = 0; word < 4; word++)
+		differ |= tuple->local[word] ^ bank->ipv6[word];
+	if (!tuple->ipv6)
+		differ = tuple->local[0] ^ bank->ipv4;
+	return (differ || packet->translated ? FROM_LOCAL : FROM_OWN) + marked;
+}
+
 /* Returns tc's verdict. */
 GLOBAL int pick_nic(struct __sk_buff *skb, const struct bank *bank,
 		    const struct egress_packet *packet)
@@ -90,10 +106,11 @@ GLOBAL int pick_nic(struct __sk_buff *skb, const struct bank *bank,
 	struct prefix key = prefix_of(bank->number, &packet->tuple);
 	const struct host_route *route = bpf_map_lookup_elem(&host_routes, &key);
 	__u32 present = port_bit(bank, skb->ifindex);
+	__u32 routed = route ? route->ports[within(sender_of(skb, bank, packet), SENDER_SLOTS)] : 0;
 
-	if (!route || !(route->ports & present))
+	if (!route || !(routed & present))
 		return NEXT_FILTER;
-	int port = choose_port(bank, packet, route->ports, present);
+	int port = choose_port(bank, packet, routed, present);
 
 	return port < 0 ? NEXT_FILTER : redirect_to_port(skb, bank, port, route, &key);
 }

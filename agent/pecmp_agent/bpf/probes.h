@@ -155,9 +155,9 @@ INLINE int send_back(struct __sk_buff *skb, const struct bank *bank, const struc
 		swap_bytes(skb, 0, ETH_ALEN);
 		return bpf_redirect(skb->ifindex, 0);
 	}
-	if (!route || !route->ports)
+	if (!route || !route->ports[FROM_OWN])
 		return bpf_redirect_neigh(skb->ifindex, NULL, 0, 0);
-	__u32 port = pick((route->ports & arrival) ?: route->ports, 0);
+	__u32 port = pick((route->ports[FROM_OWN] & arrival) ?: route->ports[FROM_OWN], 0);
 
 	return redirect_to_port(skb, bank, port, route, sender);
 }

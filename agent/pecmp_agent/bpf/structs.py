@@ -12,6 +12,7 @@ from pecmp_runtime.bpf import Map
 LAYOUT = 1
 """A daemon adopts only maps of its own layout."""
 
+SENDER_SLOTS = 8
 MAX_PORTS = 16
 MAX_SLOTS = 254
 MAX_HOPS = 256
@@ -112,7 +113,7 @@ class Gateway(Structure):
 
 
 class HostRoute(Structure):
-    _fields_ = (("ports", c_uint32), ("gateways", Gateway * MAX_PORTS))
+    _fields_ = (("ports", c_uint16 * SENDER_SLOTS), ("gateways", Gateway * MAX_PORTS))
 
 
 class CodeKey(Structure):

@@ -3,7 +3,7 @@
 import os
 import socket
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache, cached_property
@@ -15,9 +15,10 @@ from pecmp.selectors import MAX_OFFSET_SELECTORS as MAX_ROWS
 from pecmp_agent.bpf import health, structs
 from pecmp_agent.bpf.programs import read_settings
 from pecmp_agent.bpf.structs import Marking
-from pecmp_agent.flows import sockets
+from pecmp_agent.flows import nat, sockets
 from pecmp_agent.flows.sockets import Ends, TcpSocket
-from pecmp_runtime import bpf
+from pecmp_runtime import bpf, netns
+from pecmp_runtime.netlink import Netlink, News
 
 _WORD = 0xFFFF_FFFF
 
@@ -32,6 +33,7 @@ class Reason(StrEnum):
     PREFIX = "outside --prefix"
     CGROUP = "outside --cgroup"
     IMPAIRED = "the agent has a problem: see `pecmp status`"
+    ELSEWHERE = "is routed by another interface"
     IPV4 = "IPv4 has no flow label"
     OWN_DSCP = "sets its own DSCP"
     STEERED = "pinned or sprayed"
@@ -70,6 +72,7 @@ class Census:
         active = structs.read(maps["live"], 0, structs.Live).active
         self._bank = structs.read(maps["banks"], active - 1, structs.Bank) if active else None
         self._has_route = cache(self._look_up_route)
+        self._leaves_elsewhere = cache(self._look_up_interface)
 
     def flows(self) -> Iterator[Flow]:
         return (self._flow(found) for found in self._open())
@@ -103,11 +106,14 @@ class Census:
         return False, Marking(state.marking), state
 
     def _open(self) -> Iterator[TcpSocket]:
-        yield from sockets.open_sockets(self._namespace, self._maps["connections"])
+        transits = {}
         for _, value in self._maps["transits"].items():
             transit = structs.Transit.from_buffer_copy(value)
-            if transit.has_sent and not transit.closing:
-                yield TcpSocket(_ends(transit.connection.tuple), "transit", 0, 0, value)
+            if transit.has_sent:
+                transits[_ends(transit.connection.tuple)] = None if transit.closing else value
+        found = sockets.open_sockets(self._namespace, self._maps["connections"])
+        yield from nat.unknown_as(transits, found, self._namespace) if transits else found
+        yield from (TcpSocket(ends, "transit", 0, 0, one) for ends, one in transits.items() if one)
 
     def _flow(self, found: TcpSocket) -> Flow:
         state = _stored(found)
@@ -136,6 +142,8 @@ class Census:
             return reason
         if self._settings.impaired:
             return Reason.IMPAIRED
+        if found.state != "transit" and self._leaves_elsewhere(found.ends.local, found.ends.remote):
+            return Reason.ELSEWHERE
         if self._bank.flow_labels and len(found.ends.remote) == 4:
             return Reason.IPV4
         marking = self._marking(found, state)
@@ -185,6 +193,17 @@ class Census:
             with suppress(FileNotFoundError):
                 ids.add(cgroup.stat().st_ino)
         return ids
+
+    def _look_up_interface(self, local: bytes, remote: bytes) -> bool:
+        """As by a management network. The daemon watches the way from the host's own addresses."""
+        if not self._bank or local in (bytes(self._bank.ipv4), bytes(self._bank.ipv6)):
+            return False
+        ports = {port.ifindex for port in self._bank.ports if port.ifindex}
+        with netns.entered(self._namespace), closing(Netlink(News(0))) as kernel:
+            route = kernel.route_to(ip_address(remote), ip_address(local))
+            if not route or not ports.isdisjoint(route.hops):
+                return False
+            return kernel.stacked_on(ports).isdisjoint(route.hops)
 
     def _look_up_route(self, bank: int, address: bytes) -> bool:
         key = structs.Prefix(32 + 128, bank, len(address) == 16, tuple(address))

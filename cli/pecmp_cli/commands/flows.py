@@ -74,7 +74,7 @@ def flows(
 
 def _namespace(node: str | None, netns: str | None, lab: str | None) -> str | None:
     if node is None:
-        if lab is not None:
+        if lab is not None and netns is None:
             raise InputError.of("a lab has several hosts", "name one with --node")
         return netns
     if netns is not None:

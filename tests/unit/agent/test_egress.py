@@ -20,6 +20,7 @@ from pecmp.paths import flow
 from pecmp.table import Matrix
 from pecmp_agent.bpf import encoding, structs
 from pecmp_agent.host import open_host
+from pecmp_agent.routing import SENDERS
 from pecmp_agent.settings import Match, Mode, Settings, Steering
 from pecmp_lab.processes import cgroups
 from pecmp_lab.setup.routes import route_socket
@@ -92,7 +93,8 @@ async def test_the_nic_is_the_one_that_forward_names(place, function, lost):
         up = {port: lost != "carrier" or port not in down for port in ports}
         host.datapath.note_carrier({p: Interface(indexes[p], up[p], 1500) for p in ports})
         hops = {indexes[port]: None for port in ports if lost != "route" or port not in down}
-        host.datapath.note_routes(0, {ip_network("0.0.0.0/0"): hops, ip_network("::/0"): hops})
+        everywhere = ip_network("0.0.0.0/0"), ip_network("::/0")
+        host.datapath.note_routes(0, dict.fromkeys(everywhere, [hops] * len(SENDERS)))
         for _ in range(40):
             packet = datagram(plan, draw.random() < 0.5, draw.randrange(1, 65536))
             selector = draw.randrange(plan.selectors.count)
