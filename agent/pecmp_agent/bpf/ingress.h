@@ -113,17 +113,18 @@ INLINE bool is_duplicate(__u32 seq, __u32 length, __u32 rcv_nxt)
 }
 
 /* Keeps the policy from following a detour, unless the same data comes a third time. */
-INLINE void heed_health(struct connection *connection, const struct window *window,
-			struct segment *segment)
+GLOBAL int heed_health(struct path_state *path, const struct tuple *tuple, const struct bank *bank,
+		       struct segment *segment, __u32 rcv_nxt)
 {
-	struct path_state *path = &connection->path;
-	bool duplicate = is_duplicate(segment->seq, segment->length, window->rcv_nxt);
+	if (!path || !tuple || !bank || !segment || !bank->path_health)
+		return 0;
+	bool duplicate = is_duplicate(segment->seq, segment->length, rcv_nxt);
 
 	if (duplicate && segment->seq == path->end.duplicate_seq)
-		overrule(path, &connection->tuple);
-	else if (misleads(&connection->tuple, duplicate ? NO_ROW : path->end.row, segment->row,
-			  path->overruled))
+		overrule(path, tuple);
+	else if (misleads(tuple, duplicate ? NO_ROW : path->end.row, segment->row, path->overruled))
 		segment->row = path->end.peer_row;
+	return 0;
 }
 
 INLINE void on_ingress(struct connection *connection, const struct bank *bank,
@@ -146,14 +147,13 @@ INLINE void on_ingress(struct connection *connection, const struct bank *bank,
 	/* A window or keepalive probe on a new row says what a retransmission says. */
 	if (segment->seq == window->rcv_nxt - 1 && !segment->length)
 		segment->length = segment->row != end->peer_row && segment->row != NO_ROW;
-	if (bank->path_health)
-		heed_health(connection, window, segment);
+	heed_health(&connection->path, &connection->tuple, bank, segment, window->rcv_nxt);
 	react(connection, bank, window, segment);
 }
 
-INLINE bool is_detour(const struct bank *bank, const struct tuple *tuple, __u32 code)
+GLOBAL int is_detour(const struct bank *bank, const struct tuple *tuple, __u32 code)
 {
-	return bank->path_health &&
+	return bank && tuple && bank->path_health &&
 	       misleads(tuple, first_row(bank, tuple), row_of_code(bank, code), 0);
 }
 
