@@ -20,7 +20,7 @@ from pecmp_lab.processes.node import Node
 from pecmp_lab.registry import LabRecord, find_lab, locked
 from pecmp_lab.setup import startup
 from pecmp_lab.setup.options import EMULATED, LabOptions
-from pecmp_lab.setup.routes import restore_routes, start_upkeep
+from pecmp_lab.setup.routes import start_upkeep
 from pecmp_lab.setup.startup import Fabric
 from pecmp_lab.setup.teardown import GRACE, Janitor, remove_lab
 
@@ -103,11 +103,11 @@ class Lab:
         return await self._injector.inject(fault)
 
     async def heal(self, fault: ActiveFault | int | None = None) -> list[Fault]:
-        """Ends one fault and returns it, or ends all and also puts back any missing routes."""
+        """Ends one fault and returns it, or ends all and also mends interfaces and routes."""
         if fault is None:
             healed = await self._injector.heal()
             if self.record.is_up:
-                restore_routes(self.record, self._first_plan, self.nodes)
+                await self._injector.mend()
                 await start_upkeep(self.record, self._upkeep)
             return healed
         if not isinstance(fault, ActiveFault):

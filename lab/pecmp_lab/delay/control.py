@@ -62,6 +62,12 @@ class DelayLine:
                 _unplug(port)
         await self._write(serial + 1, ports)
 
+    async def revive(self) -> None:
+        """If it has been killed, its ports send nothing."""
+        if self.in_use and not self._process.pid:
+            serial, ports = self._read()
+            await self._write(serial + 1, ports)
+
     def reap(self) -> None:
         self._process.reap()
 

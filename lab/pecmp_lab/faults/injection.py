@@ -34,6 +34,7 @@ from pecmp_lab.registry import LabRecord, locked, write_json
 from pecmp_lab.setup.ports import End, indexed_ends, interface_indexes
 from pecmp_lab.setup.routes import restore_routes, route_socket
 from pecmp_lab.setup.shaping import Shape, Shaper
+from pecmp_lab.setup.wiring import restore_interfaces
 from pecmp_lab.waiting import until
 from pecmp_runtime import bpf
 from pecmp_runtime.netns import entered
@@ -112,6 +113,14 @@ class Injector:
         if number is not None and not healed:
             raise no_such_fault(number)
         return healed
+
+    async def mend(self) -> None:
+        """Undoes the harm that was done by hand, unless another fault has been injected since."""
+        async with self._alone():
+            if not self.in_force():
+                restore_interfaces(self._record, self._topology)
+                restore_routes(self._record, self._plan, self._topology.nodes)
+                await self._shaper.revive()
 
     async def heal_if_in_force(self, active: ActiveFault) -> list[Fault]:
         return await self._end(

@@ -1,7 +1,8 @@
 """The faults that a lab can have, and which ends of which links each one touches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
+from numbers import Real
 from typing import Any
 
 from pecmp.errors import InputError
@@ -27,6 +28,12 @@ class Fault:
     duration: float | None = None  # seconds, after which it heals by itself
 
     def __post_init__(self) -> None:
+        for key, value in list(vars(self).items()):
+            if key in ("node", "toward"):
+                object.__setattr__(self, key, None if value is None else self._side(value))
+            elif not isinstance(value, Real | None):
+                remedy = "give a number: times are in seconds, speeds in bit/s and shares up to 1"
+                raise InputError.of(f"the {key} cannot be {value!r}", remedy)
         if self.toward is None and (self.both_ways or self.link is not None):
             raise InputError.of("the fault names no neighbour", "add one with --toward")
         if self.duration is not None and not 0.001 <= self.duration <= MAX_DURATION:
@@ -52,6 +59,9 @@ class Fault:
 
     def _details(self) -> str:
         return ""
+
+    def _side(self, given: object) -> str | Sequence[str]:
+        return _name(given)
 
     def _own_ends(self, topology: Topology) -> list[End]:
         ports: list[Port] = list(topology.ports[topology.node(self.node).name])
@@ -137,14 +147,14 @@ class Partition(Drop):
     toward: str | Sequence[str] | None = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        for side in ("node", "toward"):
-            if (given := getattr(self, side)) is not None:
-                if not (names := _names(given)):
-                    raise InputError.of("a side of the partition is empty", "name a host")
-                object.__setattr__(self, side, names if len(names) > 1 else names[0])
         super().__post_init__()
         if self.link is not None:
             raise InputError.of("a partition is not tied to a link", "leave --link out")
+
+    def _side(self, given: object) -> str | Sequence[str]:
+        if not (names := _names(given)):
+            raise InputError.of("a side of the partition is empty", "name a host")
+        return names if len(names) > 1 else names[0]
 
     def sides(self, topology: Topology) -> tuple[Sequence[str], Sequence[str]]:
         """The senders and the receivers."""
@@ -257,8 +267,16 @@ def fault_from_json(fields: dict[str, Any]) -> Fault:
     return KINDS[fields["kind"]](**{key: fields[key] for key in fields.keys() - {"kind"}})
 
 
-def _names(nodes: str | Sequence[str]) -> tuple[str, ...]:
-    return (nodes,) if isinstance(nodes, str) else tuple(dict.fromkeys(nodes))
+def _name(node: object) -> str:
+    if not isinstance(name := getattr(node, "name", node), str):
+        raise InputError.of(f"{node!r} is not a node", "give one node or its name")
+    return name
+
+
+def _names(nodes: object) -> tuple[str, ...]:
+    if isinstance(nodes, Iterable) and not isinstance(nodes, str):
+        return tuple(dict.fromkeys(map(_name, nodes)))
+    return (_name(nodes),)
 
 
 def _check_fraction(what: str, value: float) -> None:

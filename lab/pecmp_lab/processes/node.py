@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from ipaddress import ip_address
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -121,6 +122,7 @@ class Node:
         self.ipv4, self.ipv6 = str(node.ipv4), str(node.ipv6)
         self.ports = topology.ports[name]
         self.netns, self.cgroup = record.netns(name), record.node_cgroup(name)
+        self._topology = topology
         self._launcher = record.launcher(name)
         self._socket_maker: sockets.socket | None = None
         self._sockets: WeakSet[sockets.socket] = WeakSet()
@@ -180,7 +182,8 @@ class Node:
     async def open_connection(
         self, address: str, port: int, **options: Any
     ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        """asyncio.open_connection from this node."""
+        """asyncio.open_connection from this node, to an address or to a node by its name."""
+        address = self._resolved(address)
         client = self.socket(FAMILIES[6 if ":" in address else 4])
         client.setblocking(False)
         await asyncio.get_running_loop().sock_connect(client, (address, port))
@@ -218,6 +221,12 @@ class Node:
         """Ends all that runs on the node, even a server that left its parent."""
         self.release()
         cgroups.kill(self.cgroup)
+
+    def _resolved(self, address: str) -> str:
+        """asyncio would ask the machine's name servers, which know nothing of the lab."""
+        with suppress(ValueError):
+            return str(ip_address(address))
+        return "127.0.0.1" if address == "localhost" else str(self._topology.node(address).ipv4)
 
     def _close_later(self, close: Callable[[], None]) -> None:
         def close_unless_loop_ended() -> None:

@@ -5,6 +5,7 @@ This imports little, since `upkeep.py` runs it in every lab, and writes netlink 
 pyroute2 takes a millisecond for each of a large lab's tens of thousands of routes.
 """
 
+import errno
 import fcntl
 import json
 import socket
@@ -22,6 +23,8 @@ UNICAST, LOCAL, BLACK_HOLE = 1, 2, 6
 IFF_UP = 1
 
 _NEW_ROUTE, _NEW_NEIGHBOUR, _CREATE_OR_REPLACE = 24, 28, 0x500
+_SET_LINK, _NEW_ADDRESS, _CREATE_IF_MISSING = 19, 20, 0x600
+_OWN_ADDRESS, _ADDRESS_FLAGS, _NO_DAD_OR_ROUTE = 2, 8, 0x202
 _DST, _OIF, _GATEWAY, _PRIORITY, _PREFSRC, _MULTIPATH, _LLADDR = 1, 4, 5, 6, 7, 9, 2
 _STATIC, _SCOPE_HOST, _PERMANENT = 4, 254, 0x80
 _ONLINK = 4  # links are unnumbered, so no prefix covers a next hop
@@ -62,6 +65,28 @@ def restore(netns: Path, file: Path) -> None:
             if (usable or not route.hops) if found is None else (found and found < usable):
                 with suppress(OSError):  # a port has just gone down again
                     channel.ask(_NEW_ROUTE, _request(route, ports), _CREATE_OR_REPLACE)
+
+
+def set_up(netns: Path, indexes: Iterable[int]) -> None:
+    with entered(netns), closing(Channel(socket.NETLINK_ROUTE)) as channel:
+        for index in set(indexes) - set(_ports_up().values()):
+            with suppress(OSError):  # a user has deleted it
+                channel.ask(_SET_LINK, struct.pack("4xiII", index, IFF_UP, IFF_UP), 0)
+
+
+def add_addresses(netns: Path, addresses: Iterable[tuple[int, str]]) -> None:
+    """By interface index. Those that are there stay as they are."""
+    with entered(netns), closing(Channel(socket.NETLINK_ROUTE)) as channel:
+        for index, address in addresses:
+            request = struct.pack("BB2xi", _family(address), 8 * len(_packed(address)), index)
+            request += attribute(_OWN_ADDRESS, _packed(address))
+            if _family(address) == socket.AF_INET6:
+                request += attribute(_ADDRESS_FLAGS, struct.pack("I", _NO_DAD_OR_ROUTE))
+            try:
+                channel.ask(_NEW_ADDRESS, request, _CREATE_IF_MISSING)
+            except OSError as error:  # a user may have deleted the interface, or turned IPv6 off
+                if error.errno not in (errno.EEXIST, errno.ENODEV, errno.EACCES):
+                    raise
 
 
 def add_neighbours(netns: Path, neighbours: Iterable[tuple[int, str, bytes]]) -> None:

@@ -73,6 +73,9 @@ class Shaper:
                 await self._set_qdiscs(end, None)
                 await self._set_qdiscs(end, new[end].speed)
 
+    async def revive(self) -> None:
+        await self._line.revive()
+
     def reap(self) -> None:
         self._line.reap()
 

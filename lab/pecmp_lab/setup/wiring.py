@@ -3,7 +3,6 @@
 import array
 import asyncio
 import fcntl
-import re
 import socket
 import struct
 from collections.abc import Iterator
@@ -12,14 +11,13 @@ from pathlib import Path
 from pyroute2 import AsyncIPRoute
 from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST
 from pyroute2.netlink.rtnl import RTM_NEWLINK
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, IFA_F_NOPREFIXROUTE
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
-from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.topology import Node, Topology
 from pecmp_lab.registry import LabRecord
 from pecmp_lab.setup import fib, namespaces
+from pecmp_lab.setup.host_names import hosts_file
 from pecmp_lab.setup.options import ROUTED, LabOptions
 from pecmp_lab.setup.ports import End, interface_indexes
 from pecmp_lab.setup.routes import install_routes, route_socket
@@ -28,7 +26,6 @@ from pecmp_runtime.netns import entered
 # All namespaces share the kernel's neighbour tables, of 1,024 entries by default. Permanent
 # entries do not count, so a lab with more links than this gets those.
 _MOST_LINKS_TO_DISCOVER = 100
-_HOST_NAME = re.compile(r"(?!localhost$|[\d.]+$)[^\s#:]+", re.IGNORECASE)
 _LOOPBACK = 1
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}
@@ -55,7 +52,7 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
     indexes = interface_indexes(topology)
     record.namespaces.mkdir()
     (record.folder / "sys").mkdir()  # a mount point for helpers/enter.py
-    record.hosts_file.write_text(_hosts_file(topology), encoding="utf-8")
+    record.hosts_file.write_text(hosts_file(topology), encoding="utf-8")
     record.hosts_file.with_name("resolv.conf").write_text("nameserver 127.0.0.1\n")
     for node in topology.nodes.values():
         namespaces.create(record.netns(node.name))
@@ -66,24 +63,39 @@ async def build(record: LabRecord, plan: Plan, options: LabOptions) -> None:
         netns, ports = record.netns(node.name), topology.ports[node.name]
         async with route_socket(netns) as netlink:
             await netlink.link("set", index=_LOOPBACK, state="up")
-            await netlink.addr("add", index=_LOOPBACK, address=str(node.ipv4), prefixlen=32)
-            await _add_ipv6(netlink, _LOOPBACK, node)
             for port in ports:
                 index = indexes[node.name, port.name]
                 if port.peer not in wired:
                     end = End(node.name, port.name, port.link)
                     await _add_cable(netlink, end, record.netns(port.peer), indexes)
                 await netlink.link("set", index=index, state="up")
-                # Unlike ARP, neighbour discovery answers only for the port's own addresses.
-                # BGP's links have only link-local ones.
-                if not options.routing or node.is_host or topology.nodes[port.peer].is_host:
-                    await _add_ipv6(netlink, index, node)
+        fib.add_addresses(netns, _addresses(record, topology, node, indexes))
         wired.add(node.name)
         if options.datapath == "scapy":
             _turn_offloads_off(netns, [port.name for port in ports])
         if len(topology.links) > _MOST_LINKS_TO_DISCOVER:
             fib.add_neighbours(netns, _neighbours(topology, node.name, indexes))
     install_routes(record, plan)
+
+
+def restore_interfaces(record: LabRecord, topology: Topology) -> None:
+    """Sets up those that a user left down, and gives back the addresses that were deleted."""
+    indexes = interface_indexes(topology)
+    for node in topology.nodes.values():
+        netns, ports = record.netns(node.name), topology.ports[node.name]
+        fib.set_up(netns, [_LOOPBACK, *(indexes[node.name, port.name] for port in ports)])
+        fib.add_addresses(netns, _addresses(record, topology, node, indexes))
+
+
+def _addresses(
+    record: LabRecord, topology: Topology, node: Node, indexes: dict[tuple[str, str], int]
+) -> Iterator[tuple[int, str]]:
+    yield from ((_LOOPBACK, str(address)) for address in (node.ipv4, node.ipv6))
+    for port in topology.ports[node.name]:
+        # Unlike ARP, neighbour discovery answers only for the port's own addresses.
+        # BGP's links have only link-local ones.
+        if not record.routing or node.is_host or topology.nodes[port.peer].is_host:
+            yield indexes[node.name, port.name], str(node.ipv6)
 
 
 def _neighbours(
@@ -120,11 +132,6 @@ async def _add_cable(
         pass
 
 
-async def _add_ipv6(netlink: AsyncIPRoute, index: int, node: Node) -> None:
-    flags = IFA_F_NODAD | IFA_F_NOPREFIXROUTE
-    await netlink.addr("add", index=index, address=str(node.ipv6), prefixlen=128, flags=flags)
-
-
 def _turn_offloads_off(netns: Path, ports: list[str]) -> None:
     """A datapath in user space needs whole frames with finished checksums."""
     with entered(netns), socket.socket(type=socket.SOCK_DGRAM) as control:
@@ -133,15 +140,6 @@ def _turn_offloads_off(netns: Path, ports: list[str]) -> None:
                 setting = array.array("I", (command, 0))
                 request = struct.pack("16sP16x", port.encode(), setting.buffer_info()[0])
                 fcntl.ioctl(control, _SIOCETHTOOL, request)
-
-
-def _hosts_file(topology: Topology) -> str:
-    """helpers/enter.py takes a node's host name from here, finding it by the last name given."""
-    lines = []
-    for name, node in topology.nodes.items():
-        names = dict.fromkeys([name, slug(name)] if _HOST_NAME.fullmatch(name) else [slug(name)])
-        lines += [f"{address} {' '.join(names)}" for address in (node.ipv4, node.ipv6)]
-    return "\n".join(["127.0.0.1 localhost", "::1 localhost", *lines, ""])
 
 
 def _sysctls(node: Node, options: LabOptions) -> namespaces.Sysctls:

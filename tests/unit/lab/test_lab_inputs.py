@@ -10,6 +10,7 @@ import pytest
 from pecmp.errors import InputError, PecmpError
 from pecmp.formats import load_fabric
 from pecmp.packet import Packet
+from pecmp_cli.output import print_table
 from pecmp_lab import Blackhole, Delay, Down, Flap, Loss, Partition, Rate, doctor, registry
 from pecmp_lab.faults.kinds import fault_from_json
 from pecmp_lab.processes import cgroups
@@ -44,6 +45,9 @@ def labs(tmp_path, monkeypatch):
         (lambda: Delay("leaf1", delay=11), "cannot delay a link by 11 s"),
         (lambda: Delay("leaf1", delay=0.1, jitter=0.2), "jitter cannot be 0.2 s"),
         (lambda: Delay("leaf1", delay=0.1, reorder=True), "only jitter can reorder"),
+        (lambda: Delay("leaf1", delay="50ms"), "delay cannot be '50ms'; give a number"),
+        (lambda: Down("leaf1", duration="1s"), "duration cannot be '1s'; give a number"),
+        (lambda: Blackhole(["leaf1", "leaf2"]), "is not a node; give one"),
         (lambda: Partition("h1", "leaf1"), "leaf1 is a switch"),
         (lambda: Partition(["h1", "h2"], "h2"), "h2 is on both sides"),
         (lambda: Partition("h1", []), "a side of the partition is empty"),
@@ -162,3 +166,8 @@ def test_what_else_is_in_the_folder_is_not_listed(labs):
     assert registry.lab_names() == []
     with pytest.raises(PecmpError, match="is not a lab"):
         remove_lab(labs / "mine")
+
+
+def test_a_table_shows_all_of_a_long_path(capsys):
+    print_table(("daemon", "log"), [("agent", "/" + "x" * 500)])
+    assert capsys.readouterr().out.count("x") == 500

@@ -1,6 +1,7 @@
 """`pecmp lab up`, `inspect`, `exec`, `down` and `list`."""
 
 import os
+import shlex
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -103,7 +104,7 @@ def up(
     started = run_interruptibly(starting)
     _show(started, as_json)
     if not as_json:
-        source, target = started.hosts[0].name, started.hosts[-1].ipv4
+        source, target = shlex.quote(started.hosts[0].name), started.hosts[-1].ipv4
         print_note(f"Try: pecmp lab exec --lab {started.name} {source} -- ping -c3 {target}")
 
 
