@@ -160,11 +160,18 @@ def test_a_daemon_that_fails_to_start_is_quoted_and_leaves_nothing(sandbox):
     assert sandbox.leftovers() == []
 
 
+def limit(files):
+    return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
+
+
+def test_a_small_lab_starts_with_the_open_files_that_it_asks_for(sandbox):
+    up = "up", FABRICS / "leaf-spine.yaml", "--lab", sandbox.name
+    refusal = sandbox.lab(*up, preexec_fn=limit(40), code=2).stderr
+    sandbox.lab(*up, preexec_fn=limit(int(refusal.partition("ulimit -n ")[2].partition("`")[0])))
+
+
 @pytest.mark.needs("ip")
 def test_a_lab_of_100_nodes_starts_under_the_usual_limits(sandbox, tmp_path):
-    def limit(files):
-        return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
-
     fabric = tmp_path / "large.yaml"
     sizes = "pods: 4, racks_per_pod: 4, hosts_per_rack: 4, leaves_per_pod: 3, spines_per_plane: 3"
     fabric.write_text(f"clos: {{{sizes}}}")

@@ -236,9 +236,10 @@ def _probe(source: Node, target: Node, version: int, sockets: ExitStack) -> _Pro
 def _processes(kind: str, nodes: Sequence[str], options: LabOptions) -> list[tuple[str, list[str]]]:
     """Shares nodes out among processes, and gives each its --node arguments.
 
-    One process serves as many as its limit on open files allows.
+    One process serves as many as its limit on open files allows. The node whose programs are being
+    loaded counts twice.
     """
-    most = max(1, (_most_open_files() - _OWN_OPEN_FILES) // _OPEN_FILES[kind])
+    most = max(1, (_most_open_files() - _OWN_OPEN_FILES) // _OPEN_FILES[kind] - 1)
     shares: dict[str, list[str]] = {}
     for position, node in enumerate(nodes):
         name = f"{kind}.{position // most + 1}" if position >= most else kind
@@ -263,7 +264,8 @@ def _check_size(topology: Topology) -> None:
     if len(topology.nodes) > MAX_NODES or len(topology.links) > MAX_LINKS:
         cause = f"{topology.name} has {len(topology.nodes)} nodes and {len(topology.links)} links"
         raise InputError.of(cause, f"use a fabric with up to {MAX_NODES} and {MAX_LINKS}")
-    # upkeep.py has a socket in each node.
-    if (needed := len(topology.nodes) + _OWN_OPEN_FILES) > _most_open_files():
+    # upkeep.py has a socket in each node, and a daemon serves at least one.
+    needed = max(len(topology.nodes), 2 * max(_OPEN_FILES.values())) + _OWN_OPEN_FILES
+    if needed > _most_open_files():
         cause = f"{topology.name} needs {needed} open files, and the limit is {_most_open_files()}"
         raise InputError.of(cause, f"raise it, as with `ulimit -n {needed}`")
