@@ -63,6 +63,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 _REMEDIES = {
     errno.EPERM: "run as root, or with CAP_SYS_ADMIN and CAP_NET_ADMIN, in no user namespace",
     errno.ENOSYS: "use a kernel built with CONFIG_BPF_SYSCALL",
+    errno.EMFILE: "allow more open files, with `ulimit -n` or the unit's LimitNOFILE",
 }
 _WARNING_LEVEL = 0
 _MAX_WARNING_BYTES = 1 << 22  # a verifier log comes as one warning

@@ -1,6 +1,7 @@
 """Loading a compiled `*.bpf.o` into the kernel, and the programs that come of it."""
 
 import ctypes
+import errno
 import os
 import platform
 import re
@@ -207,7 +208,7 @@ def _each(following: Callable[[int, int | None], int | None], handle: int) -> It
 def _explain_refusal(error: BpfError, source: Path) -> BpfError:
     """Turns the verifier's refusal, which can run to megabytes, into one line and a file."""
     found = _VERIFIER_LOG.search(error.log)
-    if error.remedy and not found:
+    if error.remedy and (not found or error.errno == errno.EMFILE):
         return error
     cause = error.cause
     if found:

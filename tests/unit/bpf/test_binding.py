@@ -1,5 +1,6 @@
 import errno
 import os
+import resource
 import select
 import struct
 import tempfile
@@ -77,6 +78,18 @@ def test_a_refusal_is_one_line_that_names_the_verifiers_log(probe, tmp_path, mon
     (line,), (file,) = str(refusal.value).splitlines(), tmp_path.iterdir()
     assert line.endswith(f"report the log in {file}")
     assert file.read_text() == refusal.value.log
+
+
+def test_too_few_open_files_are_not_blamed_on_the_kernel(probe):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    lowest_free = os.open(os.devnull, os.O_RDONLY)
+    os.close(lowest_free)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (lowest_free + 1, limits[1]))
+    try:
+        with pytest.raises(bpf.BpfError, match="ulimit -n"):
+            bpf.load(probe, programs=["hash_to_mark"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 def test_a_service_that_is_refused_again_and_again_keeps_one_log(probe, tmp_path, monkeypatch):
