@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from pecmp_runtime.netlink import Channel, attribute, attributes
+from pecmp_runtime.netlink import Channel, attributes
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sender
 REPLACE, CREATE, APPEND = 0x100, 0x400, 0x800
@@ -64,10 +64,6 @@ def waiting(channel: socket.socket) -> Iterator[bytes]:
     except OSError as error:
         if error.errno != errno.EAGAIN:
             raise
-
-
-def padded(kind: int, value: bytes) -> bytes:
-    return attribute(kind, value) + bytes(-len(value) % 4)
 
 
 def records(data: bytes) -> Iterator[bytes]:

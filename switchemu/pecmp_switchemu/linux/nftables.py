@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from threading import Lock
 from typing import NamedTuple
 
-from pecmp_runtime.netlink import attributes
-from pecmp_switchemu.linux.batches import APPEND, CREATE, BatchChannel, Request, padded, records
+from pecmp_runtime.netlink import attribute, attributes
+from pecmp_switchemu.linux.batches import APPEND, CREATE, BatchChannel, Request, records
 
 _NETLINK_NETFILTER, _SUBSYSTEM = 12, 10
 _BEGIN, _END = 16, 17
@@ -180,5 +180,5 @@ def _encode(fields: dict[int, _Value]) -> bytes:
             value = value.to_bytes(4, signed=True)
         elif isinstance(value, str):
             value = value.encode() + b"\0"
-        parts.append(padded(kind, value))
+        parts.append(attribute(kind, value))
     return b"".join(parts)
