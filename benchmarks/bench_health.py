@@ -13,10 +13,12 @@ under all three, and the others have Linux's 200 ms.
 
 import asyncio
 import gc
+import multiprocessing
 import select
 import socket
 import time
 from collections.abc import Iterator, Sequence
+from multiprocessing.synchronize import Event
 from typing import NamedTuple
 
 from benchmarks.bench_recovery import DEFAULT_RTO, DUAL_HOMED, LEAVES, MIN_RTO, Pairs, connections
@@ -32,6 +34,7 @@ from pecmp_lab.workloads.base import allow_many_sockets
 
 CONNECTIONS, THINK, AFTER = 600, 0.1, 1.5
 TRIALS = {HEALTH: 3, TIMEOUTS: 1, PRR: 1}  # only the first depends on the moment of the fault
+FORK = multiprocessing.get_context("fork")
 SPINES = build_topology(
     "spines", *Clos(pods=2, racks_per_pod=1, leaves_per_pod=2, spines_per_plane=2).parts()
 )
@@ -93,15 +96,19 @@ async def trials(scheme: str, topology: Topology, faulty: str, min_rto: float) -
 
 async def trial(lab: Lab, faulty: str) -> Trial:
     with connections(lab, CONNECTIONS, 6) as pairs:
-        done = asyncio.Event()
-        asking = asyncio.create_task(asyncio.to_thread(ask, pairs, done))
+        # A process of its own, or making the fault would hold the requests up and bunch them.
+        done, (inbox, outbox) = FORK.Event(), FORK.Pipe(duplex=False)
+        asker = FORK.Process(target=lambda: outbox.send(ask(pairs, done)), daemon=True)
+        asker.start()
+        outbox.close()
         try:
             await asyncio.sleep(WARM_UP)
             fault = await lab.inject(Blackhole(faulty))
             await asyncio.sleep(AFTER)
         finally:
             done.set()
-        requests, victims = await asking, fault.victims()
+        requests, victims = inbox.recv(), fault.victims()
+        asker.join()
         flows = [flow_of(client) for client, _ in pairs]
     slowest = [0.0] * CONNECTIONS
     for number, asked, answered in requests:
@@ -110,7 +117,7 @@ async def trial(lab: Lab, faulty: str) -> Trial:
     return Trial(sum(flow in victims or flow.reply() in victims for flow in flows), slowest)
 
 
-def ask(pairs: Pairs, done: asyncio.Event) -> list[Request]:
+def ask(pairs: Pairs, done: Event) -> list[Request]:
     """Each connection in its turn, unless it is still waiting. The end answers what is left."""
     ends = {end.fileno(): (n, end) for n, pair in enumerate(pairs) for end in pair}
     waiting: dict[int, float] = {}
