@@ -21,7 +21,9 @@ from pecmp.errors import PecmpError
 from pecmp.table import MAX_GROUP_SLOTS, Group, Matrix, NodeTable, always_differ
 
 PROTOCOL = 236  # marks our rules and routes
-RULE_PRIORITY = 32_700  # just ahead of the main table, so that an operator's own rules win
+# The last before the main table's. `ip rule add` counts down from it, and an operator's rules must
+# win; among those of one priority, the older does.
+RULE_PRIORITY = 32_765
 FIRST_TABLE = 23_600
 MAX_WEIGHT = 255  # older kernels take no more
 HASH_SEED = "ipv4/fib_multipath_hash_seed"  # since Linux 6.11

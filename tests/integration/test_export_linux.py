@@ -8,9 +8,11 @@ import subprocess
 from contextlib import aclosing
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from pecmp.compiler import compile_fabric
 from pecmp.export import Match, export_linux
 from pecmp.fib import PROTOCOL, RULE_PRIORITY
 from pecmp.formats import parse_fabric
@@ -310,3 +312,29 @@ async def test_zebra_and_the_export_leave_each_other_alone(start_lab):
     await until(lambda: bgp_routes() == before, "BGP's routes to return")
     assert ours(lab["tor1"]) == loaded
     assert all(own == {leaf} for leaf, own in (await leaves_by_hop_row(lab, plan)).items())
+
+
+@needs_nft
+def test_a_load_spares_what_is_the_operators_and_backs_out():
+    plan = compile_fabric(parse_fabric("clos: {}\npolicy: {offsets: lanes}").topology)
+    files = export_linux(plan, ["tor1"], Match.FWMARK)
+    ports = [port.name for port in plan.topology.ports["tor1"]]
+    manual = (FABRICS.parents[1] / "docs/export.md").read_text()
+    back_out = re.search(r"```sh\n(for family.*?)```", manual, re.DOTALL)[1]
+    with temporary() as netns:
+
+        def do(command, text=None):
+            return run(SimpleNamespace(netns=netns), command, text).stdout
+
+        do("ip -batch -", "".join(f"link add name {p} mtu 9000 type veth\n" for p in ports))
+        do("ip rule add fwmark 7 lookup 100")
+        before = do("ip rule"), do("ip -6 rule")
+        do("ip -batch -", files["tor1.batch"])
+        do("ip -6 -batch -", files["tor1.ipv6.batch"])
+        do("nft -f -", files["tor1.nft"])
+        assert all("mtu 9000" in do(f"ip link show dev {port}") for port in ports)
+        assert do("ip rule").index("lookup 100") < do("ip rule").index("proto 236")
+        assert re.search(r"meta mark != 0x0+ accept\s+meta mark set", do("nft list ruleset"))
+        do("sh -e", back_out)
+        assert (do("ip rule"), do("ip -6 rule"), do("nft list ruleset")) == (*before, "")
+        assert "proto 236" not in do("ip route show table all")

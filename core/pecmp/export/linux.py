@@ -29,6 +29,7 @@ from pecmp.names import slug
 from pecmp.plan import Plan
 from pecmp.selectors import BANKS, SelectorField
 from pecmp.table import NodeTable
+from pecmp.topology import DEFAULT_MTU
 
 __all__ = ["Match", "export_linux"]
 
@@ -117,11 +118,15 @@ def _replace(add: str, items: Sequence[tuple[str, str]], *flushes: str) -> Itera
 
 
 def _interfaces(table: NodeTable) -> Iterator[str]:
-    """Links are unnumbered. Neighbour discovery answers only for a port's own addresses."""
+    """Links are unnumbered. Neighbour discovery answers only for a port's own addresses.
+
+    The default MTU is not set, since a file that states none may be of a fabric with jumbo frames.
+    """
     yield "link set dev lo up"
     yield f"address replace {table.ipv4}/32 dev lo"
     for port in table.ports:
-        yield f"link set dev {port.name} mtu {port.mtu} up"
+        mtu = "" if port.mtu == DEFAULT_MTU else f" mtu {port.mtu}"
+        yield f"link set dev {port.name}{mtu} up"
         yield f"address replace {table.ipv6}/128 dev {port.name} nodad noprefixroute"
 
 
@@ -167,6 +172,7 @@ def _marks(marks: dict[int, int], by_label: bool) -> list[str]:
         "table inet pecmp {",
         "  chain selectors {",
         "    type filter hook prerouting priority mangle",
+        "    meta mark != 0 accept",  # an operator's own mark stays, for their rules to see
         *(f"    {rule}" for rule in rules if marks),
         "  }",
         "}",

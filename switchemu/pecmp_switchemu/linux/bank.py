@@ -24,11 +24,11 @@ from pecmp_switchemu.linux.routes import (
     Key,
     MainTable,
     PrefixMap,
-    Rule,
     Target,
     key_of,
     prefix_of,
 )
+from pecmp_switchemu.linux.rules import Rule
 
 MAX_SELECTORS = 256  # a packet passes their rules one by one
 MAX_MEMBERS = 256
@@ -83,7 +83,7 @@ class Bank:
                 yield Rule(bits, RULE_PRIORITY, table, dscp, mark)
 
     def unmarked_rules(self) -> list[Rule]:
-        return [Rule(bits, RULE_PRIORITY + 1, self.first_table) for bits in (32, 128)]
+        return [Rule(bits, RULE_PRIORITY, self.first_table) for bits in (32, 128)]
 
     def onward_ports(self) -> list[set[str]]:
         """The next hops of each route whose rows say anything but what the main table does."""

@@ -22,8 +22,9 @@ from pecmp_switchemu.datapath import COUNTED_ROWS, Counters, LinuxOptions, Routi
 from pecmp_switchemu.linux import proc
 from pecmp_switchemu.linux.bank import Bank, translate
 from pecmp_switchemu.linux.nftables import Code, Nftables
-from pecmp_switchemu.linux.routes import Change, MainTable, Rule
+from pecmp_switchemu.linux.routes import Change, MainTable
 from pecmp_switchemu.linux.rtnetlink import Rtnetlink
+from pecmp_switchemu.linux.rules import Rule, rule_changes
 from pecmp_switchemu.linux.saved import Saved, StateFile
 from pecmp_switchemu.ports import Port
 
@@ -206,15 +207,16 @@ class LinuxDatapath:
     def _write_rules(self) -> list[str]:
         """New rules go behind the old, so each packet meets either the old or the new."""
         matches = {bank: self._match(bank) for bank in self._banks}
-        wanted = dict.fromkeys(r for bank, match in matches.items() for r in bank.rules(match))
-        if self._active and not self._follows:
-            wanted |= dict.fromkeys(self._active.unmarked_rules())
+        unmarked = self._active.unmarked_rules() if self._active and not self._follows else []
+        # To the table that takes the rest, no other rule leads: a deletion would mix them up.
+        rest = {rule.table for rule in unmarked}
+        rows = [r for bank, match in matches.items() for r in bank.rules(match)]
         self._returns = self._return_rules()
-        wanted |= dict.fromkeys(self._returns)
-        installed = self._kernel.read_rules()
-        refused = self._kernel.change_rules([r for r in wanted if r not in installed], add=True)
+        tiers = self._returns, [rule for rule in rows if rule.table not in rest], unmarked
+        added, deleted = rule_changes(self._kernel.read_rules(), tiers)
+        refused = self._kernel.change_rules(added, add=True)
         refused += self._write_nftables(matches)
-        return refused + self._kernel.change_rules([*installed - wanted.keys()], add=False)
+        return refused + self._kernel.change_rules(deleted, add=False)
 
     def _return_rules(self) -> list[Rule]:
         """A packet that comes in by a next hop of its own, routing has sent back.
@@ -223,7 +225,7 @@ class LinuxDatapath:
         """
         onward = [ports for bank in self._banks for ports in bank.onward_ports() if self._follows]
         ports = sorted(set.intersection(*onward)) if onward else []
-        priority = fib.RULE_PRIORITY - 1
+        priority = fib.RULE_PRIORITY
         return [Rule(bits, priority, MAIN_TABLE, port=port) for port in ports for bits in (32, 128)]
 
     def _write_nftables(self, matches: Mapping[Bank, Match]) -> list[str]:

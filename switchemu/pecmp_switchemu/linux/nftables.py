@@ -19,6 +19,7 @@ _NEWTABLE, _DELTABLE, _NEWCHAIN, _NEWRULE, _GETRULE, _DELRULE = (
     _SUBSYSTEM << 8 | kind for kind in (0, 2, 3, 6, 7, 8)
 )
 _FAMILIES = {32: 2, 128: 10}
+_INET = 1  # the family of an export's table
 _HEADER = struct.Struct("!BxH")  # family, resource
 _NESTED = 0x8000
 _TABLE = "pecmp"
@@ -26,6 +27,7 @@ _TABLE = "pecmp"
 _CHAINS = {"marks": (0, -150), "rows": (2, 1000)}  # prerouting; forward, after any firewall
 _RULE_TABLE, _RULE_CHAIN, _RULE_EXPRESSIONS, _RULE_USERDATA = 1, 2, 4, 7
 _VERDICT, _REGISTER, _NETWORK_HEADER, _META_MARK, _ACCEPT = 0, 1, 1, 3, 1
+_EQUAL = 0
 
 _Value = int | str | bytes | dict[int, "_Value"]
 
@@ -69,10 +71,13 @@ class Nftables:
         with self._lock:
             found = self._read()
             wanted = [] if codes is None else list(_rules(codes))
-            if sorted(rule for rule, _ in found) == sorted(rule for rule, _ in wanted):
+            export = _HEADER.pack(_INET, 0) + _encode({1: _TABLE})
+            requests = [Request(_DELTABLE, 0, export)] * any(self._channel.dump(_GETRULE, export))
+            if sorted(rule for rule, _ in found) != sorted(rule for rule, _ in wanted):
+                requests += _replacement(wanted, _counts(found))
+            if not requests:
                 return False
             bracket = _HEADER.pack(socket.AF_UNSPEC, _SUBSYSTEM)
-            requests = _replacement(wanted, _counts(found))
             batch = [Request(_BEGIN, 0, bracket), *requests, Request(_END, 0, bracket)]
             for error in self._channel.send(batch).values():
                 raise error
@@ -126,7 +131,9 @@ def _replacement(
         )
     for (bits, chain, comment), code in rules:
         steps = list(_match(bits, code)) if code else []
-        if code and chain == "marks":
+        if code and chain == "marks":  # an operator's own mark stays, for their rules to see
+            steps.append(_step("meta", _REGISTER, _META_MARK))
+            steps.append(_step("cmp", _REGISTER, _EQUAL, {1: 0}))
             steps.append(_step("immediate", _REGISTER, {1: struct.pack("=I", code.mark)}))
             steps.append(_expression("meta", {2: _META_MARK, 3: _REGISTER}))
         else:
@@ -147,7 +154,7 @@ def _match(bits: int, code: Code) -> Iterator[bytes]:
     mask, shift = (0xFFFFF, 0) if code.by_label else (0x3F, 18 if bits == 32 else 22)
     yield _step("payload", _REGISTER, _NETWORK_HEADER, 0, 4)
     yield _step("bitwise", _REGISTER, _REGISTER, 4, {1: mask << shift}, {1: 0})
-    yield _step("cmp", _REGISTER, 0, {1: code.value << shift})
+    yield _step("cmp", _REGISTER, _EQUAL, {1: code.value << shift})
 
 
 def _packets(expressions: bytes) -> int:

@@ -1,4 +1,4 @@
-"""Routes and rules as values, and a mirror of the main table."""
+"""Routes as values, and a mirror of the main table."""
 
 from bisect import bisect_left, insort
 from collections import Counter
@@ -56,17 +56,6 @@ class Change(NamedTuple):
     table: int
     key: Key
     target: Target | None  # None removes the route
-
-
-class Rule(NamedTuple):
-    """Without `dscp`, `mark` or `port`, it takes every packet."""
-
-    bits: int
-    priority: int
-    table: int
-    dscp: int = 0
-    mark: int = 0
-    port: str = ""  # by which the packet came
 
 
 class PrefixMap(Generic[T]):

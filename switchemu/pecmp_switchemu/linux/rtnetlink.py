@@ -37,10 +37,10 @@ from pecmp_switchemu.linux.routes import (
     Key,
     MainTable,
     Route,
-    Rule,
     Target,
     prefix_of,
 )
+from pecmp_switchemu.linux.rules import FOREIGN, Rule
 
 _FAMILIES = {32: socket.AF_INET, 128: socket.AF_INET6}
 _BITS: dict[int, int] = {family: bits for bits, family in _FAMILIES.items()}
@@ -105,9 +105,10 @@ class Rtnetlink:
         main = MainTable(route for route in routes if route.table == MAIN_TABLE)
         return main, {(r.table, r.key): r.target for r in routes if r.table != MAIN_TABLE}
 
-    def read_rules(self) -> set[Rule]:
+    def read_rules(self) -> list[Rule]:
+        """In the kernel's order."""
         messages = self._channel.dump(rtnl.RTM_GETRULE, bytes(_RTMSG.size))
-        return set(filter(None, map(_decode_rule, messages)))
+        return list(filter(None, map(_decode_rule, messages)))
 
     def read_news(self, main: MainTable) -> News:
         """Brings `main` up to date, as far as the notifications allow."""
@@ -278,13 +279,16 @@ def _encode_rule(rule: Rule) -> bytes:
 
 @lru_cache(2048)
 def _decode_rule(body: bytes) -> Rule | None:
-    """None unless it is ours."""
+    """None unless it is ours, or has our priority."""
     message = _RuleMessage(HEADER.pack(HEADER.size + len(body), 0, 0, 0, 0) + body)
     message.decode()
-    if message.get_attr("FRA_PROTOCOL") != PROTOCOL or message["family"] not in _BITS:
+    if (bits := _BITS.get(message["family"])) is None:
         return None
+    if message.get_attr("FRA_PROTOCOL") != PROTOCOL:
+        is_rival = message.get_attr("FRA_PRIORITY") == RULE_PRIORITY
+        return Rule(bits, RULE_PRIORITY, FOREIGN) if is_rival else None
     values = (message.get_attr(name, absent) for name, absent in _RULE_FIELDS.items())
-    return Rule(_BITS[message["family"]], *values)
+    return Rule(bits, *values)
 
 
 def _encode(message: Any, **fields: object) -> bytes:

@@ -278,6 +278,39 @@ async def test_a_strict_reverse_path_check_does_not_see_the_rows(routed):
         assert routed.ports(FAR[4], LOW) == {"up0", "up1"}
 
 
+@either_family
+@pytest.mark.parametrize("routing", [Routing.FOLLOW, Routing.OWN])
+async def test_an_operators_rules_win_whenever_they_were_added(routed, v, routing):
+    def divert(address, *priority):
+        routed.run("ip", f"-{v}", "rule", "add", *priority, "to", address, "lookup", "100")
+
+    routed.ip(f"route add {BLOCK[v]} table 100 {via('up3')}")
+    divert(FAR[v])  # as most people do, without a priority
+    async with routed.running(LANES, routing) as switch:
+        assert (routed.ports(FAR[v], HOP), routed.ports(NEAR[v], HOP)) == ({"up3"}, {"up1"})
+        before = installed(routed)
+        divert(NEAR[v], "priority", "32765")
+        assert problems(switch) == []
+        assert (routed.ports(NEAR[v], HOP), installed(routed)) == ({"up3"}, before)
+        routed.entrance = "up2"
+        assert routed.ports(FAR[v]) == {"up3"}
+
+
+@pytest.mark.needs("nft")
+async def test_an_operators_mark_stays_and_an_exports_marks_go(routed, monkeypatch):
+    def mark(table, match, value):
+        hook = "type filter hook prerouting priority -200"
+        chain = f"chain c {{ {hook}; {match} meta mark set {value}; }}"
+        routed.run("nft", "-f", "-", text=f"table {table} {{\n{chain}\n}}\n")
+
+    monkeypatch.setattr(Rtnetlink, "has_dscp_rules", lambda _: False)
+    mark("ip mine", f"ip daddr {FAR[4]}", 7)
+    mark("inet pecmp", f"ip dscp {HOP}", 23601)
+    routed.ip(f"route add {BLOCK[4]} table 100 {via('up3')}", "rule add fwmark 7 lookup 100")
+    async with routed.running(LANES):
+        assert (routed.ports(FAR[4], HOP), routed.ports(NEAR[4], HOP)) == ({"up3"}, {"up1"})
+
+
 @pytest.mark.needs("nft")
 @pytest.mark.usefixtures("_either_match")
 async def test_what_other_tools_remove_comes_back(routed):
