@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from itertools import product
 
 import pytest
 
@@ -286,3 +287,30 @@ def test_the_command_prints_a_fabric_and_keeps_off_its_input(read, tmp_path):
     assert parse_fabric(pecmp("discover", tmp_path).stdout).topology.links == fabric().links
     refused = pecmp("discover", tmp_path, "-o", tmp_path / "h1.json", code=2)
     assert "would replace a node's file" in refused.stderr
+
+
+def test_what_ansible_saves_is_read(read):
+    def as_result(table):
+        return json.dumps({"changed": True, "rc": 0, "stdout": as_json(table)})
+
+    assert cables_of(read(heard(), as_result, file=str)) == CABLES
+
+
+@pytest.mark.parametrize("without_file", [None, "leaf2", "tor2"])
+def test_a_bond_is_pointed_out_and_matches_its_link_or_its_members(read, without_file):
+    def in_bond(node, port):
+        is_member = any(f"{node}:{port}" in cable for cable in CABLES[5:])
+        return by_name(node, port) | ({"aggregation": str(len(node))} if is_member else {})
+
+    tables = heard(port_id=in_bond)
+    cabling = read({node: table for node, table in tables.items() if node != without_file})
+    [warning] = discover(cabling).warnings
+    assert "in bonds or port channels" in warning
+    assert "leaf2:swp2" in warning
+    assert "swp1" not in warning
+    as_one = [*CABLES[:5], "leaf2:bond0 tor2:bond7"]
+    for cables, ports in product((CABLES, as_one), (True, False)):
+        assert differences(cabling, fabric(cables, ports)) == []
+    assert differences(cabling, fabric(CABLES[:5])) == [
+        "unexpected: leaf2 -- tor2 is not in the fabric"
+    ]

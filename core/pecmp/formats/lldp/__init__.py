@@ -17,6 +17,7 @@ from pecmp.formats.foreign import add_graph
 from pecmp.formats.lldp.cables import Cabling, join
 from pecmp.formats.lldp.dumps import find_dumps, read_dump
 from pecmp.formats.parsed import ParsedFabric
+from pecmp.wording import listing
 
 
 def read_cabling(paths: Sequence[Path], ignore: Sequence[str] = ()) -> Cabling:
@@ -46,6 +47,13 @@ def discover(
     fabric = ParsedFabric(cabling.source, hosts, switches)
     fabric.rename(name or "discovered")
     add_graph(fabric, cabling.nodes, cabling.links)
+    if bonded := [
+        f"{node}:{port}" for node, port in cabling.bonds if node in fabric.nodes and port
+    ]:
+        fabric.warnings.append(
+            f"these ports are in bonds or port channels, whose names LLDP does not tell: "
+            f"{listing(bonded)}; give each bond one link, with its name as the port"
+        )
     if addresses:
         _give_addresses(fabric, cabling)
     else:

@@ -39,6 +39,7 @@ class Cabling:
     links: list[ForeignLink] = field(default_factory=list)
     reporting: set[str] = field(default_factory=set)  # the nodes that have a file
     addresses: dict[str, tuple[Address, ...]] = field(default_factory=dict)
+    bonds: dict[tuple[str, str | None], str] = field(default_factory=dict)  # ids, by node and port
     ignore: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -96,6 +97,7 @@ def join(dumps: Sequence[Dump], ignore: Sequence[str], source: str) -> Cabling:
         for link in links
         if not (cabling.ignores(link.a, link.a_port) or cabling.ignores(link.b, link.b_port))
     ]
+    cabling.bonds = _bonds(heard, cabling.links)
     cabling.addresses = {name: own.addresses for name, own in chassis.items()}
     cabling.nodes = dict(_nodes(cabling, chassis))
     return cabling
@@ -173,6 +175,20 @@ def _one_sided(
     absent = sorted({link.b for link in links} - cabling.reporting, key=natural_key)
     _tell(cabling.notes, "known only from their neighbours, having no file", absent)
     return links
+
+
+def _bonds(
+    heard: Sequence[_Heard], links: Sequence[ForeignLink]
+) -> dict[tuple[str, str | None], str]:
+    """lldpd runs on a bond's members. Where only one end is heard, the other is bonded alike."""
+    far_bonds = {(one.node, one.entry.local_port): one.entry.bond for one in heard}
+    bonds: dict[tuple[str, str | None], str] = {}
+    for link in links:
+        ends = (link.a, link.a_port), (link.b, link.b_port)
+        of_b, of_a = (far_bonds.get((node, port or "")) for node, port in ends)
+        if of_a or of_b:
+            bonds |= dict.fromkeys(ends, f"{of_a or ''}/{of_b or ''}")
+    return bonds
 
 
 def _nodes(cabling: Cabling, chassis: Mapping[str, Chassis]) -> Iterator[tuple[str, ForeignNode]]:

@@ -49,6 +49,7 @@ class Neighbour:
     port_id_type: str  # such as ifname, mac or local
     port_description: str
     speed: int | None
+    bond: str  # the id of the far port's bond or port channel; empty if it is in none
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,8 @@ def _documents(text: str, file: str) -> Iterator[dict[str, Any]]:
             raise InputError.of(cause, _COMMAND, file, error.lineno) from None
         except (RecursionError, ValueError):
             raise InputError.of("is not what lldpctl prints", _COMMAND, file) from None
+        if isinstance(printed := document.get("stdout"), str):  # as `ansible --tree` saves it
+            yield from _documents(printed, file)
         yield document
 
 
@@ -139,6 +142,7 @@ def _neighbour(local_port: str, entry: dict[str, Any]) -> Neighbour:
         _text(_one(port.get("id")).get("type")),
         _text(port.get("descr")),
         round(speed) if speed else None,
+        _text(port.get("aggregation")).lstrip("0"),
     )
 
 

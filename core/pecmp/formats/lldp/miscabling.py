@@ -1,6 +1,6 @@
 """Where the cables that LLDP has found differ from a fabric's links."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,11 +26,12 @@ class End(NamedTuple):
 class Cable:
     ends: tuple[End, End]  # by the nodes' names
     speed: int | None
+    bond: str | None = None  # tells apart the bonds between two nodes
 
     @classmethod
-    def of(cls, a: End, b: End, speed: object) -> "Cable":
+    def of(cls, a: End, b: End, speed: object, bond: str | None = None) -> "Cable":
         first, second = sorted((a, b), key=lambda end: natural_key(end.node))
-        return cls((first, second), speed if isinstance(speed, int) else None)
+        return cls((first, second), speed if isinstance(speed, int) else None, bond)
 
     @property
     def nodes(self) -> tuple[str, str]:
@@ -62,6 +63,7 @@ def compare(cabling: Cabling, topology: Topology) -> Comparison:
     name_of = _names(cabling, topology)
     found = list(_found(cabling, topology, name_of))
     expected = list(_expected(cabling, topology, found))
+    found = _join_bonds(found, expected)
     matches = [
         *_take(expected, found, lambda a, b: a.ends == b.ends),
         *_take(expected, found, _fit),
@@ -102,7 +104,7 @@ def _found(cabling: Cabling, topology: Topology, name_of: dict[str, str]) -> Ite
             cabling.nodes[node].is_management for node in outsiders
         )
         if not manages or planned.intersection((a, b)):
-            yield Cable.of(a, b, link.speed)
+            yield Cable.of(a, b, link.speed, cabling.bonds.get(given[0]))
 
 
 def _expected(cabling: Cabling, topology: Topology, found: Sequence[Cable]) -> Iterator[Cable]:
@@ -117,6 +119,26 @@ def _expected(cabling: Cabling, topology: Topology, found: Sequence[Cable]) -> I
         if not (cabling.ignores(link.a, link.a_port) or cabling.ignores(link.b, link.b_port)):
             ends = end(link.a, link.a_port, link.b), end(link.b, link.b_port, link.a)
             yield Cable.of(*ends, link.speed)
+
+
+def _join_bonds(found: Sequence[Cable], expected: Sequence[Cable]) -> list[Cable]:
+    """A bond's members become one cable on any port, unless the fabric lists them one by one."""
+    planned = {end for cable in expected for end in cable.ends if end.port}
+    spare = Counter(cable.nodes for cable in expected)
+    bonds: dict[object, list[Cable]] = defaultdict(list)
+    for cable in found:
+        bonds[(cable.nodes, cable.bond) if cable.bond else cable].append(cable)
+    spare.subtract(members[0].nodes for members in bonds.values())
+    cables = []
+    for members in bonds.values():
+        first, ends = members[0], (end for cable in members for end in cable.ends)
+        if first.bond and spare[first.nodes] <= 0 and planned.isdisjoint(ends):
+            speeds = [cable.speed or 0 for cable in members]
+            a, b = (End(node, None) for node in first.nodes)
+            cables.append(Cable((a, b), sum(speeds) if all(speeds) else None))
+        else:
+            cables += members
+    return cables
 
 
 def _take(
