@@ -140,8 +140,18 @@ def _reluctance(dscp: int) -> tuple[bool, bool, bool, int]:
     return dscp in COMMON_DSCP, has_meaning, dscp % 4 != 3, dscp
 
 
-def check_room(spec: SelectorSpec, offsets: int, hops: int) -> None:
-    """Raises CompileError unless a bank holds this many offset and hop selectors."""
+def hop_settings(auto_drain: bool) -> str:
+    """Those that must be off for a plan to have no hop rows."""
+    return "policy.hop and policy.auto_drain" if auto_drain else "policy.hop"
+
+
+def check_room(
+    spec: SelectorSpec, offsets: int, hops: int, *, auto_drain: bool, path_health: bool
+) -> None:
+    """Raises CompileError unless a bank holds this many offset and hop selectors.
+
+    The keywords are the policy's settings that the remedy must not contradict.
+    """
     needed = offsets + hops
     if needed <= bank_size(spec):
         return
@@ -152,8 +162,8 @@ def check_room(spec: SelectorSpec, offsets: int, hops: int) -> None:
         if needed < MAX_SELECTORS:
             remedies.append("set selector.field to flow_label (IPv6 only)")
     if hops and offsets <= bank_size(spec):
-        remedies.append("set policy.hop to false")
-    if offsets > 1:
+        remedies.append(f"set {hop_settings(auto_drain)} to false")
+    if offsets > 1 and not path_health and hops < bank_size(spec):
         remedies.append("set policy.offsets to spread, which makes do with one offset selector")
     cause = (
         f"{offsets} offset and {hops} hop selectors, in two banks, need {2 * needed} code points"

@@ -19,6 +19,13 @@ from pecmp.topology import Topology
 _Pieces = Sequence[tuple[Spans, Rows | None, HopChoice | None]]
 
 
+def check_selectors(topology: Topology, offsets: OffsetRows, hops: HopRows) -> None:
+    drains, probes = topology.policy.auto_drain, topology.policy.path_health
+    check_room(
+        topology.selector, offsets.count - 1, hops.count, auto_drain=drains, path_health=probes
+    )
+
+
 def assemble(topology: Topology, offsets: OffsetRows, hops: HopRows, by_source: Routing) -> Plan:
     """Joins offset rows and hop rows into matrices, sharing all that is identical.
 
@@ -29,7 +36,7 @@ def assemble(topology: Topology, offsets: OffsetRows, hops: HopRows, by_source: 
 
     Every host follows its peers' rows, until `with_following` has found where it may not.
     """
-    check_room(topology.selector, offsets.count - 1, hops.count)
+    check_selectors(topology, offsets, hops)
     selectors = Selectors(
         topology.selector.field,
         assign_codes(topology.selector, offsets.count + hops.count),

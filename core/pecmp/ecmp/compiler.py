@@ -11,7 +11,7 @@ from functools import cache, cached_property
 from pecmp import spans
 from pecmp.analysis.escape import escapes_every_fault
 from pecmp.cost import overflows
-from pecmp.ecmp.assembly import assemble
+from pecmp.ecmp.assembly import assemble, check_selectors
 from pecmp.ecmp.following import unrelated_pairs, with_following
 from pecmp.ecmp.groups import GroupFitter, Groups, Members, weighted_routing
 from pecmp.ecmp.hop_rows import HopRows
@@ -24,7 +24,7 @@ from pecmp.errors import CompileError
 from pecmp.memo import by_identity
 from pecmp.plan import Plan
 from pecmp.routing import NextHops, Routing
-from pecmp.selectors import SelectorField, bank_size, check_room
+from pecmp.selectors import SelectorField, bank_size, hop_settings
 from pecmp.spans import Spans
 from pecmp.topology import OffsetScheme, TableLimits, Topology, WeightPolicy
 from pecmp.weights import Algorithm
@@ -50,12 +50,17 @@ def compile_ecmp(
     if problems := overflows(plan):
         more = len(problems) - _OVERFLOWS_SHOWN
         shown = problems[:_OVERFLOWS_SHOWN] + [f"and {more} more"] * (more > 0)
-        raise CompileError(
-            f"{'; '.join(shown)}. Both banks count",
-            remedy="raise the limits, or use fewer rows (policy.hop: false, or policy.offsets:"
-            " lanes)",
-        )
+        raise CompileError(f"{'; '.join(shown)}. Both banks count", remedy=_ways_to_fit(plan))
     return plan
+
+
+def _ways_to_fit(plan: Plan) -> str:
+    policy, ways = plan.topology.policy, ["raise the limits"]
+    if policy.hop:
+        ways.append(f"set {hop_settings(policy.auto_drain)} to false")
+    if policy.offset and not (plan.selectors.lanes or policy.path_health):
+        ways.append("set policy.offsets to lanes")
+    return ", or ".join(ways)
 
 
 class _Compilation:
@@ -124,7 +129,7 @@ class _Compilation:
     def _rotated(self, previous: Plan | None) -> Plan:
         scheme = self._policy.offsets if self._policy.offsets.rotates else OffsetScheme.SPREAD
         offsets = rotated_rows(self._topology, self._groups, scheme, self._room)
-        check_room(self._topology.selector, offsets.count - 1, self._hops.count)
+        check_selectors(self._topology, offsets, self._hops)
         notes: list[str] = []
         kept = previous and not self._by_source and self._keep_paths(previous, offsets, notes)
         plan = kept or self._assemble(offsets)

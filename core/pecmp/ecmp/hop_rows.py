@@ -10,7 +10,7 @@ from pecmp.ecmp.shortest import shortest_routing
 from pecmp.errors import CompileError
 from pecmp.memo import by_identity
 from pecmp.routing import NextHops, Routing
-from pecmp.selectors import MAX_SELECTORS
+from pecmp.selectors import MAX_SELECTORS, hop_settings
 from pecmp.spans import Spans
 from pecmp.topology import Topology
 
@@ -109,7 +109,7 @@ def _arrivals(
                 raise CompileError(
                     f"hop rows need a tree-like fabric, but a choice at {node} both precedes and"
                     " follows others",
-                    remedy="set policy.hop to false",
+                    remedy=f"set {hop_settings(topology.policy.auto_drain)} to false",
                 )
             for port in hops.ports if free else ():
                 arrivals[ports[port].peer, free].add(hops.destinations)

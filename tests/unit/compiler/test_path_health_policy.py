@@ -6,7 +6,7 @@ import pytest
 
 from pecmp import planfile
 from pecmp.compiler import compile_fabric
-from pecmp.errors import InputError
+from pecmp.errors import CompileError, InputError
 from pecmp.formats import parse_fabric
 from pecmp_proto.tables import decode_table, encode_table, make_update
 
@@ -33,6 +33,23 @@ def test_a_plan_without_it_does_not_mention_it():
 def test_it_is_refused_beside_a_policy_without_lanes(setting):
     with pytest.raises(InputError, match=f"path_health needs lanes.*remove `{setting}`"):
         plan_of(f"path_health: true, {setting}")
+
+
+@pytest.mark.parametrize(
+    ("policy", "limit", "last_remedy"),
+    [
+        ("path_health: true", "selector: {granted: [7, 11, 15]}", "flow_label (IPv6 only)"),
+        ("offsets: lanes", "selector: {granted: [7, 11, 15]}", "with one offset selector"),
+        ("auto_drain: true", "selector: {granted: [7, 11]}", "policy.auto_drain to false"),
+        ("path_health: true", "table: {groups: 2}", "raise the limits"),
+        ("path_health: true, hop: true", "table: {groups: 2}", "policy.hop to false"),
+    ],
+)
+def test_a_remedy_is_one_that_the_policy_allows(policy, limit, last_remedy):
+    text = f"clos: {{leaves_per_pod: 4}}\npolicy: {{{policy}}}\n{limit}"
+    with pytest.raises(CompileError) as refusal:
+        compile_fabric(parse_fabric(text).topology)
+    assert refusal.value.remedy.endswith(last_remedy)
 
 
 def test_a_fabric_with_one_path_gets_a_note():
