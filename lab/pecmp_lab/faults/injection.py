@@ -213,9 +213,7 @@ class Injector:
     async def _undo(self, number: int, fault: Fault) -> None:
         ends = fault.ends(self._topology)
         if isinstance(fault, Filter):
-            for end in ends:
-                with entered(self._record.netns(end.node)):
-                    bpf.tc.detach(*self._filter(number, end))
+            self._detach(number, ends)
         elif isinstance(fault, Down):
             await self.set_carrier(ends, True, without=number)
         else:
@@ -241,15 +239,36 @@ class Injector:
         return shapes
 
     def _attach(self, program: bpf.Program, number: int, ends: Iterable[End]) -> None:
+        """On a host it goes ahead of the agent, which would answer probes that are to be lost."""
+        write_json(self._program_file(number), program.id)
         for end in ends:
+            index, direction, priority = self._filter(number, end)
             with entered(self._record.netns(end.node)):
-                bpf.tc.attach(program, *self._filter(number, end))
+                if self._topology.nodes[end.node].is_host and bpf.tcx.available():
+                    bpf.tcx.attach(program, index, direction)
+                else:
+                    bpf.tc.attach(program, index, direction, priority)
+
+    def _detach(self, number: int, ends: Iterable[End]) -> None:
+        file = self._program_file(number)
+        program_id = int(file.read_text()) if file.exists() else 0
+        for end in ends:
+            index, direction, priority = self._filter(number, end)
+            with entered(self._record.netns(end.node)):
+                if program_id in bpf.tcx.attached(index, direction):
+                    bpf.tcx.detach(bpf.Program.by_id(program_id), index, direction)
+                else:
+                    bpf.tc.detach(index, direction, priority)
+        file.unlink(missing_ok=True)
 
     def _filter(self, number: int, end: End) -> tuple[int, bpf.tc.Direction, int]:
         return self._indexes[end.node, end.port], bpf.tc.INGRESS, _PRIORITY_BEFORE_FIRST + number
 
     def _began_file(self, number: int) -> Path:
         return self._folder / f"{number}.began"
+
+    def _program_file(self, number: int) -> Path:
+        return self._folder / f"{number}.program"
 
     def _keeper(self, number: int, fault: Fault) -> Daemon:
         name = f"{fault.kind}-{number}"
