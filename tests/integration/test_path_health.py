@@ -124,8 +124,9 @@ async def test_with_lanes_alone_udp_stays_in_the_hole_until_path_health_is_appli
         (fabric("dual_homed: true"), 6, Blackhole("tor1a")),
         (fabric("leaves_per_pod: 4, dual_homed: shared, delay: 250us"), 4, Blackhole("tor2b")),
         (fabric("leaves_per_pod: 4, delay: 2500us"), 4, Blackhole("leaf1")),
+        (fabric("dual_homed: shared"), 4, Blackhole("tor2b", "h2")),
     ],
-    ids=["one way, by flow label", "own ToR", "peer's ToR at 2 ms", "20 ms"],
+    ids=["one way, by flow label", "own ToR", "peer's ToR at 2 ms", "20 ms", "peer's link"],
 )
 async def test_other_fabrics_and_faults(start_lab, shape, version, fault):
     lab = await start_lab(shape, **CALM)
@@ -165,6 +166,35 @@ async def test_a_tunnel_and_a_container_take_the_detour(start_lab):
             fault = await all_escape(lab, Blackhole("leaf1"), tunnelled, forwarded)
             await lane_out(lab)
     assert fault.victims()
+
+
+@pytest.mark.parametrize(
+    ("version", "is_named"),
+    [(4, True), (6, True), (4, False)],
+    ids=["on the NIC", "on the NIC in IPv6", "on the bridge"],
+)
+async def test_a_host_whose_nic_is_under_a_bridge_answers(start_lab, version, is_named):
+    """Also for its prefixes, though the NIC takes the bridge's frames for another host's."""
+    more = "hosts: {h2: {prefixes: [10.244.2.0/24, 'fd00:244:2::/64']}}"
+    lab = await start_lab(fabric(more=more), **CALM)
+    h1, h2 = lab.hosts
+    nic, tor = "to-tor2" if is_named else "eno1", lab["tor2"]
+    further = "10.244.2.9" if version == 4 else "fd00:244:2::9"
+    mac = (await h2.run("cat", "/sys/class/net/to-tor2/address")).stdout.strip()
+    commands = (
+        "link set to-tor2 down",
+        f"link set to-tor2 name {nic} address 02:00:00:00:99:99",
+        f"link add br0 address {mac} up type bridge",
+        f"link set {nic} master br0 up",
+        f"address add {h2.ipv6} dev br0 nodad",
+        f"address add {further} dev lo",
+        f"route add 10.0.0.0/8 via {tor.ipv4} dev br0 onlink src {h2.ipv4}",
+        f"route add fd00::/16 via {tor.ipv6} dev br0 onlink src {h2.ipv6}",
+    )
+    await h2.run("ip", "-batch", "-", input="\n".join(commands))
+    served = Datagrams(h1, _Container(h2.netns, further), FLOWS, version=version, rate=10)
+    async with streams(lab, version) as load, served:
+        await all_escape(lab, Blackhole("leaf1"), load, served)
 
 
 class _Container:

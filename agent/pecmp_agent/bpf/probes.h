@@ -18,6 +18,7 @@
 #define MAX_PROBES 36
 #define ROUNDS 2048
 #define PACKET_HOST 0
+#define PACKET_OTHERHOST 3
 
 /* The priorities by which the daemon's own datagrams are known. */
 #define TEST_PRIORITY 0x70650000 /* tries the stamping */
@@ -162,7 +163,18 @@ INLINE int send_back(struct __sk_buff *skb, const struct bank *bank, const struc
 	return redirect_to_port(skb, bank, port, route, sender);
 }
 
-/* A NIC under a bridge takes the bridge's frames for another host's. */
+INLINE struct prefix key_of(const struct bank *bank, const __be32 *address, bool ipv6)
+{
+	struct prefix key = {.length = 32 + 128, .bank = bank->number, .ipv6 = ipv6};
+
+	__builtin_memcpy(key.address, address, sizeof(key.address));
+	return key;
+}
+
+/*
+ * A NIC under a bridge takes the bridge's frames for another host's, so the address has to tell.
+ * The plan gives a host no route to its own prefixes.
+ */
 INLINE bool is_for_this_host(const struct __sk_buff *skb, const struct bank *bank,
 			     const struct flow *flow)
 {
@@ -171,7 +183,12 @@ INLINE bool is_for_this_host(const struct __sk_buff *skb, const struct bank *ban
 #pragma unroll
 	for (int word = 0; word < 4; word++)
 		differ |= flow->dst[word] ^ bank->ipv6[word];
-	return skb->pkt_type == PACKET_HOST || (flow->ipv6 ? !differ : flow->dst[0] == bank->ipv4);
+	if (skb->pkt_type == PACKET_HOST || (flow->ipv6 ? !differ : flow->dst[0] == bank->ipv4))
+		return true;
+	struct prefix receiver = key_of(bank, flow->dst, flow->ipv6);
+
+	return skb->pkt_type == PACKET_OTHERHOST && bank->enslaved & port_bit(bank, skb->ifindex) &&
+	       !bpf_map_lookup_elem(&routes, &receiver);
 }
 
 /* For any frame that arrives and is not TCP. Returns tc's verdict. */
@@ -191,9 +208,8 @@ GLOBAL int receive_probe(struct __sk_buff *skb, const struct bank *bank)
 	}
 	if (flow.dst_port != PROBE_PORT || !is_variant_port(flow.src_port))
 		return NEXT_FILTER;
-	struct prefix sender = {.length = 32 + 128, .bank = bank->number, .ipv6 = flow.ipv6};
+	struct prefix sender = key_of(bank, flow.src, flow.ipv6);
 
-	__builtin_memcpy(sender.address, flow.src, sizeof(sender.address));
 	if (!bpf_map_lookup_elem(&routes, &sender))
 		return TC_ACT_SHOT;
 	turn_round(skb, &flow);

@@ -190,6 +190,21 @@ GLOBAL int forward(struct __sk_buff *skb, const struct flow *flow)
 	return bpf_redirect(port->ifindex, 0);
 }
 
+/* A host may answer to the address that a frame came from, as an agent under a bridge does. */
+GLOBAL int is_to_source_mac(struct __sk_buff *skb, const struct flow *flow)
+{
+	__u32 zero = 0, selector, differ = 0;
+	struct state *now = bpf_map_lookup_elem(&state, &zero);
+	const struct bank *bank = flow && now ? select_bank(now, flow, &selector) : NULL;
+	const __u16 *destination = frame_at(skb, 0, ETH_ALEN);
+
+	if (!bank || !destination)
+		return false;
+	for (int half = 0; half < ETH_ALEN / 2; half++)
+		differ |= destination[half] ^ ((const __u16 *)bank->source_mac)[half];
+	return !differ;
+}
+
 SEC("tc")
 int pecmp_switch(struct __sk_buff *skb)
 {
@@ -200,6 +215,9 @@ int pecmp_switch(struct __sk_buff *skb)
 
 	if (!count || parsed == PARSE_NOT_IP)
 		return NEXT_FILTER;
+	if (unlikely(skb->pkt_type == PACKET_OTHERHOST) && parsed == PARSE_OK &&
+	    is_to_source_mac(skb, &flow))
+		bpf_skb_change_type(skb, PACKET_HOST);
 	if (unlikely(skb->pkt_type == PACKET_OTHERHOST || skb->vlan_present))
 		return drop(&count->not_for_us);
 	if (unlikely(skb->pkt_type != PACKET_HOST))
