@@ -81,12 +81,15 @@ class _Entry:
 
 
 class Monitor:
-    def __init__(self, wire: Wire, lanes: int, tally: Tally) -> None:
+    def __init__(self, wire: Wire, lanes: int, tally: Tally, lag: Lag | None = None) -> None:
+        """`lag` is that of a monitor which has just closed amid traffic. It spares the warm-up."""
         self.next_turn = 0.0
         self.rounds = 0
         self.round_cost = _FIRST_COST  # seconds of CPU; the caller measures it
         self.budget = 1.0  # less where hosts share a CPU
-        self._wire, self._lanes, self._tally, self._lag = wire, lanes, tally, Lag()
+        self.lag = lag or Lag()
+        self._wire, self._lanes, self._tally = wire, lanes, tally
+        self._began = wire.now()
         self._entries: dict[str, _Entry] = {}
         self._turns: deque[_Entry] = deque()
         self._timers: list[tuple[float, int, _Entry]] = []
@@ -100,7 +103,9 @@ class Monitor:
 
     def on_traffic(self, address: str) -> None:
         if (entry := self._entries.get(address)) is None:
-            peer = Peer(address, self._lanes, self._lag)
+            if not self._entries and self._wire.now() - self._began >= IDLE_AFTER:
+                self.lag.rest()
+            peer = Peer(address, self._lanes, self.lag)
             entry = self._entries[address] = _Entry(peer)
         entry.has_traffic = True
         if entry.peer.unanswered_since is None:
@@ -252,8 +257,6 @@ class Monitor:
         entry.wake_at, entry.is_waiting = math.inf, False
         self._wire.forget(entry.peer.address)
         self._announce(entry, Finding())
-        if not self._entries:
-            self._lag.rest()
 
 
 def _is_fresh_doubt(lane: Lane) -> bool:

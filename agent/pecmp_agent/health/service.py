@@ -21,7 +21,7 @@ from pecmp_agent.bpf.datapath import Datapath
 from pecmp_agent.events import Cause, Event, EventKind, EventLog
 from pecmp_agent.health.kernel import KernelWire
 from pecmp_agent.health.monitor import Monitor, Tally
-from pecmp_agent.health.peer import Peer
+from pecmp_agent.health.peer import Lag, Peer
 from pecmp_runtime import bpf
 from pecmp_runtime.logs import get_logger
 
@@ -61,10 +61,11 @@ class PathHealth:
         bank = structs.Bank() if active is None else self._datapath.bank(active)
         setup = (bank.start, bytes(bank.ipv4), bytes(bank.ipv6)) if bank.path_health else None
         if setup != self._setup:
+            lag = self._prober.monitor.lag if self._prober and self.peers else None
             self.close()
             self._setup = setup
             if setup and bank.start.bit_count() <= MAX_LANES:
-                self._prober = _Prober(self._datapath, bank, self.tally, self._pass_on)
+                self._prober = _Prober(self._datapath, bank, self.tally, lag, self._pass_on)
 
     def inspect(self) -> list[PecmpError]:
         """What keeps path health from working. Failover by timeout does not depend on it."""
@@ -119,11 +120,12 @@ class _Prober(threading.Thread):
         datapath: Datapath,
         bank: structs.Bank,
         tally: Tally,
+        lag: Lag | None,
         on_event: Callable[[bytes], None],
     ) -> None:
         super().__init__(name="path health", daemon=True)
         self.wire = KernelWire(datapath, bank, on_event)
-        self.monitor = Monitor(self.wire, len(self.wire.lanes), tally)
+        self.monitor = Monitor(self.wire, len(self.wire.lanes), tally, lag)
         self.cpu_seconds = 0.0
         self._rounds_measured = 0
         self._active = bpf.RingBuffer(datapath.maps["active_peers"])

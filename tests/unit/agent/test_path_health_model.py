@@ -92,6 +92,19 @@ def test_traffic_is_back_as_soon_as_a_sudden_queue_gives_up_a_probe():
     assert fabric.run(1, lambda: not fabric.avoided()) < 0.04
 
 
+@pytest.mark.parametrize(("idle", "warms_up"), [(0, False), (monitor.IDLE_AFTER, True)])
+def test_new_lanes_need_no_second_warm_up_unless_the_traffic_pauses(idle, warms_up):
+    fabric = warm()
+    fabric.monitor.close()
+    fabric.lanes = 4
+    fabric.monitor = monitor.Monitor(fabric, fabric.lanes, fabric.tally, fabric.monitor.lag)
+    fabric.black_hole(0)
+    fabric.stall(idle)
+    fabric.monitor.on_traffic("peer0")
+    assert (fabric.run(1, fabric.avoided) > 0.02) == warms_up
+    assert fabric.avoided() == {0}
+
+
 def test_a_stalled_cpu_at_either_end_takes_no_lane_out():
     fabric, resumes_at = warm(), 0.0
     fabric.rules.append(lambda probe: max(resumes_at - probe.sent, 0))
