@@ -74,6 +74,9 @@ async def test_rewriting_is_traced_to_a_spine_and_to_one_port_in_one_family(lab)
     result = await check(lab)
     assert named(result) == [("remarks", "spine1", 4, 6), ("remarks", "tor1", "leaf2", 6)]
     assert ["tor1:to-leaf2 -> leaf2:to-tor1"] in [one.links for one in result.violations]
+    for switch in "spine1", "leaf2":
+        run(lab[switch], "nft delete table inet trouble")
+    assert "Nothing is suspect" in pecmp("probe", "--lab", lab.name, "--rounds=8").stdout
 
 
 async def test_probe_and_status_name_tors_that_reset_dscp_and_accuse_nothing_else(lab):

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 
 from pecmp.errors import InputError, PecmpError
 from pecmp.names import natural_key
@@ -118,7 +118,8 @@ class Checker:
             Trace(path.ends, 0, path.selector, codes[path.selector], False, arrived=code)
             for path, code in changed.items()
         ]
-        await self._revisit(version, pairs, {family}, _BRIEF_SECONDS, seen)
+        families = {family, *(self._families_at_fault() if afresh else ())}
+        await self._revisit(version, pairs, families, _BRIEF_SECONDS, seen)
         self._checked_at |= dict.fromkeys(pairs, time.monotonic())
 
     async def run(self) -> None:
@@ -126,14 +127,19 @@ class Checker:
         while True:
             await asyncio.sleep(RECHECK_SECONDS)
             if self.standing and (live := self._coordinator.live):
-                families = {family for one in self.standing for family in one.families}
+                families = self._families_at_fault()
                 try:
                     await self._revisit(live, self._witnesses(), families, DEFAULT_SECONDS)
                 except Exception:  # a bug here must not take the rollouts down with it
                     log.exception("checking failed")
 
     def _witnesses(self) -> list[Pair]:
-        return [pair for one in self.standing for pair in sorted(one.pairs)[:_BRIEF_PAIRS]]
+        """Of each violation in turn, so that a brief check reaches them all."""
+        turns = zip_longest(*(sorted(one.pairs)[:_BRIEF_PAIRS] for one in self.standing))
+        return list(filter(None, chain(*turns)))
+
+    def _families_at_fault(self) -> set[int]:
+        return {family for one in self.standing for family in one.families}
 
     def _budget(self, seconds: float) -> float:
         return min(MAX_TRACES, min(_TRACES_PER_SECOND, _SHARE_OF_RATE * self._rate) * seconds)
@@ -172,7 +178,8 @@ class Checker:
                 tracer = Tracer(crew, Atlas(plan, down), traces, rate)
                 await tracer.run(seconds)
             atlas = Atlas(plan, down | self._fleet.without_carrier(version))
-            diagnosis = await asyncio.to_thread(diagnose, atlas, [*traces, *seen])
+            surveyed = seen if family == families_of(plan)[0] else ()
+            diagnosis = await asyncio.to_thread(diagnose, atlas, [*traces, *surveyed])
             tried = frozenset(trace.ends for trace in traces if trace.tries[ALL_THE_WAY])
             return Pass(diagnosis, tried, tracer.sent, crew.absent, [*_gaps(atlas, traces, tracer)])
 
