@@ -32,7 +32,8 @@ def test_the_declared_libraries_are_exactly_those_imported():
     modules = {name.partition(".")[0] for name in imported_modules()} - sys.stdlib_module_names
     imported = names(providers[name][0] for name in modules if not name.startswith("pecmp"))
     extras = PROJECT["optional-dependencies"]
-    assert imported == names([*PROJECT["dependencies"], *extras["dask"], *extras["pytest"]])
+    declared = names([*PROJECT["dependencies"], *extras["dask"], *extras["pytest"]])
+    assert imported == declared - {"pytest-asyncio"}  # which pytest loads for users' async tests
 
 
 def run_failing_with(error, monkeypatch):
