@@ -2,11 +2,13 @@
 
 import argparse
 import importlib
+import os
 from collections.abc import Mapping, Sequence
 
 from benchmarks import page
 from benchmarks.harness import Figure
 from benchmarks.page import NAMES, PAGE
+from scripts.tools import search_path
 
 
 def target(figure: Figure) -> str:
@@ -42,6 +44,7 @@ def main() -> None:
     if arguments.write_text:
         write({})
         return
+    os.environ["PATH"] = search_path()
     for name in arguments.names or NAMES:
         figures = importlib.import_module(f"benchmarks.bench_{name}").run()
         show(name, figures)

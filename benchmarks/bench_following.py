@@ -47,7 +47,8 @@ def last_notifications(events: socket.socket) -> dict[int, float]:
     events.settimeout(60)
     try:
         while True:
-            last[events.recv(64)[HEADER.size + 5]] = time.perf_counter()
+            protocol = events.recv(64)[HEADER.size + 5]
+            last[protocol] = time.perf_counter()
             events.settimeout(QUIET)
     except TimeoutError:
         return last
