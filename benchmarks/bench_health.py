@@ -1,9 +1,9 @@
 """Path health: what connections notice of a fault.
 
-600 IPv6 connections each ask once in 100 ms, and a switch starts to drop everything. It is one of
-four [leaves](glossary.md#leaf), one of four spines, or one [ToR](glossary.md#tor) of a dual-homed
-rack. A connection is *hit* if the fault dropped a packet of it. Its *slowest request* is the
-longest wait for an answer since the fault, and the percentiles are over all 600.
+600 IPv6 connections each ask once in 100 ms, and after 2 s a switch starts to drop everything. It
+is one of four [leaves](glossary.md#leaf), one of four spines, or one [ToR](glossary.md#tor) of a
+dual-homed rack. A connection is *hit* if the fault dropped a packet of it. Its *slowest request* is
+the longest wait for an answer since the fault, and the percentiles are over all 600.
 
 [Path health](path-health.md) runs beside the agent with timeouts alone, and beside Linux's
 [PRR](glossary.md#prr) over the kernel's multipath routing. Waiting ends 1.5 s after the fault,
@@ -33,7 +33,7 @@ from pecmp_lab.experiments.comparison import HEALTH, percentile
 from pecmp_lab.workloads.base import allow_many_sockets
 
 CONNECTIONS, THINK, AFTER = 600, 0.1, 1.5
-TRIALS = {HEALTH: 3, TIMEOUTS: 1, PRR: 1}  # only the first depends on the moment of the fault
+TRIALS = {HEALTH: 7, TIMEOUTS: 1, PRR: 1}  # only the first depends on the moment of the fault
 FORK = multiprocessing.get_context("fork")
 SPINES = build_topology(
     "spines", *Clos(pods=2, racks_per_pod=1, leaves_per_pod=2, spines_per_plane=2).parts()

@@ -10,7 +10,7 @@ from pecmp_lab import Lab, running_lab
 from pecmp_lab.experiments.comparison import HEALTH, variant
 
 TIMEOUTS, PRR = "timeouts alone", "PRR"
-WARM_UP = 0.6  # seconds of traffic before a fault
+WARM_UP = 2.0  # seconds of traffic before a fault, in which the pace of probing settles
 
 
 def lab_for(

@@ -85,7 +85,7 @@ class Monitor:
         """`lag` is that of a monitor which has just closed amid traffic. It spares the warm-up."""
         self.next_turn = 0.0
         self.rounds = 0
-        self.round_cost = _FIRST_COST  # seconds of CPU; the caller measures it
+        self.round_cost = _FIRST_COST  # seconds of CPU
         self.budget = 1.0  # less where hosts share a CPU
         self.lag = lag or Lag()
         self._wire, self._lanes, self._tally = wire, lanes, tally
@@ -117,6 +117,15 @@ class Monitor:
         if entry := self._entries.get(address):
             self._search(entry, self._wire.now())
 
+    def on_measured(self, cost: float, turn: float) -> None:
+        """The CPU time and the clock time that recent rounds took, each.
+
+        Rare rounds cost more, as they find the caches cold. That must not slow the pace of busy
+        times, so only an overspent budget does. Nor may one slow spell halt the probing.
+        """
+        if cost < self.round_cost or cost > turn * self._share():
+            self.round_cost += (min(cost, 4 * self.round_cost) - self.round_cost) / 4
+
     def step(self) -> float:
         """Does what is due, and returns when more will be."""
         now = self._wire.now()
@@ -125,8 +134,7 @@ class Monitor:
         if self._turns and now >= self.next_turn:
             entry = self._turns.popleft()
             entry.is_waiting = False
-            share = max(CPU_SHARE_FOR_FEW * min(FEW_PEERS / len(self._entries), 1), CPU_SHARE)
-            self.next_turn = now + max(self.round_cost / (share * self.budget), SHORTEST_TURN)
+            self.next_turn = now + max(self.round_cost / self._share(), SHORTEST_TURN)
             self._probe(entry)
             self._attend(entry, now)
         while self._timers and self._timers[0][0] <= now:
@@ -142,6 +150,10 @@ class Monitor:
     def close(self) -> None:
         for entry in list(self._entries.values()):
             self._forget(entry)
+
+    def _share(self) -> float:
+        few = FEW_PEERS / max(len(self._entries), FEW_PEERS)
+        return self.budget * max(CPU_SHARE_FOR_FEW * few, CPU_SHARE)
 
     def _probe(self, entry: _Entry, *, chasing: bool = False) -> None:
         peer = entry.peer

@@ -84,7 +84,7 @@ class Peer:
         self.address = address
         self.lanes = [Lane() for _ in range(lanes)]
         self.finding = Finding()
-        self.is_calm = True  # no lane has a focus, and none is shunned
+        self.is_calm = True  # no lane has a focus, so rounds take a cheaper way
         self.missed = 0  # probes
         self.unanswered_since: float | None = None  # when the first round without answers left
         self._lag, self._trip = lag, 0.0
@@ -132,7 +132,7 @@ class Peer:
             self._pending.popleft()
             if any(trips):
                 self._judge(oldest, trips, now)
-        if not self.is_calm:
+        if not self.is_calm or min(self._shunned_until.values(), default=math.inf) <= now:
             self._settle(now)
         return due
 
@@ -207,7 +207,7 @@ class Peer:
         self._shunned_until |= dict.fromkeys(avoided, now + SHUNNED_SECONDS)
         verdicts = {n: verdict for n in avoided if (verdict := self.lanes[n].verdict)}
         self.finding = Finding(avoided, verdicts, frozenset(self._shunned_until))
-        self.is_calm = not self._shunned_until and all(x.focus is None for x in self.lanes)
+        self.is_calm = not avoided and all(lane.focus is None for lane in self.lanes)
         self._calm_rounds = 0
 
     def _avoided(self) -> frozenset[int]:

@@ -127,7 +127,7 @@ class _Prober(threading.Thread):
         self.wire = KernelWire(datapath, bank, on_event)
         self.monitor = Monitor(self.wire, len(self.wire.lanes), tally, lag)
         self.cpu_seconds = 0.0
-        self._rounds_measured = 0
+        self._rounds_measured, self._measured_at = 0, time.monotonic()
         self._active = bpf.RingBuffer(datapath.maps["active_peers"])
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._timeouts: deque[str] = deque(maxlen=health.MAX_PEERS)
@@ -180,11 +180,11 @@ class _Prober(threading.Thread):
             self.monitor.on_timeout(self._timeouts.popleft())
 
     def _measure(self) -> None:
-        """What a round costs on this machine sets the pace. One slow spell must not halt it."""
-        spent, monitor = time.thread_time(), self.monitor
-        cost = (spent - self.cpu_seconds) / (monitor.rounds - self._rounds_measured)
-        monitor.round_cost += (min(cost, 4 * monitor.round_cost) - monitor.round_cost) / 4
-        self.cpu_seconds, self._rounds_measured = spent, monitor.rounds
+        """What a round costs on this machine sets the pace."""
+        spent, now, monitor = time.thread_time(), time.monotonic(), self.monitor
+        rounds = monitor.rounds - self._rounds_measured
+        monitor.on_measured((spent - self.cpu_seconds) / rounds, (now - self._measured_at) / rounds)
+        self.cpu_seconds, self._measured_at, self._rounds_measured = spent, now, monitor.rounds
         probers = (one for one in threading.enumerate() if isinstance(one, _Prober))
-        at_work = sum(one.monitor.next_turn > time.monotonic() - _LONGEST_SLEEP for one in probers)
+        at_work = sum(one.monitor.next_turn > now - _LONGEST_SLEEP for one in probers)
         monitor.budget = _BUDGETS / max(at_work, _BUDGETS)

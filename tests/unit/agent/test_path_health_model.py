@@ -192,6 +192,15 @@ def test_the_budget_holds_for_any_number_of_peers_and_idle_ones_cost_nothing(pee
     assert fabric.monitor.step() == math.inf
 
 
+def test_dear_rounds_slow_the_pace_only_if_they_overspend_the_budget():
+    watcher = Fabric().monitor
+    cost = watcher.round_cost
+    watcher.on_measured(3 * cost, turn=0.1)
+    assert watcher.round_cost == cost
+    watcher.on_measured(3 * cost, turn=monitor.SHORTEST_TURN)
+    assert cost < watcher.round_cost < 3 * cost
+
+
 def test_trouble_has_a_budget_too():
     fabric = warm(peers=300, seconds=0.5)
     fabric.lose(0.3)
