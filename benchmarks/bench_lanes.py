@@ -26,7 +26,7 @@ from tests.compatibility.releases import RELEASES, install
 
 PODS = 16
 MLAG_RACKS = 200
-ROUNDS = 3
+ROUNDS = 5
 
 _IN_THE_RELEASE = """
 import sys, time

@@ -31,18 +31,19 @@ class Distances:
                 topology, topology.beside_drains, topology.in_service
             )
             self._ports, self._switch_ports = self._ports | ports, self._switch_ports | switch_ports
+        by_node = self._switch_ports
+        self._peers = cache(lambda node: {peer for _, peer in by_node[node]})
         self._destination = ""
         self._hops: Mapping[str, int] = {}
 
     def aim_at(self, destination: str) -> None:
         if destination == self._destination:
             return
-        hops, queue = {destination: 0}, [destination]
-        for node in queue:
-            for _, peer in self._switch_ports[node]:
-                if peer not in hops:
-                    hops[peer] = hops[node] + 1
-                    queue.append(peer)
+        hops: dict[str, int] = {}
+        ring, distance = {destination}, 0
+        while ring:
+            hops |= dict.fromkeys(ring, distance)
+            ring, distance = set().union(*map(self._peers, ring)).difference(hops), distance + 1
         self._destination, self._hops = destination, hops
 
     def next_ports(self, node: str) -> set[int]:
@@ -50,9 +51,8 @@ class Distances:
         hops = self._hops
         if hops.get(node) == 1:
             return {index for index, peer in self._ports[node] if peer == self._destination}
-        onward = [(hops[peer], index) for index, peer in self._switch_ports[node] if peer in hops]
-        nearest = min(onward, default=(0, 0))[0]
-        return {index for distance, index in onward if distance == nearest}
+        nearest = min(map(hops.__getitem__, hops.keys() & self._peers(node)), default=-1)
+        return {index for index, peer in self._switch_ports[node] if hops.get(peer) == nearest}
 
 
 def _cabled_ports(topology: Topology) -> tuple[_Ports, _Ports]:

@@ -3,7 +3,7 @@
 What passes a node is a step function over the destinations, which a regular fabric keeps short.
 """
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from functools import cache
@@ -72,6 +72,7 @@ def _link_loads(topology: Topology, offsets: OffsetRows, selector: int) -> Loads
             ports = topology.ports[node]
             edges = sorted(at for at, step in steps.items() if abs(step) > _NOTHING)
             levels = [0.0, *accumulate(steps[at] for at in edges)]
+            edges.append(len(topology.destinations))  # so that `_runs` finds an end to the last
             for destinations, rows in offsets.by_node[node]:
                 if runs := _runs(edges, levels, destinations):
                     shares = shares_of(rows[selector if len(rows) > 1 else 0])
@@ -109,9 +110,10 @@ def _runs(edges: list[int], levels: list[float], within: Spans) -> list[tuple[in
     """Each run of destinations that all get the same traffic, and how much."""
     runs = []
     for start, stop in within:
-        position, last = bisect_right(edges, start), bisect_left(edges, stop)
-        for end in (*edges[position:last], stop):
-            if levels[position] > _NEXT_TO_NOTHING:
-                runs.append((start, end, levels[position]))
+        position = bisect_right(edges, start)
+        while start < stop:
+            end = edges[position] if edges[position] < stop else stop
+            if (level := levels[position]) > _NEXT_TO_NOTHING:
+                runs.append((start, end, level))
             start, position = end, position + 1
     return runs
