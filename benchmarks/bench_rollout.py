@@ -176,19 +176,22 @@ async def drain_in_an_outage(
     return time.perf_counter() - started
 
 
-def side(clos: Clos, changes: int, python: str | Path = sys.executable) -> Costs:
+def side(
+    runner: asyncio.Runner, clos: Clos, changes: int, python: str | Path = sys.executable
+) -> Costs:
     gc.disable()  # real nodes do not share one heap
     try:
         with tempfile.TemporaryDirectory(prefix="pecmp-") as folder:
-            return asyncio.run(measure(clos, changes, python, Path(folder)))
+            return runner.run(measure(clos, changes, python, Path(folder)))
     finally:
         gc.enable()
 
 
 def run() -> list[Figure]:
     release = f"release {RELEASES[0]}"
-    old = side(LARGE, 2, install(RELEASES[0]) / ".venv/bin/python")
-    small, large = side(SMALL, 4), side(LARGE, 4)
+    with asyncio.Runner() as runner:  # gRPC complains of each call that outlives its loop
+        old = side(runner, LARGE, 2, install(RELEASES[0]) / ".venv/bin/python")
+        small, large = side(runner, SMALL, 4), side(runner, LARGE, 4)
     rollouts = (own.per_node(own.rollout, 1e6) for own in (large, small))
     memories = (own.per_node(own.memory, 1024) for own in (large, small))
     return [
