@@ -3,6 +3,7 @@
 Each is first written to the lab's folder, so any process can heal it, even if half injected.
 """
 
+import asyncio
 import fcntl
 import json
 import time
@@ -180,7 +181,8 @@ class Injector:
 
     async def _apply(self, number: int, fault: Fault, ends: list[End]) -> ActiveFault:
         if isinstance(fault, Drop):
-            dropper = load_dropper(fault, self._topology)
+            # Holding the loop up would bunch its workloads' requests right behind the fault.
+            dropper = await asyncio.to_thread(load_dropper, fault, self._topology)
             self._attach(dropper.programs["pecmp_drop"], number, ends)
             began = time.monotonic()
             arm(dropper, fault)
