@@ -14,7 +14,7 @@ KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
 
 _PROGRAM_FOLDERS = (
     *("usr/bin", "usr/sbin", "bin", "sbin"),
-    *("usr/libexec/docker/cli-plugins", "usr/lib/cni", "usr/lib/frr"),
+    *("usr/libexec/docker/cli-plugins", "usr/lib/cni", "usr/lib/frr", "usr/lib/openssh"),
 )
 
 

@@ -19,6 +19,7 @@ from pecmp_lab import Blackhole
 from pecmp_lab.waiting import PATIENCE, until
 from pecmp_lab.workloads import Datagrams
 from pecmp_runtime import bpf
+from scripts.debian import BUILD, make_launcher
 from tests.integration.connections import (
     CALM,
     LEAF_SPINE,
@@ -394,7 +395,13 @@ async def test_overriding_protects_ssh_and_spares_a_class_of_service(start_lab, 
     # Its user and its empty folder exist only in a mount namespace of its own.
     private = 'mount -t tmpfs none /run && mkdir /run/sshd && mount --bind "$0" /etc/passwd'
     options = f"-oAuthorizedKeysFile={key}.pub", "-oStrictModes=no", "-oPidFile=none"
-    sshd = shutil.which("sshd"), "-Der", "-f", os.devnull, "-h", key, *options
+    sshd = [shutil.which("sshd"), "-Der", "-f", os.devnull, "-h", key, *options]
+    unpacked = BUILD / "tools/openssh-server"
+    for part in ("Session", "Auth"):  # of OpenSSH 10, which looks for them where apt puts them
+        program = f"sshd-{part.lower()}"
+        if str(BUILD) in sshd[0] and (unpacked / "usr/lib/openssh" / program).exists():
+            make_launcher(unpacked, program, tmp_path / program)
+            sshd.append(f"-oSshd{part}Path={tmp_path / program}")
     lab["h2"].spawn("unshare", "--mount", "sh", "-c", f'{private} && exec "$@"', users, *sshd)
     await lab["h2"].wait_listening(22)
     trusting = "-oStrictHostKeyChecking=no", f"-oUserKnownHostsFile={os.devnull}"
