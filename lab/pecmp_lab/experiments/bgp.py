@@ -99,11 +99,21 @@ async def _break_twice(
 
 
 async def _set_timers(lab: Lab, scenario: _Scenario, *, bfd: bool) -> None:
-    """On the faulty switch: a session takes the shorter hold time, and BFD needs both ends."""
+    """A session takes the shorter hold time of its two ends.
+
+    BFD is turned off at both, since FRR 10 keeps a session down for as long as its BFD is.
+    """
     router, group = lab[scenario.faulty], f"neighbor {routers.PEER_GROUP}"
-    commands = ["configure", "router bgp", f"{'' if bfd else 'no '}{group} bfd"]
-    commands += [f"{group} timers {scenario.hold_time // 3} {scenario.hold_time}", "end"]
-    await router.run("vtysh", *(f"--command={line}" for line in [*commands, "clear bgp *"]))
+
+    async def configure(name: str, *settings: str) -> None:
+        lines = "configure", "router bgp", *settings, "end", "clear bgp *"
+        await lab[name].run("vtysh", *(f"--command={line}" for line in lines))
+
+    await routers.wait_converged(lab.record, lab.topology)
+    if not bfd:
+        switches = (switch.name for switch in lab.topology.switches)
+        await asyncio.gather(*(configure(name, f"no {group} bfd") for name in switches))
+    await configure(router.name, f"{group} timers {scenario.hold_time // 3} {scenario.hold_time}")
 
     async def ready() -> bool:
         shown = await router.run("vtysh", "--command=show bgp neighbors json")

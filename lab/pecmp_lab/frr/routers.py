@@ -2,9 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import partial
+from ipaddress import IPv6Address
 from pathlib import Path
 
 from pecmp.errors import InputError, PecmpError
@@ -21,6 +22,8 @@ from pecmp_runtime.netns import entered
 MAX_ROUTERS = 100  # each takes some 50 MB
 PEER_GROUP = "fabric"
 
+LinkLocal = Mapping[tuple[str, str], IPv6Address]  # by node and port
+
 _FIRST_AS = 4_200_000_001  # RFC 6996 keeps these for private use
 _CHECKOUT_TOOLS = Path(__file__).parents[3] / "build/tools/bin"
 
@@ -33,7 +36,9 @@ def check(topology: Topology) -> None:
     _programs()
 
 
-def prepare(record: LabRecord, topology: Topology) -> Iterator[tuple[str, list[object]]]:
+def prepare(
+    record: LabRecord, topology: Topology, link_local: LinkLocal
+) -> Iterator[tuple[str, list[object]]]:
     """Fills each switch's folder, and yields the name and command line of its daemon."""
     programs = _programs()
     for switch in topology.switches:
@@ -44,7 +49,7 @@ def prepare(record: LabRecord, topology: Topology) -> Iterator[tuple[str, list[o
             # A lost carrier takes a member out of the kernel's nexthop group, and after a short
             # flap FRR 8.4 does not put it back.
             "run/frr/zebra.conf": "no zebra nexthop kernel enable\n",
-            "run/frr/bfdd.conf": "",
+            "run/frr/bfdd.conf": "\n".join([*_bfd_config(topology, switch.name, link_local), ""]),
             "run/frr/bgpd.conf": "\n".join([*_bgp_config(topology, switch.name), ""]),
         }
         for part in ("run/frr", "programs", "bin"):
@@ -96,6 +101,19 @@ def _shortest_ports(topology: Topology, host: str) -> dict[str, list[str]]:
         found |= layer
         nearer = set(layer)
     return found
+
+
+def _bfd_config(topology: Topology, name: str, link_local: LinkLocal) -> Iterator[str]:
+    """Sessions that do not depend on BGP's.
+
+    After a link has flapped, FRR 10.3 may wait at one end for BFD before it starts BGP, and at the
+    other for BGP before it starts BFD.
+    """
+    yield "bfd"
+    for port in topology.ports[name]:
+        if not topology.nodes[port.peer].is_host:
+            yield f" peer {link_local[port.peer, port.peer_port]} interface {port.name}"
+            yield " exit"
 
 
 def _bgp_config(topology: Topology, name: str) -> Iterator[str]:

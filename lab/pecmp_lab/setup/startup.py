@@ -110,7 +110,8 @@ async def wire(record: LabRecord, plan: Plan, options: LabOptions) -> None:
 
 def define_daemons(record: LabRecord, topology: Topology, options: LabOptions) -> dict[str, Daemon]:
     commands = [*standard_daemons(record, topology, options)]
-    commands += routers.prepare(record, topology) if options.routing else ()
+    if options.routing:
+        commands += routers.prepare(record, topology, wiring.link_local_addresses(topology))
     return {name: Daemon.define(record, name, command) for name, command in commands}
 
 

@@ -6,6 +6,7 @@ import fcntl
 import socket
 import struct
 from collections.abc import Iterator
+from ipaddress import IPv6Address
 from pathlib import Path
 
 from pyroute2 import AsyncIPRoute
@@ -32,7 +33,13 @@ _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro"
 
 _PORT_SYSCTLS = {
     "ipv4": {"rp_filter": 0, "arp_ignore": 0, "arp_filter": 0, "send_redirects": 0},
-    "ipv6": {"disable_ipv6": 0, "accept_dad": 0, "accept_ra": 0, "keep_addr_on_down": 1},
+    "ipv6": {
+        "addr_gen_mode": 0,
+        "disable_ipv6": 0,
+        "accept_dad": 0,
+        "accept_ra": 0,
+        "keep_addr_on_down": 1,
+    },
 }
 _HOST_SYSCTLS = {
     "net.ipv4.tcp_ecn": 1,  # shaped links mark CE
@@ -85,6 +92,15 @@ def restore_interfaces(record: LabRecord, topology: Topology) -> None:
         netns, ports = record.netns(node.name), topology.ports[node.name]
         fib.set_up(netns, [_LOOPBACK, *(indexes[node.name, port.name] for port in ports)])
         fib.add_addresses(netns, _addresses(record, topology, node, indexes))
+
+
+def link_local_addresses(topology: Topology) -> dict[tuple[str, str], IPv6Address]:
+    """By node and port, as the kernel makes them of the MAC addresses (RFC 4291)."""
+    macs = {port: _mac(index) for port, index in interface_indexes(topology).items()}
+    return {
+        port: IPv6Address("fe80::") + int.from_bytes([mac[0] ^ 2, *mac[1:3], 0xFF, 0xFE, *mac[3:]])
+        for port, mac in macs.items()
+    }
 
 
 def _addresses(
