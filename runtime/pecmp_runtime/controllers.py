@@ -6,9 +6,10 @@ leader that is frozen or cut off as soon as there is a successor, without a time
 
 import asyncio
 import random
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import partial
+from typing import Any, TypeVar
 
 import grpc
 
@@ -18,6 +19,8 @@ from pecmp_proto.v1.leader_pb2_grpc import LeaderServiceStub
 from pecmp_runtime import renewal
 from pecmp_runtime.endpoint import Endpoint, NoLeader, Unreachable, explained
 from pecmp_runtime.renewal import Renewable
+
+M = TypeVar("M")
 
 FIRST_BACKOFF = 0.05
 MAX_BACKOFF = 2.0
@@ -164,6 +167,27 @@ class Controllers:
     async def _reconnect(self, address: str, grace: float | None) -> None:
         old, self._channels[address] = self._channels[address], self._connect(address)
         await old.close(grace)
+
+
+@contextmanager
+def writing(call: "grpc.aio.StreamStreamCall[M, Any]", outbox: asyncio.Queue[M]) -> Iterator[None]:
+    """Sends what comes into the outbox while the block reads, and then ends the call.
+
+    Only reading tells reliably that a call is over. A write that waits for a connection never
+    returns if its channel is closed meanwhile.
+    """
+
+    async def write() -> None:
+        with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+            while True:
+                await call.write(await outbox.get())
+
+    writer = asyncio.create_task(write())
+    try:
+        yield
+    finally:
+        writer.cancel()
+        call.cancel()
 
 
 def reraise_if_stopping() -> None:

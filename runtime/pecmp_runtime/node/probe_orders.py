@@ -10,7 +10,7 @@ from pecmp.errors import PecmpError
 from pecmp.packet import Address
 from pecmp_proto.v1 import probe_pb2 as pb
 from pecmp_proto.v1.probe_pb2_grpc import ProbeServiceStub
-from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, reraise_if_stopping
+from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, reraise_if_stopping, writing
 from pecmp_runtime.events import roll_call
 from pecmp_runtime.logs import get_logger
 from pecmp_runtime.node.session import NodeSession
@@ -71,22 +71,20 @@ async def take_orders(
     answer_roll_call: roll_call.Answer = roll_call.without_broker,
 ) -> None:
     """Runs until it is cancelled. The node's session reports any trouble with the controller."""
-    backoff = FIRST_BACKOFF
+    backoff, speak_up = FIRST_BACKOFF, partial(answer_roll_call, session.node)
     while True:
         call = None
         try:
             async with session.controllers.leader() as channel:
                 call = ProbeServiceStub(channel).TakeOrders(wait_for_ready=True)
-                await call.write(pb.ProbeAnswer(node=session.node))
-                async for order in call:
-                    await call.write(
-                        await _obey(order, prober, partial(answer_roll_call, session.node))
-                    )
-        except (PecmpError, asyncio.InvalidStateError) as error:
+                answers = asyncio.Queue[pb.ProbeAnswer]()
+                answers.put_nowait(pb.ProbeAnswer(node=session.node))
+                with writing(call, answers):
+                    async for order in call:
+                        answers.put_nowait(await _obey(order, prober, speak_up))
+        except PecmpError as error:
             log.debug("no probe orders", node=session.node, cause=str(error))
         finally:
-            if call is not None:
-                call.cancel()
             prober.forget()
         reraise_if_stopping()
         # `wait_for_ready` waits out an absent controller, so only a refusal needs a long pause.

@@ -2,10 +2,10 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import grpc
 
@@ -16,7 +16,13 @@ from pecmp_proto.v1 import node_pb2 as pb
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.table_pb2 import NodeTable
 from pecmp_runtime import renewal
-from pecmp_runtime.controllers import FIRST_BACKOFF, MAX_BACKOFF, Controllers, reraise_if_stopping
+from pecmp_runtime.controllers import (
+    FIRST_BACKOFF,
+    MAX_BACKOFF,
+    Controllers,
+    reraise_if_stopping,
+    writing,
+)
 from pecmp_runtime.device import Device, DeviceState, Marker, active_label
 from pecmp_runtime.endpoint import Endpoint, Unreachable
 from pecmp_runtime.identity import Identity, Role
@@ -41,7 +47,6 @@ log = get_logger(__name__)
 
 _CALL_TIMEOUT = 30.0
 _MAX_ERROR_LENGTH = 1000
-_Call: TypeAlias = "grpc.aio.StreamStreamCall[pb.NodeMessage, pb.ControllerMessage]"
 _KINDS = {Role.SWITCH: pb.NODE_KIND_SWITCH, Role.AGENT: pb.NODE_KIND_HOST}
 
 
@@ -195,18 +200,16 @@ class NodeSession:
         if self._certificate_end:
             self._send(pb.NodeMessage(certificate_end=self._certificate_end))
         call = NodeServiceStub(channel).Session()
-        writer = asyncio.create_task(_write(call, self._outbox))
         try:
-            async for message in call:
-                if not self.connected:
-                    self.connected = True
-                    log.info("connected", node=self.node, controller=self.controllers.address)
-                if message.HasField("directive"):
-                    await self._obey(message.directive)
+            with writing(call, self._outbox):
+                async for message in call:
+                    if not self.connected:
+                        self.connected = True
+                        log.info("connected", node=self.node, controller=self.controllers.address)
+                    if message.HasField("directive"):
+                        await self._obey(message.directive)
         finally:
             self._outbox = None
-            writer.cancel()
-            call.cancel()
 
     async def _obey(self, message: pb.Directive) -> None:
         goal = decode_state(message.goal)
@@ -269,9 +272,3 @@ async def _report_expiry(expiry: "Expiry", sessions: Collection[NodeSession]) ->
         for session in sessions:
             session._report_certificate_end(end)
         await asyncio.sleep(renewal.INTERVAL)
-
-
-async def _write(call: _Call, outbox: asyncio.Queue[pb.NodeMessage]) -> None:
-    with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the reader sees why
-        while True:
-            await call.write(await outbox.get())

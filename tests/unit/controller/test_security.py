@@ -1,5 +1,6 @@
 """Refusals are tested with bare gRPC channels, since pecmp's own clients check first."""
 
+import asyncio
 import shutil
 import socket
 import ssl
@@ -17,10 +18,13 @@ from prometheus_client import CollectorRegistry
 
 from pecmp.errors import InputError, PecmpError
 from pecmp_controller import certs as certs_module
+from pecmp_controller.api import probe_service
 from pecmp_controller.api.credentials import ServerCertificate
 from pecmp_controller.api.expiry import Expiry
 from pecmp_controller.certs import Authority, Service, issue_all, node_identities
+from pecmp_controller.healing.exchange import Agent
 from pecmp_lab.observing.metrics import fetch
+from pecmp_lab.waiting import until
 from pecmp_proto.v1 import node_pb2, operator_pb2
 from pecmp_proto.v1.node_pb2_grpc import NodeServiceStub
 from pecmp_proto.v1.operator_pb2_grpc import OperatorServiceStub
@@ -29,6 +33,7 @@ from pecmp_runtime.daemon import DaemonOptions, run, serve_metrics, tls_context
 from pecmp_runtime.endpoint import MAX_MESSAGE_BYTES, Endpoint
 from pecmp_runtime.events import Broker
 from pecmp_runtime.identity import CONTROLLER, CONTROLLER_NAME, Identity, Role
+from pecmp_runtime.node.probe_orders import take_orders
 from pecmp_runtime.operator import ChangeOptions, Operator
 from pecmp_runtime.tls import load_credentials
 from tests.unit.controller.rig import fabric
@@ -284,6 +289,26 @@ async def test_an_end_is_announced_and_daemons_take_up_new_files(start_rig, cert
     await rig.until(lambda status: status.converged and not status.warnings)
     assert round(days_left()) == 365
     assert not (await rig.operator.drain("leaf1")).lagging
+
+
+async def test_probe_orders_outlast_a_renewal_while_the_controller_is_away(
+    start_rig, certs, monkeypatch
+):
+    monkeypatch.setattr(renewal, "INTERVAL", 0.01)
+    rig = await start_rig(tls=certs)
+    await rig.stop("operator", "controller")
+    callers, prober = [], mock.Mock()
+    monkeypatch.setattr(probe_service, "Agent", lambda node: callers.append(node) or Agent(node))
+    orders = asyncio.create_task(take_orders(rig.sessions["h1"], prober))
+    try:
+        await asyncio.sleep(0)  # it calls, and waits
+        age(certs, Identity(Role.AGENT, "h1"))
+        await until(lambda: prober.forget.called, "the call to end with its channel", 20)
+        await rig.start_controller()
+        await until(lambda: callers, "the agent to take orders")
+    finally:
+        orders.cancel()
+        await asyncio.wait([orders])
 
 
 async def test_a_new_authority_is_served_without_a_restart_and_a_bad_file_is_not(
