@@ -1,9 +1,13 @@
 """What the agent costs a host.
 
-Two pairs of hosts share one lab of 4 leaves. One pair has [agents](glossary.md#agent), and the
-pairs take turns. Client and server are two processes, as in netperf's stream, request and
-connect-request tests. In the worst case, one thread drives both ends, so that no wake-up hides the
-time spent in the kernel, and the connections that it counts carry no data.
+Two pairs of hosts share one lab of 4 leaves. One pair has [agents](glossary.md#agent). The pairs
+take short turns, with idle CPUs kept awake, and the ratio is the median over the turns. That
+repeats within about 1%, although single samples vary far more.
+
+Client and server are two processes, as in netperf's stream, request and connect-request tests. The
+first three rows have the agent's defaults, and the others `--min-rto 5ms`. In the worst case, one
+thread drives both ends, so that no wake-up hides the time spent in the kernel, and the connections
+that it counts carry no data.
 
 The last five rows are about idle connections, which helper processes open and leave. Kernel memory
 is the growth of the machine's slab allocator, so it includes the sockets themselves.
@@ -14,18 +18,20 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Figure, alternate
+from benchmarks.harness import Figure, alternate, cpus_awake
 from pecmp.builder import build_topology
 from pecmp.clos import Clos
 from pecmp_agent.listing import take_census
 from pecmp_lab import Lab, Node, running_lab
 from pecmp_lab.waiting import until
 
-ROUNDS = 21
+ROUNDS = 301
+PAIRS = {"ours": ("h1", "h3"), "baseline": ("h2", "h4")}
 CHUNK = bytes(2**16)
 FEW, MANY, PER_PROCESS = 10_000, 100_000, 10_000
 IDLE_SECONDS = 2.0
@@ -61,27 +67,37 @@ def run() -> list[Figure]:
 
 
 async def measure() -> list[Figure]:
-    topology = build_topology("two pairs", *Clos(hosts_per_rack=2, leaves_per_pod=4).parts())
-    sysctls = {"net.core.somaxconn": PER_PROCESS, "net.ipv4.tcp_congestion_control": "reno"}
-    async with running_lab(topology, agent=["h1", "h3"], min_rto=0.005, sysctls=sysctls) as lab:
-        pairs = {"ours": (lab["h1"], lab["h3"]), "baseline": (lab["h2"], lab["h4"])}
-
-        def compare(what: str, unit: str, sample: Callable[..., float], **target: float) -> Figure:
-            sides = {name: partial(sample, *pair) for name, pair in pairs.items()}
-            return Figure(what, "no agent", unit, **alternate(sides, ROUNDS), **target)
-
-        for _, target in pairs.values():
-            target.spawn(sys.executable, "-c", SERVE, PORT)
-            await target.wait_listening(PORT)
+    async with two_pairs(min_rto=0.2) as lab:
         figures = [
-            compare("TCP throughput", "Gbit/s", served_throughput, at_least=0.95),
-            compare("request latency", "µs", served_latency, at_most=1.05),
-            compare("connection rate", "/s", served_connection_rate, at_least=0.95),
-            compare("worst case: TCP throughput", "Gbit/s", throughput, at_least=0.95),
-            compare("worst case: request latency", "µs", latency, at_most=1.05),
-            compare("worst case: connection rate", "/s", connection_rate, at_least=0.95),
+            compare(lab, "TCP throughput", "Gbit/s", served_throughput, at_least=0.95),
+            compare(lab, "request latency", "µs", served_latency, at_most=1.05),
+            compare(lab, "connection rate", "/s", served_connection_rate, at_least=0.95),
+        ]
+    async with two_pairs(min_rto=0.005) as lab:
+        figures += [
+            compare(lab, "connection rate, 5 ms", "/s", served_connection_rate, at_least=0.95),
+            compare(lab, "worst case: TCP throughput", "Gbit/s", throughput, at_least=0.95),
+            compare(lab, "worst case: request latency", "µs", latency, at_most=1.05),
+            compare(lab, "worst case: connection rate", "/s", connection_rate, at_least=0.95),
         ]
         return figures + await scale(lab)
+
+
+@asynccontextmanager
+async def two_pairs(min_rto: float) -> AsyncIterator[Lab]:
+    topology = build_topology("two pairs", *Clos(hosts_per_rack=2, leaves_per_pod=4).parts())
+    sysctls = {"net.core.somaxconn": PER_PROCESS, "net.ipv4.tcp_congestion_control": "reno"}
+    async with running_lab(topology, agent=["h1", "h3"], min_rto=min_rto, sysctls=sysctls) as lab:
+        for _, target in PAIRS.values():
+            lab[target].spawn(sys.executable, "-c", SERVE, PORT)
+            await lab[target].wait_listening(PORT)
+        yield lab
+
+
+def compare(lab: Lab, what: str, unit: str, sample: Callable[..., float], **goal: float) -> Figure:
+    sides = {name: partial(sample, lab[a], lab[b]) for name, (a, b) in PAIRS.items()}
+    with cpus_awake():
+        return Figure(what, "no agent", unit, **alternate(sides, ROUNDS), **goal, paired=True)
 
 
 def served(source: Node, target: Node, connections: int, talk: Callable[..., object]) -> float:
@@ -103,17 +119,17 @@ def ask(client: socket.socket, count: int) -> None:
         client.recv(1)
 
 
-def served_throughput(source: Node, target: Node, count: int = 2000) -> float:
+def served_throughput(source: Node, target: Node, count: int = 400) -> float:
     seconds = served(source, target, 1, lambda one: [one.sendall(CHUNK) for _ in range(count)])
     return 8 * len(CHUNK) * count / seconds / 1e9
 
 
-def served_latency(source: Node, target: Node, count: int = 1000) -> float:
+def served_latency(source: Node, target: Node, count: int = 200) -> float:
     return served(source, target, 1, partial(ask, count=count)) / count * 1e6
 
 
 def served_connection_rate(source: Node, target: Node) -> float:
-    return 1 / served(source, target, 200, partial(ask, count=1))
+    return 1 / served(source, target, 40, partial(ask, count=1))
 
 
 def listen(target: Node, backlog: int = 128) -> socket.socket:
@@ -146,7 +162,7 @@ def throughput(source: Node, target: Node) -> float:
         client.sendall(CHUNK)
         server.recv_into(buffer, len(buffer), socket.MSG_WAITALL)
 
-    return 8 * len(CHUNK) / timed(source, target, 1000, step) / 1e9
+    return 8 * len(CHUNK) / timed(source, target, 200, step) / 1e9
 
 
 def latency(source: Node, target: Node) -> float:
@@ -155,10 +171,10 @@ def latency(source: Node, target: Node) -> float:
         server.send(server.recv(1))
         client.recv(1)
 
-    return timed(source, target, 2000, step) * 1e6
+    return timed(source, target, 400, step) * 1e6
 
 
-def connection_rate(source: Node, target: Node, count: int = 200) -> float:
+def connection_rate(source: Node, target: Node, count: int = 60) -> float:
     """Connect, accept, and close both ends. The lab makes the sockets beforehand."""
     clients = [source.socket() for _ in range(count)]
     with listen(target) as listener:

@@ -7,10 +7,13 @@ and the rest states the method for users.
 
 import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from operator import truediv
 
 TARGET = "the target"
 """As `beside`, where the baseline is a goal of ours and no measurement. The page leaves it out."""
@@ -27,9 +30,12 @@ class Figure:
     baseline: Sequence[float]
     at_least: float | None = None
     at_most: float | None = None
+    paired: bool = False  # then it is the median of each round's ratio, from which drift drops out
 
     @property
     def ratio(self) -> float:
+        if self.paired:
+            return statistics.median(map(truediv, self.ours, self.baseline))
         return statistics.median(self.ours) / statistics.median(self.baseline)
 
     @property
@@ -55,6 +61,19 @@ def one_cpu() -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+@contextmanager
+def cpus_awake() -> Iterator[None]:
+    """Spins on each CPU while nothing else wants it. Waking a virtual CPU takes a random time."""
+    spin = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: pass"
+    with ExitStack() as stack:
+        for cpu in os.sched_getaffinity(0):
+            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-c", spin]))
+            stack.callback(spinner.kill)
+            os.sched_setaffinity(spinner.pid, {cpu})
+            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
 
 
 def seconds(work: Callable[[], object]) -> float:
