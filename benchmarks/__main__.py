@@ -3,11 +3,13 @@
 import argparse
 import importlib
 import os
+import sys
 from collections.abc import Mapping, Sequence
 
 from benchmarks import page
 from benchmarks.harness import Figure
 from benchmarks.page import NAMES, PAGE
+from pecmp.errors import PecmpError
 from scripts.tools import search_path
 
 
@@ -45,11 +47,18 @@ def main() -> None:
         write({})
         return
     os.environ["PATH"] = search_path()
+    failures = []
     for name in arguments.names or NAMES:
-        figures = importlib.import_module(f"benchmarks.bench_{name}").run()
+        try:
+            figures = importlib.import_module(f"benchmarks.bench_{name}").run()
+        except PecmpError as error:
+            failures.append(f"{name} measured nothing: {error}")
+            continue
         show(name, figures)
         if arguments.write:
             write({name: figures})
+    if failures:
+        sys.exit("\n".join(failures))
 
 
 if __name__ == "__main__":

@@ -8,12 +8,13 @@ re-pathing" answers the same congestion marks with a random new path, and "plain
 Flows of heavy-tailed sizes arrive at random, the same under every scheme, for each of twelve seeds.
 Times are geometric means over the seeds. Each row gives the 95% confidence interval of its ratio;
 one that includes 1 shows no difference. The long flows' throughput is that of the last of 3 s.
+Idle CPUs are kept awake, so that flows start on time in a virtual machine.
 """
 
 import asyncio
 from statistics import fmean, geometric_mean
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, cpus_awake
 from pecmp.errors import PecmpError
 from pecmp_lab.experiments import balance
 from pecmp_lab.experiments.balance.report import BASELINES, PLB, Ratio
@@ -22,7 +23,8 @@ from pecmp_lab.experiments.result import Options, Result
 
 
 def run() -> list[Figure]:
-    result = asyncio.run(balance.run(Options()))
+    with cpus_awake():
+        result = asyncio.run(balance.run(Options()))
     if "too busy" in result.summary:
         raise PecmpError(result.summary)
     return figures_of(result)
