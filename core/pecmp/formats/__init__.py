@@ -22,8 +22,8 @@ if TYPE_CHECKING:  # `pecmp --help` loads this package
 __all__ = ["LoadedFabric", "load_fabric", "parse_fabric"]
 
 _XML = r"\s*+<(?!<)"
-_GML = r'(?:\s++|#[^\n]*+|(?!graph\b)\w++[ \t]++(?:"[^"]*+"|[\d.]++))*+graph\s*+\['
-_DOT = r"(?is)(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(?:strict\s++)?(?:di)?graph\b(?!\s*:)"
+_GML = r'(?>\s++|#[^\n]*+|(?!graph\b)\w++[ \t]++(?:"[^"]*+"|[\d.]++))*+graph\s*+\['
+_DOT = r"(?is)(?>\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(?:strict\s++)?(?:di)?graph\b(?!\s*:)"
 _CONTAINERLAB = r"""(?m)^[ \t]*+["']?topology["']?[ \t]*+:"""
 
 

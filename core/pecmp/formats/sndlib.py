@@ -18,8 +18,8 @@ from pecmp.units import MAX_SPEED, parse_duration, parse_unit
 from pecmp.wording import counted
 
 _XML_FORM = XmlFormat("SNDlib", "network", max_depth=16)
-_NATIVE = re.compile(r"\s*+\?SNDlib|(?:\s++|#[^\n]*+)*+(?:META|NODES)\s*+\(", re.IGNORECASE)
-_XML = re.compile(r"(?:\s++|<\?.*?\?>|<!--.*?-->|<![^>]*+>)*+<(?:\w+:)?network[\s>]", re.DOTALL)
+_NATIVE = re.compile(r"\s*+\?SNDlib|(?>\s++|#[^\n]*+)*+(?:META|NODES)\s*+\(", re.IGNORECASE)
+_XML = re.compile(r"(?>\s++|<\?.*?\?>|<!--.*?-->|<![^>]*+>)*+<(?:\w+:)?network[\s>]", re.DOTALL)
 _TOKEN = re.compile(r"[()]|[^\s()]+")
 _VOLUME = re.compile(r"[kmgt]?bytes?", re.IGNORECASE)
 _LINK = "ID ( SOURCE TARGET ) CAPACITY ..."

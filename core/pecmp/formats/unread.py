@@ -40,7 +40,7 @@ _OTHERS = (
         "give it to --demands, beside a fabric",
     ),
     (
-        r"\A(?:#.*+\n)*+(?:[\w.-]++(?:[ \t,;]++[\w.-]++){1,5}[ \t]*+(?:\n|\Z)){2}",
+        r"\A(?>#.*+\n)*+(?:[\w.-]++(?:[ \t,;]++[\w.-]++){1,5}[ \t]*+(?:\n|\Z)){2}",
         "an edge list or another table",
         _WRITE_ONE,
     ),

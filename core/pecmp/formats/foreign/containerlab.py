@@ -22,7 +22,7 @@ from pecmp.wording import counted
 _DEFAULT_MTU = "9500"
 _VARIABLE = re.compile(
     r"""\$\$ | \$(?P<bare>[A-Za-z]\w*+)
-    | \$\{ (?P<name>\w++) (?: (?P<how>:?[-=+]) (?P<word>(?:[^{}\n]|\{[^{}\n]*+\})*+) )? \}""",
+    | \$\{ (?P<name>\w++) (?: (?P<how>:?[-=+]) (?P<word>(?>[^{}\n]|\{[^{}\n]*+\})*+) )? \}""",
     re.VERBOSE | re.ASCII,
 )
 _GENERAL_KINDS = ("linux", "ext-container", "host", "k8s-kind", "generic_vm", "freebsd", "openbsd")

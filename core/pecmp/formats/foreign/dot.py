@@ -37,7 +37,7 @@ _TOKEN = re.compile(
     | (?P<mark>   -- | -> | [][{}=;,:+] )
     | (?P<word>   [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]* )
     | (?P<number> (?<!\w)-?(?:\.\d+|\d+(?:\.\d*)?)\w* )
-    | (?P<quoted> "(?:[^"\\]++|\\.)*+" )
+    | (?P<quoted> "(?>[^"\\]++|\\.)*+" )
     | (?P<html>   < )
     """,
     re.VERBOSE | re.DOTALL | re.ASCII,
