@@ -25,6 +25,9 @@ PROTOCOL = 236  # marks our rules and routes
 # win; among those of one priority, the older does.
 RULE_PRIORITY = 32_765
 FIRST_TABLE = 23_600
+# After the main table, a black hole for each prefix of the plan. Where a route has no port left,
+# the kernel's ICMP error would abort a `connect` that another path could save.
+DISCARD_PRIORITY, DISCARD_TABLE = 32_767, 23_599
 MAX_WEIGHT = 255  # older kernels take no more
 HASH_SEED = "ipv4/fib_multipath_hash_seed"  # since Linux 6.11
 

@@ -16,9 +16,15 @@ _FAMILIES = (("ipv4", IPv4Network), ("ipv6", IPv6Network))
 
 class PrefixIndex:
     def __init__(self, topology: Topology) -> None:
-        self._families = [_Family(topology, name, network) for name, network in _FAMILIES]
-        # An index outlives plans. This holds what a few of them ask for.
-        self._covers = lru_cache(maxsize=4 * len(topology.nodes))(self._cover)
+        families = [_Family(topology, name, network) for name, network in _FAMILIES]
+
+        # An index outlives plans. This holds what a few of them ask for. As a method it would make
+        # a cycle, and the controller seldom collects those.
+        @lru_cache(maxsize=4 * len(topology.nodes))
+        def covers(destinations: Spans, local: int | None) -> tuple[Prefix, ...]:
+            return tuple(p for family in families for p in family.cover(destinations, local))
+
+        self._covers = covers
 
     def cover(self, destinations: Spans, local: int | None = None) -> tuple[Prefix, ...]:
         """The fewest prefixes that hold these destinations and no others.
@@ -26,9 +32,6 @@ class PrefixIndex:
         The further prefixes of the host `local` are left out: it does not send them to the fabric.
         """
         return self._covers(destinations, local)
-
-    def _cover(self, destinations: Spans, local: int | None) -> tuple[Prefix, ...]:
-        return tuple(p for family in self._families for p in family.cover(destinations, local))
 
 
 class _Family:

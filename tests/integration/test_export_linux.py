@@ -265,6 +265,9 @@ async def test_a_load_needs_no_carrier_and_a_healed_link_is_used_again(start_lab
     assert "leaf1" not in crossed.pop("leaf1")
     assert all(own == {leaf} for leaf, own in crossed.items())
 
+    for address in (lab["h2"].ipv4, lab["h2"].ipv6):  # "unreachable" would abort a connect
+        assert "Invalid argument" in attempt(lab["leaf1"].netns, f"ip route get {address}").stderr
+
     await lab.heal()
     run(lab["leaf1"], "ip -batch -", files["leaf1.batch"])  # its own ports were set down
     for tor in ("tor1", "tor2"):

@@ -15,6 +15,8 @@ from pecmp.errors import InputError, PecmpError
 from pecmp.export import common
 from pecmp.export.common import ExportError
 from pecmp.fib import (
+    DISCARD_PRIORITY,
+    DISCARD_TABLE,
     FIRST_TABLE,
     HASH_SEED,
     PROTOCOL,
@@ -38,6 +40,7 @@ _LAST_RESORT = 255 << 24  # a metric; zebra takes its first byte for the adminis
 _MAX_WORDS = 500  # `ip -batch` takes 512 on a line
 _MAX_MEMBERS = 72  # and 4,096 bytes of next hops, of up to 56 each
 _FLUSH_ROUTES = "nexthop flush", "route flush table all"  # an earlier release used nexthop objects
+_DISCARD = f"priority {DISCARD_PRIORITY}", f"table {DISCARD_TABLE}"
 _LOADERS = {
     "sysctl.conf": "sysctl -p",
     "batch": "ip -batch",
@@ -68,14 +71,14 @@ def export_linux(
             for code, _, number in fib.codes(bank)
             if number
         }
-        rules = _rules(tables_by_code, match)
+        rules = [*_rules(tables_by_code, match), _DISCARD]
         parts = {
             "sysctl.conf": _sysctls(fib),
             "batch": [
                 *_kernel_check(match),
                 *_interfaces(table),
                 *_replace("route replace", list(_routes(fib)), *_FLUSH_ROUTES),
-                *_replace("rule add", [] if by_label else rules, "rule flush"),
+                *_replace("rule add", [_DISCARD] if by_label else rules, "rule flush"),
             ],
             "ipv6.batch": [*_kernel_check(match), *_replace("rule add", rules, "rule flush")],
         }
@@ -139,6 +142,8 @@ def _routes(fib: Fib) -> Iterator[tuple[str, str]]:
                 versions = {prefix.version for prefix in route.prefixes}
                 hops = {version: _next_hops(fib.table, members, version) for version in versions}
                 yield from ((f"{p} {where}", hops[p.version]) for p in route.prefixes)
+    for route in fib.table.routes:
+        yield from ((f"blackhole {p}", f"table {DISCARD_TABLE}") for p in route.prefixes)
 
 
 def _next_hops(table: NodeTable, members: Sequence[Member], version: int) -> str:

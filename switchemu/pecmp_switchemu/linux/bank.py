@@ -9,7 +9,7 @@ Thus ten thousand routes under one summary cost nothing until one of them goes a
 from collections.abc import Collection, Iterator, Mapping
 
 from pecmp.errors import PecmpError
-from pecmp.fib import FIRST_TABLE, RULE_PRIORITY, Fib, Match
+from pecmp.fib import DISCARD_TABLE, FIRST_TABLE, RULE_PRIORITY, Fib, Match
 from pecmp.selectors import SelectorField
 from pecmp.table import NodeTable
 from pecmp.te_spec import BY_DESTINATION
@@ -94,6 +94,9 @@ class Bank:
     def routes(self) -> Iterator[Change]:
         for key, targets in self._routes.items():
             yield from self._changes(key, self._nothing, targets)
+
+    def discards(self) -> list[Change]:
+        return [Change(DISCARD_TABLE, key, BLACKHOLE) for key in self._planned.values]
 
     def rebuild(self, carriers: Mapping[str, int], main: MainTable | None) -> list[Change]:
         """`carriers` has the ifindex of each live interface. Without `main`, the plan rules."""
@@ -181,7 +184,7 @@ class Bank:
                 targets = tuple(None if self._adds_nothing(one, offer) else one for one in own)
                 if not self.fib.classes[0].selectors:  # no rule leads to its table
                     targets = None, *targets[1:]
-            else:  # no ICMP error, which would abort a `connect` that another path could save
+            else:  # not by a shorter prefix, such as the main table's default route
                 targets = tuple(one or BLACKHOLE for one in own)
             self._cache[bits, route, offer] = targets
         return targets

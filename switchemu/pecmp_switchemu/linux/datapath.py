@@ -31,6 +31,7 @@ from pecmp_switchemu.ports import Port
 log = get_logger(__name__)
 
 _STRICT = 1  # as a value of rp_filter
+_DISCARD_RULES = [Rule(bits, fib.DISCARD_PRIORITY, fib.DISCARD_TABLE) for bits in (32, 128)]
 
 
 class LinuxDatapath:
@@ -182,6 +183,8 @@ class LinuxDatapath:
             self._note_daemon()
         self._rebuild(carriers)
         wanted = [route for bank in self._banks for route in bank.routes()]
+        if not self._follows:
+            wanted += {route for bank in self._banks for route in bank.discards()}
         missing = [route for route in wanted if installed.pop(route[:2], None) != route.target]
         # No rule ever leads to a table that is half filled or half emptied.
         self._refused = self._kernel.change_routes(missing)
@@ -212,7 +215,8 @@ class LinuxDatapath:
         rest = {rule.table for rule in unmarked}
         rows = [r for bank, match in matches.items() for r in bank.rules(match)]
         self._returns = self._return_rules()
-        tiers = self._returns, [rule for rule in rows if rule.table not in rest], unmarked
+        rows = [rule for rule in rows if rule.table not in rest]
+        tiers = self._returns, rows, unmarked, _DISCARD_RULES if unmarked else ()
         added, deleted = rule_changes(self._kernel.read_rules(), tiers)
         refused = self._kernel.change_rules(added, add=True)
         refused += self._write_nftables(matches)

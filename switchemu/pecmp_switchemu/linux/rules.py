@@ -1,7 +1,8 @@
 """Policy rules as values, and how to get from those installed to those wanted.
 
-Ours all have one priority, the last before the main table's, so their order is that in which they
-were added. A rule is moved back by adding it again: a deletion takes the first that fits.
+Those that forward all have one priority, the last before the main table's, so their order is that
+in which they were added. A rule is moved back by adding it again: a deletion takes the first that
+fits.
 """
 
 from collections import Counter

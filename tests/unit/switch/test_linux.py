@@ -6,11 +6,11 @@ from dataclasses import replace
 from ipaddress import ip_address
 
 import pytest
-from scapy.layers.inet import IP
+from scapy.layers.inet import IP, TCP
 from scapy.layers.inet6 import IPv6
 
 from pecmp.errors import PecmpError
-from pecmp.fib import HASH_SEED
+from pecmp.fib import DISCARD_TABLE, HASH_SEED
 from pecmp.forwarding import forward_by_table, longest_match
 from pecmp.table import Matrix, SourceTable
 from pecmp_runtime import netns
@@ -163,6 +163,22 @@ async def test_banks_and_counters(router, v):
     async with router.open() as switch:
         assert switch.state() == DeviceState((None, TWO), 1)
         assert metric(switch, "row_packets_total", row="1") == 5 * 128
+
+
+@either_family
+@pytest.mark.parametrize("cause", ["no carrier", "set down"])
+async def test_no_error_aborts_a_connect_before_a_daemon_sees_the_last_port_go(router, v, cause):
+    packet = (IP if v == 4 else IPv6)(src=rig.SENDER[v], dst=FAR[v]) / TCP()
+    table = replace(TABLE, routes=(route(0, BLOCK[v]), route(4, rig.SENDER[v])))
+    async with router.running(table):
+        assert [port for port, _ in router.send(packet)] == ["up0"]
+    if cause == "no carrier":
+        router.unplug("up0")
+    else:
+        router.ip("link set dev up0 down")
+    assert router.send(packet) == []
+    router.run("ip", f"-{v}", "rule", "del", "table", str(DISCARD_TABLE))
+    assert [port for port, _ in router.send(packet)] == ["down"]  # the control: an ICMP error
 
 
 async def test_flow_labels_select_rows(router):
